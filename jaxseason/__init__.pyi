@@ -1,0 +1,32 @@
+from . import catalogue as catalogue
+from . import forcing as forcing
+from . import plot as plot
+from ._analyses.branch import branch as branch
+from ._analyses.control import optimal_control as optimal_control
+from ._analyses.endemic import endemic_orbit as endemic_orbit
+from ._analyses.fit import fit as fit
+from ._analyses.inspection import check as check
+from ._analyses.inspection import disease_free as disease_free
+from ._analyses.maps import r0_map as r0_map
+from ._analyses.mean_year import mean_year as mean_year
+from ._analyses.outcomes import sweep_outcomes as sweep_outcomes
+from ._analyses.point import growth_rate as growth_rate
+from ._analyses.point import r0 as r0
+from ._analyses.point import r0_averaged as r0_averaged
+from ._analyses.simulate import simulate as simulate
+from ._analyses.strategies import compare_strategies as compare_strategies
+from ._analyses.sweep import sweep as sweep
+from ._analyses.trend import frozen_r0 as frozen_r0
+from ._analyses.trend import yearly_r0 as yearly_r0
+from ._core.errors import ModelError as ModelError
+from ._core.errors import ModelWarning as ModelWarning
+from ._core.model import Model as Model
+from ._core.model import Parameter as Parameter
+from ._core.status import Status as Status
+from ._io.cases import read_cases as read_cases
+from ._io.climate import read_climate as read_climate
+from ._io.gridded import read_climatology as read_climatology
+from ._io.results import load as load
+from ._io.results import save as save
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The model, its traced form, statuses and errors."""

@@ -1,0 +1,88 @@
+"""Why a point has no R0, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome at one point. The numbers are stored in results, so they never change."""
+
+    OK = 0
+    NOT_DONE = 1
+    MISSING_INPUT = 2
+    BAD_SETUP = 3
+    NOT_PERIODIC = 4
+    IMPORTED_INFECTION = 5
+    NOT_FINITE = 6
+    NO_ORBIT = 7
+    UNSTABLE_ORBIT = 8
+    NEGATIVE_ORBIT = 9
+    NEGATIVE_INFECTION = 10
+    NEGATIVE_TRANSFER = 11
+    NO_WAY_OUT = 12
+    TOO_MANY_JUMPS = 13
+    TOLERANCE_NOT_MET = 14
+    NO_GRADIENT = 15
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The result meets rtol.",
+    Status.NOT_DONE: "This point has not been computed yet. Run the same sweep again to finish it.",
+    Status.MISSING_INPUT: "A parameter or an initial value is NaN. Give it a number.",
+    Status.BAD_SETUP: (
+        "The period is not positive, a jump's time is not finite, or the initial state is negative or "
+        "infinite. Mend `period`, `jumps` or `state`."
+    ),
+    Status.NOT_PERIODIC: (
+        "The field does not repeat with the stated period. Set `period` to that of the forcing, and write "
+        "a seasonal window with `t % period`."
+    ),
+    Status.IMPORTED_INFECTION: (
+        "Infections appear when nobody is infected, so there is no disease-free state. Remove imported "
+        "infections, or add the compartment that causes them to `infected`."
+    ),
+    Status.NOT_FINITE: (
+        "The field or its derivative is not finite without disease, as in 0/0 where a population has died "
+        "out. Check the parameters, or guard the division."
+    ),
+    Status.NO_ORBIT: (
+        "The uninfected population grows without bound, or settles on no orbit of this period. Give it "
+        "deaths or a carrying capacity, leave out counters, and check the period."
+    ),
+    Status.UNSTABLE_ORBIT: (
+        "The initial state lies on a disease-free orbit that is unstable. Start every population that can "
+        "grow above 0."
+    ),
+    Status.NEGATIVE_ORBIT: (
+        "A compartment goes negative without disease. Check for a negative rate, or a loss that does not "
+        "stop when its compartment is empty."
+    ),
+    Status.NEGATIVE_INFECTION: (
+        "A new infection is negative. Check the signs of the rates, and keep the seasonal factor at or "
+        "above 0."
+    ),
+    Status.NEGATIVE_TRANSFER: (
+        "One infected compartment drains another (V has a positive entry off its diagonal). Check for a "
+        "negative rate, and that each new infection is also part of its compartment's rate."
+    ),
+    Status.NO_WAY_OUT: (
+        "An infected compartment has no way out, or grows without new infections, so V is not stable. Give "
+        "it a positive rate of recovery or death, or take it out of `infected`."
+    ),
+    Status.TOO_MANY_JUMPS: (
+        "The field has too many undeclared jumps or kinks in a period. Declare them with `jumps=`, or use a "
+        "forcing from `js.forcing`."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "The error could not be brought below rtol. Loosen rtol, or move away from the point at which a "
+        "population dies out."
+    ),
+    Status.NO_GRADIENT: (
+        "R0 has no finite derivative here. Guard square roots and logarithms inside `jnp.where`, and avoid "
+        "jumps that depend on the state, or ask for no gradients."
+    ),
+}

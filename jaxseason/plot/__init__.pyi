@@ -1,0 +1,10 @@
+from ._branch import branch as branch
+from ._climate import mean_year as mean_year
+from ._control import control as control
+from ._control import strategies as strategies
+from ._figure import save as save
+from ._fit import fit as fit
+from ._map import r0_map as r0_map
+from ._sweep import sweep as sweep
+from ._trajectory import trajectory as trajectory
+from ._trend import trend as trend

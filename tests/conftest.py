@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder of real climate and case files, which are not part of the project."""
+    folder = os.environ.get("JAXSEASON_DATA")
+    if not folder:
+        pytest.skip("set JAXSEASON_DATA to the folder of real data files")
+    return Path(folder)

@@ -1,0 +1,116 @@
+"""The model that a command works on: MODEL, --set and --climate."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxseason as js
+from jaxseason._cli import parsing
+from jaxseason._cli.cache import configure_cache
+from jaxseason._cli.loading import load_model
+from jaxseason._core.errors import ModelError, require_known
+from jaxseason._core.model import Model
+
+CLIMATE_VARIABLES = ("temperature", "rainfall")
+
+
+def _climate_option(flag: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
+
+
+@dataclasses.dataclass
+class ClimateFormat:
+    """What a climate file may leave open."""
+
+    temperature_column: Annotated[
+        str | None, _climate_option("--temperature-column", "NAME", "The climate file's temperature column.")
+    ] = None
+    rainfall_column: Annotated[
+        str | None, _climate_option("--rainfall-column", "NAME", "Its rainfall column.")
+    ] = None
+    date_column: Annotated[str | None, _climate_option("--date-column", "NAME", "Its date column.")] = None
+    temperature_unit: Annotated[
+        str | None, _climate_option("--temperature-unit", "UNIT", "Its unit of temperature: C, F or K.")
+    ] = None
+    rainfall_unit: Annotated[
+        str | None, _climate_option("--rainfall-unit", "UNIT", "Its unit of rain, like mm/day or mm/month.")
+    ] = None
+    day_first: Annotated[
+        bool | None, _climate_option("--day-first/--month-first", None, "How to read the date 01/02/2020.")
+    ] = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+
+    def read(self, paths: list[Path]) -> Any:
+        return js.read_climate(paths if len(paths) > 1 else paths[0], **self.given)
+
+
+@dataclasses.dataclass(kw_only=True)
+class BareSubject:
+    """MODEL and --set, for a command that takes no --climate or has its own. JAX loads on first use."""
+
+    model_name: Annotated[
+        str, typer.Argument(metavar="MODEL", help="NAME or NAME:PRESET from the catalogue, or FILE.py:NAME.")
+    ]
+    set_values: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter. Repeatable.")
+    ] = None
+    no_cache: Annotated[bool, typer.Option("--no-cache", help="Do not keep or reuse compiled code.")] = False
+
+    def __post_init__(self) -> None:
+        texts = parsing.assignments("--set", self.set_values)
+        self.values = {name: parsing.parameter_value(t, f"--set {name}={t}") for name, t in texts.items()}
+
+    @functools.cached_property
+    def model(self) -> Model:
+        configure_cache(not self.no_cache)
+        model = load_model(self.model_name)
+        require_known("parameter", self.values, model.params)
+        return model
+
+    @functools.cached_property
+    def params(self) -> dict[str, Any]:
+        """What to pass as a verb's `params`."""
+        return dict(self.values)
+
+
+@dataclasses.dataclass(kw_only=True)
+class Subject(BareSubject):
+    """MODEL, --set and --climate."""
+
+    climate_files: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--climate", metavar="FILE", help="Force the model with this record's mean year. Repeatable."
+        ),
+    ] = None
+    climate_format: ClimateFormat
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.climate_format.given and not self.climate_files:
+            raise ModelError("An option describes a climate file, but there is none. Add --climate FILE.")
+
+    @functools.cached_property
+    def record(self) -> Any:
+        """The climate record as it was read, or None."""
+        return self.climate_format.read(self.climate_files) if self.climate_files else None
+
+    @functools.cached_property
+    def params(self) -> dict[str, Any]:
+        """What to pass as a verb's `params`: the mean year's forcings, and --set."""
+        return (self._forcings() if self.climate_files else {}) | self.values
+
+    def _forcings(self) -> dict[str, Any]:
+        taken = [name for name in CLIMATE_VARIABLES if name in self.model.params]
+        if not taken:
+            raise ModelError(
+                f"--climate sets the parameters temperature and rainfall, and {self.model.name} has neither."
+            )
+        forcings = js.mean_year(self.record)
+        return {name: forcings[name] for name in taken if name in forcings}

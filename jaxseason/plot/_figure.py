@@ -1,0 +1,108 @@
+"""What all plots share: new axes, labels, the colour scale and saving.
+
+ax = axes_for(ax)
+ax.set_xlabel(label(result["beta"]))
+scale = colour_scale(result["r0"])
+mesh = ax.pcolormesh(x, y, result["r0"], cmap=scale.cmap, norm=scale.norm)
+add_colourbar(scale, ax, R0)
+"""
+
+import contextlib
+import contextvars
+import os
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from jaxseason._core.errors import ModelError
+from jaxseason._io.atomic import check_writable, replacing
+from jaxseason.plot._colours import add_colourbar as add_colourbar
+from jaxseason.plot._colours import colour_scale as colour_scale
+
+R0 = "$R_0$"
+SIZE = (6.0, 4.4)  # inches
+MASKED = "0.75"  # the grey of points that have no value
+_DOTS_PER_INCH = 200
+_NO_UNIT = ("", "1", "-", "dimensionless")
+_OFFSCREEN = contextvars.ContextVar("offscreen", default=False)
+
+
+@contextlib.contextmanager
+def offscreen() -> Iterator[None]:
+    """Make new figures without pyplot, which is slow to import and looks for a screen."""
+    token = _OFFSCREEN.set(True)
+    try:
+        yield
+    finally:
+        _OFFSCREEN.reset(token)
+
+
+def new_figure(size: tuple[float, float] = SIZE) -> Figure:
+    """A figure that `plt.show()` and notebooks will show."""
+    if _OFFSCREEN.get():
+        return Figure(figsize=size, layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout="constrained")
+
+
+def axes_for(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    """The user's axes, or those of a new figure."""
+    if ax is None:
+        return new_figure(size).add_subplot()
+    if not isinstance(ax, Axes):
+        raise ModelError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    return ax
+
+
+def panels_for(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = SIZE) -> list[Axes]:
+    """`count` axes: the user's, or those of a new figure of this size, row by row."""
+    if ax is None:
+        figure, rows = new_figure(size), -(-count // columns)
+        return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    given = list(np.ravel(ax))
+    if len(given) != count:
+        raise ModelError(f"This plot has {count} panels, but ax holds {len(given)}. Pass {count}, or none.")
+    return [axes_for(panel) for panel in given]
+
+
+def literal(text: object) -> str:
+    """A user's text, which matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label(variable: Any, width: int = 55) -> str:
+    """An axis label for a DataArray: its `long_name`, its name and its `units`, in lines of `width`."""
+    name, units = str(variable.name or ""), str(variable.attrs.get("units", ""))
+    meaning = str(variable.attrs.get("long_name", ""))
+    if name == "r0" and not units:
+        return R0
+    named = name.lower().replace("_", " ") in meaning.lower().split() or meaning.lower() == name.lower()
+    text = meaning if named else ", ".join(filter(None, [meaning, name]))
+    return literal(textwrap.fill(text if units in _NO_UNIT else f"{text} ({units})", width))
+
+
+def save(ax_or_figure: Any, path: str | os.PathLike[str]) -> None:
+    """Save a plot as PNG, PDF or SVG. An existing file is replaced only once the new one is whole.
+
+    Args:
+        ax_or_figure: What a plot function returned, or a matplotlib figure.
+        path: The file, whose ending chooses the format.
+    """
+    target = check_writable(path, (".png", ".pdf", ".svg"))
+    figure = _figure_of(ax_or_figure)
+    with replacing(target) as draft:
+        figure.savefig(draft, dpi=_DOTS_PER_INCH)
+
+
+def _figure_of(drawn: Any) -> Figure:
+    first = next(iter(np.ravel(list(drawn.values()) if isinstance(drawn, dict) else drawn)), None)
+    if not isinstance(first, Axes | FigureBase):
+        raise ModelError(f"Expected axes or a figure, not {type(drawn).__name__}. Save results with js.save.")
+    while not isinstance(first, Figure):
+        first = first.figure.figure  # through any subfigure
+    return first

@@ -1,0 +1,1 @@
+"""Integrating the full, nonlinear system."""

@@ -28,7 +28,7 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]", "", plain(name))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Column:
     table: "Table" = dataclasses.field(repr=False)
     name: str
@@ -85,7 +85,7 @@ class Column:
         return None if continental and any(text.isdigit() and len(text) > 1 for text in self.texts) else "."
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Table:
     file: Path
     lines: list[int]  # of each row, for messages

@@ -1,0 +1,153 @@
+"""Reported cases, counted by day, week or month."""
+
+import re
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxseason._analyses.cadence import DAY
+from jaxseason._core.errors import ModelError, require_known, warn
+from jaxseason._io import dates, series
+from jaxseason._io.cells import FilePath
+from jaxseason._io.tables import Column, Table, key, listed, read_table
+from jaxseason._io.weeks import FIRST_WEEKDAY, WEEK, is_written_as_weeks, read_weeks
+
+_AROUND = r"(epi)?(week|wk|period|month|interval)?(date|day)?"
+_MARKS = {
+    "start": rf"{_AROUND}(start(ing)?|begin(ning)?|commencing|from|min|first|of){_AROUND}",
+    "end": rf"{_AROUND}(end(ing|ed)?|to|until|max|last){_AROUND}",
+}
+_DATING = "|".join(
+    [dates.DATE, dates.YEAR, dates.MONTH, dates.DAY, dates.DAY_OF_YEAR, WEEK, *_MARKS.values()]
+)
+_COUNTS = r".*(case|caso|confirm|suspect|probable|inciden|positive|infect|notifi).*|inc|cas|counts?"
+_MISSING_CODES = (-9, -99, -999, -9999)
+
+
+def read_cases(
+    path: FilePath,
+    *,
+    column: str | None = None,
+    date_column: str | None = None,
+    date_marks: Literal["start", "end"] | None = None,
+    weeks: Literal["cdc", "iso"] | None = None,
+    day_first: bool | None = None,
+) -> pd.Series:
+    """Read counts of new cases from a text table or an .xlsx workbook, as `js.fit` takes them.
+
+    Rows are dated by a date, by year and epidemiological week, or by year and month.
+
+    Args:
+        path: The file.
+        column: The name of the column of counts. It is needed where several could be meant.
+        date_column: The name of the column of dates.
+        date_marks: Whether a date is the first day of its interval ("start") or the last ("end").
+        weeks: Whether numbered weeks start on Sunday ("cdc") or on Monday ("iso").
+        day_first: Whether 01/02/2024 is 1 February.
+
+    Returns:
+        The counts, indexed by the instant at which each interval ends: January's stand at 1 February,
+        00:00. Every interval from the first to the last is there, NaN where the file has no count.
+    """
+    require_known("date_marks", [date_marks] if date_marks else [], _MARKS)
+    require_known("system of weeks", [weeks] if weeks else [], FIRST_WEEKDAY)
+    table = series.with_months_in_rows(read_table(path, _case_names), "cases")
+    counts = _count_column(table) if column is None else table.named(column)
+    times, marks = _times(table, date_column, weeks, day_first)
+    values = series.dated(counts, times.normalize(), _counts(counts))
+    values, step = (values, 7 * DAY) if marks == "week" else series.with_step(table, values)
+    ends = _ends(table, values.index, step, marks if marks == "week" else date_marks or marks)
+    every_end = pd.date_range(ends[0], ends[-1], freq="MS" if step is None else step, name="end")
+    return values.set_axis(ends).reindex(every_end).rename(counts.name)
+
+
+def _case_names(cells: list[str]) -> int:
+    keys = set(map(key, cells)) - {""}
+    known = sum(bool(re.fullmatch(f"{WEEK}|{'|'.join(_MARKS.values())}", each)) for each in keys)
+    dating = known + series.dating_names(cells)
+    return (
+        dating + any(re.fullmatch(_COUNTS, each) for each in keys)
+        if dating and sum(map(bool, cells)) > 1
+        else 0
+    )
+
+
+def _count_column(table: Table) -> Column:
+    others = [column for column in table.columns if column.name and not re.fullmatch(_DATING, column.key)]
+    numeric = [each for each in others if each.has_numbers and not dates.holds_dates(each, as_numbers=False)]
+    likely = [
+        column for column in others if re.fullmatch(_COUNTS, column.key) and column in numeric
+    ] or numeric
+    if not likely:
+        raise ModelError(
+            f"{table.file} has no counts. It has {listed(table.columns)}. Add a column of cases."
+        )
+    if len(likely) > 1:
+        raise ModelError(
+            f"{table.file} has several columns that could be the cases: {listed(numeric)}. "
+            "Choose one with column= (--column)."
+        )
+    return likely[0]
+
+
+def _counts(column: Column) -> np.ndarray:
+    values = column.numbers(counts=True)
+    values[np.isin(values, _MISSING_CODES)] = np.nan
+    if (values < 0).any():
+        raise column.error(int((values < 0).argmax()), "is a negative count. Correct it, or empty the cell.")
+    if np.isnan(values).all():
+        raise ModelError(f"{column.table.file}: {column.name!r} holds no count. Check column= (--column).")
+    if column.key.startswith("cum") or "cumulative" in column.key:
+        warn(f"{column.name!r} looks cumulative, but is read as new cases. If it is, take its differences.")
+    return values
+
+
+def _times(
+    table: Table, name: str | None, weeks: str | None, day_first: bool | None
+) -> tuple[pd.DatetimeIndex, str | None]:
+    """Each row's date, and what it marks: "start", "end", "week" for a numbered one, or None if unknown."""
+    column = _marked_column(table) if name is None else table.named(name)
+    is_numbered = column is not None and (is_written_as_weeks(column) or not dates.holds_dates(column))
+    is_week_column = column is None or is_numbered or re.fullmatch(WEEK, column.key)
+    if is_week_column and (starts := _numbered_weeks(table, weeks, column)) is not None:
+        return starts, "week"
+    column = column or dates.date_column(table)
+    times = dates.read_dates(column, day_first) if column else dates.dates_from_parts(table)
+    if times is None:
+        raise ModelError(
+            f"{table.file} has no dates under a known name. It has {listed(table.columns)}. Name the column "
+            "with date_column= (--date-column), or give columns called year and week, or year and month."
+        )
+    return times, next((mark for mark in _MARKS if column and re.fullmatch(_MARKS[mark], column.key)), None)
+
+
+def _marked_column(table: Table) -> Column | None:
+    """Dates say more than numbered weeks, and first days are better kept than last days."""
+    patterns = [*_MARKS.values(), dates.DATE]
+    return next(
+        (each for pattern in patterns for each in table.matching(pattern) if dates.holds_dates(each)), None
+    )
+
+
+def _numbered_weeks(table: Table, weeks: str | None, column: Column | None) -> pd.DatetimeIndex | None:
+    week = column or table.first(WEEK)
+    is_dates = (
+        week is not None and dates.holds_dates(week) and not re.fullmatch(r"\d{4}\D?\d\d?", week.texts[0])
+    )
+    return None if is_dates else read_weeks(table, weeks, column)
+
+
+def _ends(
+    table: Table, times: pd.DatetimeIndex, step: pd.Timedelta | None, marks: str | None
+) -> pd.DatetimeIndex:
+    if step is None:
+        return times + pd.offsets.MonthBegin()
+    if step > 31 * DAY:
+        raise ModelError(f"{table.file} has a row every {step.days} days. Give days, weeks or months.")
+    if marks is None and step > DAY:
+        warn(
+            f"{table.file}: each date is taken as the first of its {step.days} days. Say which it is with "
+            "date_marks= (--date-marks): start or end."
+        )
+    return times + (DAY if marks == "end" else step)

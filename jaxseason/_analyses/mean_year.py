@@ -124,7 +124,7 @@ def by_day_of_year(series: pd.Series) -> pd.Series:
         spread = [daily.shift(later, freq="D") for later in range(min(step.round("D").days, _LONGEST_GAP))]
         daily = pd.concat(spread).groupby(level=0).mean()
     dates = daily.index
-    return daily.set_axis(dates.dayofyear - 1 - (dates.is_leap_year & (dates.dayofyear >= 60)))
+    return daily.set_axis(dates.day_of_year - 1 - (dates.is_leap_year & (dates.day_of_year >= 60)))
 
 
 def _forcing(name: str, series: pd.Series, period: float) -> Harmonics | Interpolant:

@@ -1,0 +1,150 @@
+"""R0, or another result, on a grid of latitude and longitude."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from jaxseason._core.errors import ModelError, require_known
+from jaxseason._core.status import Status
+from jaxseason.plot._figure import R0, add_colourbar, axes_for, colour_scale, label, literal
+
+_NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}
+_FLAGGED = "#e6b800"  # a yellow, which no colour scale has
+_OF_R0 = {"r0": R0, "r0_averaged": f"{R0} of the averaged model"}
+
+
+def r0_map(
+    result: xr.Dataset, *, ax: Axes | None = None, variable: str = "r0", wrt: str | None = None
+) -> Axes:
+    """Draw a map with the line R0 = 1. Cells without climate are blank, and flagged cells are yellow.
+
+    Args:
+        result: What `js.r0_map` gives.
+        ax: Axes to draw on.
+        variable: What to colour by, such as "gradient".
+        wrt: The parameter of the gradient or elasticity, where the result has several.
+    """
+    result, latitude, longitude = _eastward(result, variable)
+    if wrt is not None:
+        require_known("gradient", [wrt], list(result["wrt"].to_numpy()) if "wrt" in result.dims else [])
+        result = result.sel(wrt=wrt)
+    values, r0, status = (_layer(result[name], latitude, longitude) for name in (variable, "r0", "status"))
+    y, x = result[latitude].to_numpy().astype(float), result[longitude].to_numpy()
+    edges = _edges(x, y), np.clip(_edges(y, x), -90, 90)
+    # Degrees of longitude shrink away from the equator; this is true at the map's middle.
+    aspect = 1 / np.cos(np.radians(min(abs(y[0] + y[-1]) / 2, 70)))
+    ax = _map_axes(ax, aspect * np.ptp(edges[1]) / np.ptp(edges[0]))
+    scale = colour_scale(values, 1.0 if variable in _OF_R0 else 0.0 if _is_signed(variable, values) else None)
+    ax.pcolormesh(*edges, np.ma.masked_invalid(values), cmap=scale.cmap, norm=scale.norm, rasterized=True)
+    handles = [*_draw_threshold(ax, x, y, r0), *_draw_flags(ax, edges, status)]
+    _frame(ax, edges, aspect, handles)
+    add_colourbar(scale, ax, _title(result[variable]))
+    return ax
+
+
+def _eastward(result: xr.Dataset, variable: str) -> tuple[xr.Dataset, str, str]:
+    """The result from south to north and from west to east, in one piece though it cross a meridian."""
+    if not isinstance(result, xr.Dataset) or not {"r0", "status"} <= set(result.data_vars):
+        raise ModelError("A map needs a Dataset with r0 and status. Pass what js.r0_map gives.")
+    require_known("variable", [variable], [str(name) for name in result.data_vars])
+    latitude, longitude = (_dimension(result, axis) for axis in _NAMES)
+    result = result.assign_coords({longitude: _unwrapped(result[longitude].to_numpy().astype(float))})
+    return result.sortby([latitude, longitude]), latitude, longitude
+
+
+def _dimension(result: xr.Dataset, axis: str) -> str:
+    for dim in map(str, result["r0"].dims):
+        if result[dim].attrs.get("standard_name") == axis or dim.lower() in _NAMES[axis]:
+            return dim
+    raise ModelError(
+        f"The result has no dimension of {axis}. Pass what js.r0_map gives, or use js.plot.sweep."
+    )
+
+
+def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """A region starts after its widest gap. The globe starts at 180°, which cuts through no continent."""
+    points = np.unique(longitudes % 360)
+    gaps = np.diff(points, append=points[0] + 360)
+    is_global = len(points) > 2 and gaps.max() < 1.5 * np.median(gaps)
+    west = -180 if is_global else (points[(gaps.argmax() + 1) % len(points)] + 180) % 360 - 180
+    return west + (longitudes - west + 1e-9) % 360 - 1e-9
+
+
+def _layer(array: xr.DataArray, latitude: str, longitude: str) -> np.ndarray:
+    others = [dim for dim in array.dims if dim not in (latitude, longitude)]
+    if array.ndim - len(others) < 2 or array.dtype.kind not in "biuf":
+        raise ModelError(f"{array.name!r} is not a number in each cell. Choose another variable.")
+    for dim in others:
+        if array.sizes[dim] > 1:
+            first = array[dim].to_numpy().tolist()[0]
+            raise ModelError(f"A map shows one value of {dim!r}. Choose it with result.sel({dim}={first!r}).")
+    return array.squeeze(others).transpose(latitude, longitude).to_numpy().astype(float)
+
+
+def _edges(centres: np.ndarray, across: np.ndarray) -> np.ndarray:
+    steps = next((np.diff(axis) for axis in (centres, across) if len(axis) > 1), np.ones(1))
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.array([centres[0] - steps[0] / 2, *middles, centres[-1] + steps[-1] / 2])
+
+
+def _map_axes(ax: Axes | None, shape: float) -> Axes:
+    """`shape` is the map's height over its width."""
+    width = float(np.clip(4.4 / shape, 2.0, 6.4))
+    return axes_for(ax, (width + 1.8, float(np.clip(width * shape, 1.8, 4.4)) + 0.7))
+
+
+def _is_signed(variable: str, values: np.ndarray) -> bool:
+    return variable.startswith(("gradient", "elasticity")) or bool((values < 0).any())
+
+
+def _title(array: xr.DataArray) -> str:
+    wrt = literal(array["wrt"].item()) if "wrt" in array.coords else None
+    if wrt and array.name in ("gradient", "elasticity"):
+        return f"∂{R0} / ∂ {wrt}" if array.name == "gradient" else f"elasticity of {R0} to {wrt}"
+    return _OF_R0.get(str(array.name)) or label(array, 35)
+
+
+def _draw_threshold(ax: Axes, x: np.ndarray, y: np.ndarray, r0: np.ndarray) -> list[Any]:
+    if min(r0.shape) < 2 or not ((r0 < 1).any() and (r0 > 1).any()):
+        return []
+    ax.contour(x, y, np.ma.masked_invalid(r0), levels=[1], colors="black", linewidths=0.8)
+    return [Line2D([], [], color="black", linewidth=0.8, label=f"{R0} = 1")]
+
+
+def _draw_flags(ax: Axes, edges: tuple[np.ndarray, np.ndarray], status: np.ndarray) -> list[Any]:
+    masked = status == Status.MISSING_INPUT
+    flagged = (status != Status.OK) & ~masked
+    handles = [Patch(facecolor="white", edgecolor="0.5", label="no climate")] if masked.any() else []
+    if flagged.any():
+        cells = np.ma.masked_array(np.zeros(flagged.shape), ~flagged)
+        ax.pcolormesh(*edges, cells, cmap=ListedColormap([_FLAGGED]), rasterized=True, zorder=3)
+        handles.append(Patch(color=_FLAGGED, label=f"flagged ({flagged.sum():,})"))
+    return handles
+
+
+def _frame(ax: Axes, edges: tuple[np.ndarray, np.ndarray], aspect: float, handles: list[Any]) -> None:
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]], aspect=aspect)
+    for axis, sides in ((ax.xaxis, "WE"), (ax.yaxis, "SN")):
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 3, 6, 10]))
+        axis.set_major_formatter(lambda value, _, sides=sides: _degrees(value, sides))
+    if handles:
+        ax.legend(
+            handles=handles,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.1,
+        )
+
+
+def _degrees(value: float, sides: str) -> str:
+    value = round((value + 180) % 360 - 180, 6)
+    return f"{abs(value):g}°{'' if value in (0, -180) else sides[int(value > 0)]}"

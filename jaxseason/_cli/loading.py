@@ -15,15 +15,19 @@ from jaxseason._core.model import Model
 def load_model(text: str) -> Model:
     """The model of `name`, `name:preset`, `file.py:name`, or of a `file.py` that holds only one."""
     path, name = _split(text)
-    if path.lower().endswith(".py"):
+    if is_file(text):
         return _model_in(Path(path).expanduser(), name)
     return js.catalogue.load(path, name or None)
+
+
+def is_file(text: str) -> bool:
+    return _split(text)[0].lower().endswith(".py")
 
 
 def load_object(text: str, option: str) -> Any:
     """Whatever `file.py:name` names, for an option that takes a user's function."""
     path, name = _split(text)
-    if not (path.lower().endswith(".py") and name):
+    if not (is_file(text) and name):
         raise ModelError(f"{option} {text}: write {option} FILE.py:NAME.")
     names = run_file(Path(path).expanduser())
     require_known(f"name in {path}:", [name], [name for name in names if not name.startswith("__")])

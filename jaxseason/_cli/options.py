@@ -23,6 +23,7 @@ def _checked_rtol(rtol: float) -> float:
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Averaged = Annotated[bool, typer.Option("--averaged", help="Also compute the R0 of the averaged model.")]
 Rtol = Annotated[
     float, typer.Option("--rtol", metavar="X", callback=_checked_rtol, help="The relative tolerance.")
 ]
@@ -59,6 +60,12 @@ class Outputs:
     def __post_init__(self) -> None:
         self.output = self.output and check_writable(self.output, RESULT_SUFFIXES)
         self.plot = self.plot and check_writable(self.plot, PICTURE_SUFFIXES)
+
+    def protect(self, *inputs: Path) -> None:
+        """Refuse to write the result over a file that the command reads."""
+        existing = [path for path in (path.expanduser() for path in inputs) if path.exists()]
+        if self.output and self.output.exists() and any(map(self.output.samefile, existing)):
+            raise ModelError(f"-o {self.output} would replace a file that is read. Choose another name.")
 
     def write(self, result: Any, draw: Callable[[Any], Any] | None = None) -> None:
         """Save the result, then the axes that `draw(result)` returns, each if it was asked for."""

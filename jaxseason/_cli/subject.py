@@ -11,10 +11,10 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.cache import configure_cache
 from jaxseason._cli.loading import load_model
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._core.errors import ModelError, require_known, warn
 from jaxseason._core.model import Model
 
-CLIMATE_VARIABLES = ("temperature", "rainfall")
+_CLIMATE_VARIABLES = {"temperature", "rainfall"}
 
 
 def _climate_option(flag: str, metavar: str | None, text: str) -> Any:
@@ -33,10 +33,10 @@ class ClimateFormat:
     ] = None
     date_column: Annotated[str | None, _climate_option("--date-column", "NAME", "Its date column.")] = None
     temperature_unit: Annotated[
-        str | None, _climate_option("--temperature-unit", "UNIT", "Its unit of temperature: C, F or K.")
+        str | None, _climate_option("--temperature-unit", "UNIT", "Its unit of temperature: C, F, K or 0.1C.")
     ] = None
     rainfall_unit: Annotated[
-        str | None, _climate_option("--rainfall-unit", "UNIT", "Its unit of rain, like mm/day or mm/month.")
+        str | None, _climate_option("--rainfall-unit", "UNIT", "Its unit of rain, like mm, in or mm/day.")
     ] = None
     day_first: Annotated[
         bool | None, _climate_option("--day-first/--month-first", None, "How to read the date 01/02/2020.")
@@ -47,7 +47,7 @@ class ClimateFormat:
         return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
 
     def read(self, paths: list[Path]) -> Any:
-        return js.read_climate(paths if len(paths) > 1 else paths[0], **self.given)
+        return js.read_climate(paths, **self.given)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -107,10 +107,9 @@ class Subject(BareSubject):
         return (self._forcings() if self.climate_files else {}) | self.values
 
     def _forcings(self) -> dict[str, Any]:
-        taken = [name for name in CLIMATE_VARIABLES if name in self.model.params]
-        if not taken:
-            raise ModelError(
-                f"--climate sets the parameters temperature and rainfall, and {self.model.name} has neither."
-            )
-        forcings = js.mean_year(self.record)
-        return {name: forcings[name] for name in taken if name in forcings}
+        forcings = js.mean_year(self.record, self.model, self.values)
+        for name in forcings.keys() & self.values.keys():
+            raise ModelError(f"--climate and --set both give {name}. Leave out one of the two.")
+        for name in _CLIMATE_VARIABLES & self.model.params.keys() - forcings.keys():
+            warn(f"The climate record has no {name}, so the model keeps its own. Add a file with --climate.")
+        return forcings

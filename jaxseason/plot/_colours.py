@@ -11,6 +11,7 @@ from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap
 
 _BANDS = 14
 _DECADES = 8  # the most that get bands of their own below the largest value
+_FACTORS = {1.7: (1, 1.5, 2, 3, 5, 7), 3: (1, 2, 5), 5: (1, 3), math.inf: (1,)}  # by the decades to cover
 
 
 class ColourScale(NamedTuple):
@@ -41,11 +42,24 @@ def add_colourbar(scale: ColourScale, ax: Any, label: str) -> Colorbar:
     at_centre = np.flatnonzero(scale.levels == scale.centre)
     stride = 1 if len(scale.levels) <= 11 else 2
     ticks = scale.levels[at_centre[0] % stride if at_centre.size else 0 :: stride]
-    bar.set_ticks(ticks, labels=[f"{tick:.10g}".replace("-", "−").replace("e−", "e-") for tick in ticks])
+    bar.set_ticks(ticks, labels=_tick_labels(ticks))
     bar.minorticks_off()
     if at_centre.size:
         bar.ax.axhline(scale.centre, color="black", linewidth=1.5)
     return bar
+
+
+def _tick_labels(ticks: np.ndarray) -> list[str]:
+    sizes = np.abs(ticks[ticks != 0])
+    if not sizes.size or 1e-4 < sizes.min() <= sizes.max() < 1e5:
+        return [f"{tick:.10g}".replace("-", "−") for tick in ticks]
+    return [_with_power_of_ten(tick) for tick in ticks]
+
+
+def _with_power_of_ten(value: float) -> str:
+    digits, power = np.format_float_scientific(value, trim="-").split("e")
+    factor = "" if digits == "1" else rf"{digits}{{\times}}"
+    return f"${digits}$" if int(power) == 0 else f"${factor}10^{{{int(power)}}}$"
 
 
 def _colours(levels: np.ndarray, centre: float | None) -> np.ndarray:
@@ -98,7 +112,8 @@ def _multiples(low: float, high: float, step: float) -> np.ndarray:
 def _geometric(low: float, high: float) -> np.ndarray:
     top = math.ceil(math.log10(high))
     bottom = math.floor(math.log10(max(low, min(1, high / 10**_DECADES))))
-    factors = (1, 2, 5) if top - bottom <= 3 else (1, 3) if top - bottom <= 5 else (1,)
+    decades = math.log10(high) - bottom
+    factors = next(factors for most, factors in _FACTORS.items() if decades <= most)
     stride = math.ceil((top - bottom + 1) / _BANDS)
     edges = [float(f"{f}e{power}") for power in range(bottom, top + stride, stride) for f in factors]
     return _covering(np.array([0.0, *edges]), low, high)

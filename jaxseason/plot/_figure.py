@@ -75,13 +75,14 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def label(variable: Any, width: int = 55) -> str:
+def label(variable: Any, width: int = 62) -> str:
     """An axis label for a DataArray: its `long_name`, its name and its `units`, in lines of `width`."""
     name, units = str(variable.name or ""), str(variable.attrs.get("units", ""))
     meaning = str(variable.attrs.get("long_name", ""))
     if name == "r0" and not units:
         return R0
-    named = name.lower().replace("_", " ") in meaning.lower().split() or meaning.lower() == name.lower()
+    word = name.lower().replace("_", " ")
+    named = meaning == name or (len(word) > 3 and f" {word} " in f" {meaning.lower()} ")
     text = meaning if named else ", ".join(filter(None, [meaning, name]))
     return literal(textwrap.fill(text if units in _NO_UNIT else f"{text} ({units})", width))
 
@@ -100,7 +101,8 @@ def save(ax_or_figure: Any, path: str | os.PathLike[str]) -> None:
 
 
 def _figure_of(drawn: Any) -> Figure:
-    first = next(iter(np.ravel(list(drawn.values()) if isinstance(drawn, dict) else drawn)), None)
+    many = list(drawn.values()) if isinstance(drawn, dict) else drawn
+    first = next(iter(np.ravel(many)), None) if isinstance(many, list | tuple | np.ndarray) else drawn
     if not isinstance(first, Axes | FigureBase):
         raise ModelError(f"Expected axes or a figure, not {type(drawn).__name__}. Save results with js.save.")
     while not isinstance(first, Figure):

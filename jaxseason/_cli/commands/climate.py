@@ -1,0 +1,90 @@
+"""Commands about climate files: climate and map."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxseason as js
+from jaxseason._cli import parsing
+from jaxseason._cli.groups import add_commands
+from jaxseason._cli.options import Gradients, Json, Outputs, Plot, Rtol, gradient_names
+from jaxseason._cli.subject import BareSubject, ClimateFormat
+from jaxseason._cli.summary import summary
+from jaxseason._cli.terminal import print_json, print_table, progress_bar
+from jaxseason._core.errors import ModelError, require_known
+
+
+def register(app: typer.Typer) -> None:
+    add_commands(app, climate, map=r0_map)
+
+
+def climate(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A station's record: CSV or .xlsx.")],
+    climate_format: ClimateFormat,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Summarise a climate record, and draw its mean year."""
+    outputs = Outputs(plot=plot)
+    record = climate_format.read(files)
+    facts = {str(name): _facts(variable) for name, variable in record.items()}
+    if as_json:
+        print_json(facts)
+    else:
+        header = ["variable", *next(iter(facts.values()))]
+        print_table(header, [(name, *each.values()) for name, each in facts.items()])
+    outputs.draw(lambda: js.plot.mean_year(record))
+
+
+def _facts(variable: Any) -> dict[str, Any]:
+    present = variable.to_series().dropna()
+    days = [str(time.date()) for time in present.index[[0, -1]]] if len(present) else [None, None]
+    counts = dict(first=days[0], last=days[1], values=len(present), missing=variable.size - len(present))
+    levels = dict(mean=present.mean(), min=present.min(), max=present.max())
+    return dict(unit=variable.attrs.get("units", ""), **counts, **levels)
+
+
+def r0_map(
+    subject: BareSubject,
+    *,
+    files: Annotated[
+        list[Path],
+        typer.Option("--climate", metavar="FILE.nc", help="A gridded monthly climatology. Repeatable."),
+    ],
+    box: Annotated[
+        str | None, typer.Option("--box", metavar="W,E,S,N", help="Only this box, in degrees.")
+    ] = None,
+    warming: Annotated[
+        float | None, typer.Option("--warming", metavar="X", help="Add X °C everywhere.")
+    ] = None,
+    gradients: Gradients = None,
+    rtol: Rtol = 1e-6,
+    outputs: Outputs,
+) -> None:
+    """Compute R0 for each cell of a gridded climatology."""
+    edges = None if box is None else _edges(box)
+    outputs.protect(*files)
+    params = subject.params | _warming(subject, warming)
+    climatology = js.read_climatology(files, box=edges)
+    options: dict[str, Any] = dict(gradients=gradient_names(gradients), rtol=rtol)
+    with progress_bar("Mapping") as progress:
+        result = js.r0_map(subject.model, climatology, params, progress=progress, **options)
+    outputs.save(result)
+    print(summary(result, "cell"), flush=True)
+    outputs.draw(lambda: js.plot.r0_map(result))
+
+
+def _edges(text: str) -> tuple[float, float, float, float]:
+    edges = [parsing.number(part, f"--box {text}") for part in text.split(",")]
+    if len(edges) != 4:
+        raise ModelError(f"--box {text}: write west, east, south and north, as in --box -20,55,-35,38.")
+    return edges[0], edges[1], edges[2], edges[3]
+
+
+def _warming(subject: BareSubject, warming: float | None) -> dict[str, float]:
+    if warming is not None and "warming" in subject.values:
+        raise ModelError("--warming and --set warming= say the same thing. Leave out one of the two.")
+    given = {} if warming is None else dict(warming=parsing.number(str(warming), "--warming"))
+    require_known("parameter", given, subject.model.params)
+    return given

@@ -1,0 +1,142 @@
+"""The command sweep."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxseason as js
+from jaxseason._cli import parsing
+from jaxseason._cli.groups import add_commands
+from jaxseason._cli.options import Averaged, Gradients, Outputs, Rtol, Vary, gradient_names
+from jaxseason._cli.subject import Subject
+from jaxseason._cli.summary import summary
+from jaxseason._cli.terminal import print_table, progress_bar, report
+from jaxseason._core.errors import ModelError, require_known
+from jaxseason._io.atomic import check_writable
+
+_MOST_ROWS_PRINTED = 50
+_SECONDS_TO_CONNECT = 10
+
+
+def register(app: typer.Typer) -> None:
+    add_commands(app, sweep)
+
+
+@dataclasses.dataclass
+class SweepOutputs(Outputs):
+    """-o, which may also name a store, and --plot."""
+
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="Save the result: .nc, .csv, or .zarr to resume."
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        self.store = None
+        if self.output and not (self.output.suffix.lower() == ".zarr" and self.output.expanduser().is_dir()):
+            check_writable(self.output, (".nc", ".csv", ".zarr"))
+        if self.output and self.output.suffix.lower() == ".zarr":
+            self.store, self.output = self.output.expanduser(), None
+        super().__post_init__()
+
+
+@dataclasses.dataclass
+class Hardware:
+    """Where and how a sweep runs."""
+
+    device: Annotated[str | None, typer.Option("--device", metavar="KIND", help="cpu, gpu or tpu.")] = None
+    block: Annotated[
+        int | None, typer.Option("--block", metavar="N", min=1, help="How many points to compute at once.")
+    ] = None
+    float32: Annotated[bool, typer.Option("--float32", help="Compute in single precision.")] = False
+    scheduler: Annotated[
+        str | None,
+        typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
+    ] = None
+
+    @contextlib.contextmanager
+    def options(self) -> Iterator[dict[str, Any]]:
+        """The keywords of `js.sweep`."""
+        with _connected(self.scheduler) if self.scheduler else contextlib.nullcontext() as client:
+            precision = "float32" if self.float32 else None
+            options = dict(device=self.device, block=self.block, precision=precision, client=client)
+            yield {name: value for name, value in options.items() if value is not None}
+
+
+def _connected(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError("--scheduler needs Dask. Run: pip install 'jaxseason[dask]'.") from None
+    try:
+        return Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from error
+
+
+def sweep(
+    subject: Subject,
+    *,
+    vary: Vary = None,
+    scenarios: Annotated[
+        Path | None,
+        typer.Option(
+            "--scenarios", metavar="FILE", help="A table of points: a row each, a column a parameter."
+        ),
+    ] = None,
+    gradients: Gradients = None,
+    averaged: Averaged = False,
+    rtol: Rtol = 1e-6,
+    outputs: SweepOutputs,
+    hardware: Hardware,
+) -> None:
+    """Compute R0 over a grid of parameters, or a table of scenarios."""
+    points = _points(vary, scenarios, outputs)
+    _require_sweepable(points, subject)
+    options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
+    options |= dict(store=outputs.store) if outputs.store else {}
+    with hardware.options() as placement, progress_bar("Sweeping") as progress:
+        result = js.sweep(subject.model, points, subject.params, progress=progress, **options, **placement)
+    outputs.save(result)
+    if not (outputs.output or outputs.store or outputs.plot):
+        _print_points(result)
+    print(summary(result), flush=True)
+    outputs.draw(lambda: js.plot.sweep(result, averaged=averaged))
+
+
+def _points(vary: list[str] | None, scenarios: Path | None, outputs: SweepOutputs) -> Any:
+    if bool(vary) == bool(scenarios):
+        raise ModelError("Give either axes, as in --vary beta=0.1:0.9:200, or a table with --scenarios FILE.")
+    if scenarios:
+        from jaxseason._io.scenarios import read_scenarios
+
+        outputs.protect(scenarios)
+        return read_scenarios(scenarios)
+    if outputs.plot and sum(axis.length > 1 for axis in parsing.axes(vary).values()) > 3:
+        raise ModelError("--plot shows at most three axes. Save with -o, then use `jaxseason plot --at`.")
+    return parsing.grid(vary, bytes_per_point=0) if outputs.store else parsing.grid(vary)
+
+
+def _require_sweepable(points: Any, subject: Subject) -> None:
+    if isinstance(points, dict):  # an entry of an array goes by the array's name
+        require_known("parameter", [name.partition("[")[0] for name in points], subject.model.params)
+    for name in set(points) & set(subject.params):
+        option = "--set" if name in subject.values else "--climate"
+        raise ModelError(f"{name} is swept, and also fixed by {option}. Leave out one of the two.")
+
+
+def _print_points(result: Any) -> None:
+    if result["status"].size > _MOST_ROWS_PRINTED:
+        report("Nothing is saved. Add -o FILE to keep the values, or --plot FILE to draw them.")
+        return
+    from jaxseason._io.tidy import as_columns
+
+    columns = as_columns(result)
+    columns["status"] = columns.pop("status_name")
+    print_table(list(columns), zip(*columns.values(), strict=True))

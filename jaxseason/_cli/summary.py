@@ -1,0 +1,41 @@
+"""What a command says about a result that has many points."""
+
+from typing import Any
+
+from jaxseason._core.status import Status
+
+_POINTS_AT_ONCE = 2**21
+
+
+def summary(result: Any, noun: str = "point") -> str:
+    """One line: the number of points, the range of R0, and the count of flagged points by status."""
+    counts, low, high = _tally(result)
+    total, flagged = sum(counts.values()), {s: n for s, n in counts.items() if s != Status.OK}
+    line = f"{total:,} {noun}{'' if total == 1 else 's'}"
+    line += f", R0 from {low:.6g} to {high:.6g}" if low <= high else ""
+    reasons = ", ".join(f"{count:,} {status.name.lower()}" for status, count in flagged.items())
+    return f"{line}; {sum(flagged.values()):,} flagged" + (f" ({reasons})" if flagged else "")
+
+
+def _tally(result: Any) -> tuple[dict[Status, int], float, float]:
+    import numpy as np
+
+    counts, low, high = np.zeros(len(Status), int), np.inf, -np.inf
+    for part in _parts(result[[name for name in ("status", "r0") if name in result]]):
+        counts += np.bincount(part["status"].values.ravel().astype(int), minlength=len(Status))
+        if "r0" in part:
+            r0 = part["r0"].values.ravel()
+            low, high = np.fmin.reduce(r0, initial=low), np.fmax.reduce(r0, initial=high)
+    return {Status(code): int(count) for code, count in enumerate(counts) if count}, low, high
+
+
+def _parts(result: Any) -> Any:
+    """The result in pieces, because a store need not fit in memory."""
+    status = result["status"]
+    if status.size <= _POINTS_AT_ONCE:
+        yield result
+        return
+    dim = next(dim for dim in status.dims if status.sizes[dim] > 1)
+    step = max(1, _POINTS_AT_ONCE * status.sizes[dim] // status.size)
+    for start in range(0, status.sizes[dim], step):
+        yield from _parts(result.isel({dim: slice(start, start + step)}))

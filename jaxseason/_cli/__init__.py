@@ -1,5 +1,6 @@
 """The command line. To add a command, see commands/__init__.py."""
 
+import contextlib
 import importlib
 import os
 import pkgutil
@@ -10,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxseason._cli import commands
+from jaxseason._cli import commands, startup
 from jaxseason._cli.terminal import report
 from jaxseason._core.errors import ModelError, ModelWarning
 from jaxseason._version import __version__
@@ -20,8 +21,8 @@ _UsageError: Any = typer.BadParameter.__base__
 
 
 def main(args: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
-    with warnings.catch_warnings():
+    """Run one command, and return its exit status. Without `args`, it is the one that started the process."""
+    with warnings.catch_warnings(), startup.own_process() if args is None else contextlib.nullcontext():
         warnings.simplefilter("default", ModelWarning)
         # A damaged or full cache costs a compilation, and nothing else.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing
+from jaxseason._cli import parsing, startup
 from jaxseason._core.errors import ModelError
 from jaxseason._io.atomic import check_writable
 
@@ -60,6 +60,12 @@ class Outputs:
     def __post_init__(self) -> None:
         self.output = self.output and check_writable(self.output, RESULT_SUFFIXES)
         self.plot = self.plot and check_writable(self.plot, PICTURE_SUFFIXES)
+
+    def prepare(self) -> None:
+        """Have what saving and drawing need imported while the kernels compile."""
+        saving = ["jaxseason._io.results", "h5netcdf"] if self.output else []
+        drawing = ["jaxseason.plot._figure", "matplotlib.backends.backend_agg"] if self.plot else []
+        startup.import_while_compiling(saving + drawing)
 
     def protect(self, *inputs: Path) -> None:
         """Refuse to write the result over a file that the command reads."""

@@ -11,14 +11,18 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.cache import configure_cache
 from jaxseason._cli.loading import load_model
-from jaxseason._core.errors import ModelError, require_known, warn
+from jaxseason._core.errors import ModelError, require_known
 from jaxseason._core.model import Model
 
-_CLIMATE_VARIABLES = {"temperature", "rainfall"}
 
-
-def _climate_option(flag: str, metavar: str | None, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
+TemperatureUnit = Annotated[
+    str | None,
+    typer.Option("--temperature-unit", metavar="UNIT", help="Its unit of temperature: C, F, K or 0.1C."),
+]
+RainfallUnit = Annotated[
+    str | None,
+    typer.Option("--rainfall-unit", metavar="UNIT", help="Its unit of rain, like mm, in or mm/day."),
+]
 
 
 @dataclasses.dataclass
@@ -26,20 +30,22 @@ class ClimateFormat:
     """What a climate file may leave open."""
 
     temperature_column: Annotated[
-        str | None, _climate_option("--temperature-column", "NAME", "The climate file's temperature column.")
+        str | None,
+        typer.Option("--temperature-column", metavar="NAME", help="The climate file's temperature column."),
     ] = None
     rainfall_column: Annotated[
-        str | None, _climate_option("--rainfall-column", "NAME", "Its rainfall column.")
+        str | None, typer.Option("--rainfall-column", metavar="NAME", help="Its rainfall column.")
     ] = None
-    date_column: Annotated[str | None, _climate_option("--date-column", "NAME", "Its date column.")] = None
-    temperature_unit: Annotated[
-        str | None, _climate_option("--temperature-unit", "UNIT", "Its unit of temperature: C, F, K or 0.1C.")
+    date_column: Annotated[
+        str | None, typer.Option("--date-column", metavar="NAME", help="Its date column.")
     ] = None
-    rainfall_unit: Annotated[
-        str | None, _climate_option("--rainfall-unit", "UNIT", "Its unit of rain, like mm, in or mm/day.")
-    ] = None
+    temperature_unit: TemperatureUnit = None
+    rainfall_unit: RainfallUnit = None
     day_first: Annotated[
-        bool | None, _climate_option("--day-first/--month-first", None, "How to read the date 01/02/2020.")
+        bool | None,
+        typer.Option(
+            "--day-first/--month-first", show_default=False, help="How to read the date 01/02/2020."
+        ),
     ] = None
 
     @property
@@ -110,6 +116,4 @@ class Subject(BareSubject):
         forcings = js.mean_year(self.record, self.model, self.values)
         for name in forcings.keys() & self.values.keys():
             raise ModelError(f"--climate and --set both give {name}. Leave out one of the two.")
-        for name in _CLIMATE_VARIABLES & self.model.params.keys() - forcings.keys():
-            warn(f"The climate record has no {name}, so the model keeps its own. Add a file with --climate.")
         return forcings

@@ -1,5 +1,6 @@
 """Commands about climate files: climate and map."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Gradients, Json, Outputs, Plot, Rtol, gradient_names
-from jaxseason._cli.subject import BareSubject, ClimateFormat
+from jaxseason._cli.subject import BareSubject, ClimateFormat, RainfallUnit, TemperatureUnit
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
 from jaxseason._core.errors import ModelError, require_known
@@ -45,6 +46,20 @@ def _facts(variable: Any) -> dict[str, Any]:
     return dict(unit=variable.attrs.get("units", ""), **counts, **levels)
 
 
+@dataclasses.dataclass
+class GridFormat:
+    """What a gridded file may leave open."""
+
+    temperature_variable: Annotated[
+        str | None, typer.Option("--temperature-variable", metavar="NAME", help="The file's temperature.")
+    ] = None
+    rainfall_variable: Annotated[
+        str | None, typer.Option("--rainfall-variable", metavar="NAME", help="Its rainfall.")
+    ] = None
+    temperature_unit: TemperatureUnit = None
+    rainfall_unit: RainfallUnit = None
+
+
 def r0_map(
     subject: BareSubject,
     *,
@@ -61,12 +76,14 @@ def r0_map(
     gradients: Gradients = None,
     rtol: Rtol = 1e-6,
     outputs: Outputs,
+    grid_format: GridFormat,
 ) -> None:
     """Compute R0 for each cell of a gridded climatology."""
     edges = None if box is None else _edges(box)
     outputs.protect(*files)
     params = subject.params | _warming(subject, warming)
-    climatology = js.read_climatology(files, box=edges)
+    climatology = js.read_climatology(files, box=edges, **dataclasses.asdict(grid_format))
+    outputs.prepare()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), rtol=rtol)
     with progress_bar("Mapping") as progress:
         result = js.r0_map(subject.model, climatology, params, progress=progress, **options)

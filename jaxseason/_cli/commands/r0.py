@@ -5,7 +5,7 @@ from typing import Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing
+from jaxseason._cli import parsing, startup
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Averaged, Gradients, Json, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
@@ -27,10 +27,12 @@ def r0(
 ) -> None:
     """Print R0, with its error and gradient."""
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
-    point = js.sweep(subject.model, {}, subject.params, **options)
+    model = subject.model
+    startup.leave_out_dask()
+    point = js.sweep(model, {}, subject.params, **options)
     if status := Status(int(point["status"])):
         raise ModelError(f"No R0 ({status.name.lower()}). {status.message}")
-    record = {"model": subject.model.name, **_values(point), "rtol": rtol}
+    record = {"model": model.name, **_values(point), "rtol": rtol}
     print_json(record) if as_json else _print_point(record)
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing
+from jaxseason._cli import parsing, startup
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Averaged, Gradients, Outputs, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
@@ -99,6 +99,9 @@ def sweep(
     """Compute R0 over a grid of parameters, or a table of scenarios."""
     points = _points(vary, scenarios, outputs)
     _require_sweepable(points, subject)
+    outputs.prepare()
+    if not hardware.scheduler:
+        startup.leave_out_dask()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
     options |= dict(store=outputs.store) if outputs.store else {}
     with hardware.options() as placement, progress_bar("Sweeping") as progress:

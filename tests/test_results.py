@@ -174,15 +174,16 @@ def test_missing_and_damaged_files_are_refused(tmp_path):
             js.load(source)
 
 
-def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(self, path, **options):
-        path.write_text("half")
-        raise OSError(28, "No space left on device")
-
-    path = saved(SWEEP, tmp_path / "sweep.csv")
-    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
-    with pytest.raises(js.ModelError, match="No space left"):
-        js.save(SWEEP.isel(beta=0), path)
+@pytest.mark.parametrize("suffix", [".nc", ".csv"])
+def test_a_save_that_runs_out_of_room_keeps_the_old_file(suffix, tmp_path):
+    resource = pytest.importorskip("resource")
+    path, limits = saved(SWEEP, tmp_path / f"sweep{suffix}"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
+    try:
+        with pytest.raises(js.ModelError, match="Free some space"):
+            js.save(2 * SWEEP, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     xr.testing.assert_identical(js.load(path), SWEEP)
     assert list(tmp_path.iterdir()) == [path]
 

@@ -14,7 +14,6 @@ from jaxseason._cli.loading import load_model
 from jaxseason._core.errors import ModelError, require_known
 from jaxseason._core.model import Model
 
-
 TemperatureUnit = Annotated[
     str | None,
     typer.Option("--temperature-unit", metavar="UNIT", help="Its unit of temperature: C, F, K or 0.1C."),

@@ -1,5 +1,6 @@
 """Saving a result, and loading it again."""
 
+import io
 import json
 import os
 from pathlib import Path
@@ -79,7 +80,9 @@ def _write_netcdf(dataset: xr.Dataset, draft: Path) -> None:
     for name in (*dataset.variables, *dataset.dims):
         if "/" in str(name) or name in ("", "."):
             raise ModelError(f"NetCDF cannot hold the name {name!r}. Rename it, or save as .csv.")
-    dataset.to_netcdf(draft, engine="h5netcdf")
+    image = io.BytesIO()  # HDF5 crashes the process if a write to its own file fails, as on a full disk
+    dataset.to_netcdf(image, engine="h5netcdf")
+    draft.write_bytes(image.getbuffer())
 
 
 def _as_dataset(result: Any) -> xr.Dataset:

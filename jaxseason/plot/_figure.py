@@ -9,6 +9,7 @@ add_colourbar(scale, ax, R0)
 
 import contextlib
 import contextvars
+import io
 import os
 import textwrap
 from collections.abc import Iterator
@@ -75,7 +76,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def label(variable: Any, width: int = 62) -> str:
+def label(variable: Any, width: int = 58) -> str:
     """An axis label for a DataArray: its `long_name`, its name and its `units`, in lines of `width`."""
     name, units = str(variable.name or ""), str(variable.attrs.get("units", ""))
     meaning = str(variable.attrs.get("long_name", ""))
@@ -95,9 +96,10 @@ def save(ax_or_figure: Any, path: str | os.PathLike[str]) -> None:
         path: The file, whose ending chooses the format.
     """
     target = check_writable(path, (".png", ".pdf", ".svg"))
-    figure = _figure_of(ax_or_figure)
+    image = io.BytesIO()  # the PDF writer hides a full disk behind an error of its own
+    _figure_of(ax_or_figure).savefig(image, format=target.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
     with replacing(target) as draft:
-        figure.savefig(draft, dpi=_DOTS_PER_INCH)
+        draft.write_bytes(image.getbuffer())
 
 
 def _figure_of(drawn: Any) -> Figure:

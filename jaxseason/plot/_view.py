@@ -90,7 +90,7 @@ def make_logarithmic(axis: Axis, low: float, high: float) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def set_up(axis: Axis, coordinate: xr.DataArray, width: int = 62) -> None:
+def set_up(axis: Axis, coordinate: xr.DataArray, width: int = 58) -> None:
     values = np.unique(coordinate.values[np.isfinite(coordinate.values)])
     axis.set_label_text(label(coordinate, width))
     if is_logarithmic(values):

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxseason._analyses.cadence import DAY, is_monthly, usual_step
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._core.errors import ModelError, require_known, warn
 from jaxseason._core.model import DAYS_PER_UNIT, Model, Params, overridden
 from jaxseason.forcing import Harmonics, Interpolant
 
@@ -18,7 +18,7 @@ _RANGES = {"temperature": (-100.0, 70.0, "°C"), "rainfall": (0.0, np.inf, "mm/d
 _HARMONICS = 6
 _RAIN_INTERVALS = 24  # whole months would blur the onset of a monsoon
 _LONGEST_GAP = 27  # days, so that no month is without data
-_FILLING_WIDTH = 5.0  # days
+_BLOCK = 10  # days
 
 
 def mean_year(
@@ -94,13 +94,15 @@ def _taken_by(model: Model, variables: list[str]) -> list[str]:
         raise ModelError(
             f"{model.name} takes {wanted[0]}, but the record has only {variables[0]}. Add a file."
         )
+    for name in set(wanted) - set(variables):
+        warn(f"The record has no {name}, so {model.name} keeps its own. Add a file of {name} to replace it.")
     return [name for name in wanted if name in variables]
 
 
 def record_series(record: xr.Dataset | pd.DataFrame, name: str) -> pd.Series:
     """The values that are present, in order of time."""
     values = record[name].squeeze() if record[name].ndim > 1 else record[name]
-    series = values.to_series() if isinstance(values, xr.DataArray) and values.ndim == 1 else values
+    series: Any = values.to_series() if isinstance(values, xr.DataArray) and values.ndim == 1 else values
     if not isinstance(getattr(series, "index", None), pd.DatetimeIndex) or series.dtype.kind not in "iuf":
         raise ModelError(
             f"The record's {name} must be numbers along dates, for one place. Use js.read_climate."
@@ -137,13 +139,13 @@ def _forcing(name: str, series: pd.Series, period: float) -> Harmonics | Interpo
 
 
 def _mean_days(name: str, series: pd.Series) -> np.ndarray:
-    """The mean of each of 365 days. One that no year has takes the mean of those near it."""
+    """The mean of each of 365 days. One that no year has is interpolated."""
     means = by_day_of_year(series).groupby(level=0).mean()
     present = means.index.to_numpy()
     _require_every_season(name, present)
-    apart = (np.arange(YEAR)[:, None] - present + YEAR // 2) % YEAR - YEAR // 2
-    weights = np.exp(-np.abs(apart) / _FILLING_WIDTH)
-    days = weights @ means.to_numpy() / weights.sum(axis=1)
+    # Interpolating between single days would stretch one storm over a whole gap.
+    blocks = pd.DataFrame(dict(day=present, value=means.to_numpy())).groupby(present // _BLOCK).mean()
+    days = np.interp(np.arange(YEAR), blocks["day"], blocks["value"], period=YEAR)
     days[present] = means
     return days
 
@@ -170,8 +172,8 @@ def _require_every_season(name: str, present: np.ndarray) -> None:
     start, length = (present[gaps.argmax()] + 1, gaps.max()) if gaps.size else (0, YEAR)
     first, last = (pd.Timestamp("2001-01-01") + int(day) * DAY for day in (start, start + length - 1))
     raise ModelError(
-        f"The record has no {name} from {first.day} {first:%B} to {last.day} {last:%B} of any year, so it has "
-        "no mean year. Give a record that covers every season."
+        f"The record has no {name} from {first.day} {first:%B} to {last.day} {last:%B} of any year, "
+        "so it has no mean year. Give a record that covers every season."
     )
 
 

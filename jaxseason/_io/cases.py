@@ -11,7 +11,7 @@ from jaxseason._core.errors import ModelError, require_known, warn
 from jaxseason._io import dates, series
 from jaxseason._io.cells import FilePath
 from jaxseason._io.tables import Column, Table, key, listed, read_table
-from jaxseason._io.weeks import FIRST_WEEKDAY, WEEK, is_written_as_weeks, read_weeks
+from jaxseason._io.weeks import FIRST_WEEKDAY, WEEK, read_weeks
 
 _AROUND = r"(epi)?(week|wk|period|month|interval)?(date|day)?"
 _MARKS = {
@@ -55,9 +55,13 @@ def read_cases(
     table = series.with_months_in_rows(read_table(path, _case_names), "cases")
     counts = _count_column(table) if column is None else table.named(column)
     times, marks = _times(table, date_column, weeks, day_first)
-    values = series.dated(counts, times.normalize(), _counts(counts))
+    # Two equal counts for a date may be a copy, or two places that should be summed.
+    values = series.dated(counts, times.normalize(), _counts(counts), repeats=False)
     values, step = (values, 7 * DAY) if marks == "week" else series.with_step(table, values)
-    ends = _ends(table, values.index, step, marks if marks == "week" else date_marks or marks)
+    marks = marks if marks in ("week", "month") else date_marks or marks
+    # A month that is said to end on a first day is the month before it.
+    are_ends = step is None and marks == "end" and all(times.day == 1)
+    ends = values.index if are_ends else _ends(table, values.index, step, marks)
     every_end = pd.date_range(ends[0], ends[-1], freq="MS" if step is None else step, name="end")
     return values.set_axis(ends).reindex(every_end).rename(counts.name)
 
@@ -106,36 +110,28 @@ def _counts(column: Column) -> np.ndarray:
 def _times(
     table: Table, name: str | None, weeks: str | None, day_first: bool | None
 ) -> tuple[pd.DatetimeIndex, str | None]:
-    """Each row's date, and what it marks: "start", "end", "week" for a numbered one, or None if unknown."""
+    """Each row's date, and what it marks: "start", "end", a numbered "week" or "month", or None."""
     column = _marked_column(table) if name is None else table.named(name)
-    is_numbered = column is not None and (is_written_as_weeks(column) or not dates.holds_dates(column))
-    is_week_column = column is None or is_numbered or re.fullmatch(WEEK, column.key)
-    if is_week_column and (starts := _numbered_weeks(table, weeks, column)) is not None:
+    is_daily = name is None and table.first(dates.MONTH) and table.first(dates.DAY)
+    if not is_daily and (starts := read_weeks(table, weeks, column)) is not None:
         return starts, "week"
-    column = column or dates.date_column(table)
+    column = column or dates.date_column(table) or next(filter(dates.holds_dates, table.matching(WEEK)), None)
     times = dates.read_dates(column, day_first) if column else dates.dates_from_parts(table)
     if times is None:
         raise ModelError(
             f"{table.file} has no dates under a known name. It has {listed(table.columns)}. Name the column "
             "with date_column= (--date-column), or give columns called year and week, or year and month."
         )
-    return times, next((mark for mark in _MARKS if column and re.fullmatch(_MARKS[mark], column.key)), None)
+    if column is None:
+        return times, None if table.first(f"{dates.DAY}|{dates.DAY_OF_YEAR}") else "month"
+    return times, next((mark for mark in _MARKS if re.fullmatch(_MARKS[mark], column.key)), None)
 
 
 def _marked_column(table: Table) -> Column | None:
     """Dates say more than numbered weeks, and first days are better kept than last days."""
-    patterns = [*_MARKS.values(), dates.DATE]
-    return next(
-        (each for pattern in patterns for each in table.matching(pattern) if dates.holds_dates(each)), None
-    )
-
-
-def _numbered_weeks(table: Table, weeks: str | None, column: Column | None) -> pd.DatetimeIndex | None:
-    week = column or table.first(WEEK)
-    is_dates = (
-        week is not None and dates.holds_dates(week) and not re.fullmatch(r"\d{4}\D?\d\d?", week.texts[0])
-    )
-    return None if is_dates else read_weeks(table, weeks, column)
+    marked = (column for mark in _MARKS.values() for column in table.matching(mark))
+    column = next(filter(dates.holds_dates, marked), None)
+    return column or (dates.date_column(table) if table.first(dates.DATE) else None)
 
 
 def _ends(

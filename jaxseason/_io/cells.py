@@ -121,7 +121,7 @@ def _decode(data: bytes) -> tuple[str, bool]:
 
 
 def _separator(text: str) -> str:
-    """The separator of the last lines, which titles do not reach. A comma may be a decimal mark: it is last."""
+    """The separator of the last lines, which titles do not reach. Commas may be decimal, so come last."""
     lines = [re.sub(r'"[^"]*"', "x", line) for line in text.rstrip()[-200_000:].split("\n")[-200:]]
     counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
     if not any(counts.values()):
@@ -156,7 +156,7 @@ def _workbook_sheets(file: Path, data: bytes) -> list[Sheet]:
         raise
     except Exception as error:  # a damaged workbook raises whatever its parser met
         raise ModelError(
-            f"Cannot read {file}: it is damaged, or an archive but no .xlsx workbook. Save it as .xlsx or CSV."
+            f"Cannot read {file}: it is damaged, or a zip file but no workbook. Save it as .xlsx or CSV."
         ) from error
 
 

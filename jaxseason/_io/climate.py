@@ -110,12 +110,7 @@ def _require_a_variable(table: Table, found: dict[str, list[Column]]) -> None:
 
 def _times(table: Table, date_column: str | None, day_first: bool | None) -> pd.DatetimeIndex:
     column = dates.date_column(table) if date_column is None else table.named(date_column)
-    has_parts = (
-        date_column is None and table.first(dates.YEAR) and table.first(f"{dates.DAY}|{dates.DAY_OF_YEAR}")
-    )
-    times = dates.dates_from_parts(table) if column is None or has_parts else None
-    if times is None and column is not None:
-        times = dates.read_dates(column, day_first)
+    times = dates.read_dates(column, day_first) if column else dates.dates_from_parts(table)
     return dates.with_time_of_day(table, _times_without_a_year(table) if times is None else times)
 
 
@@ -138,7 +133,11 @@ def _times_without_a_year(table: Table) -> pd.DatetimeIndex:
 def _converted(variable: str, columns: list[Column], times: pd.DatetimeIndex, unit: str | None) -> pd.Series:
     """The mean of the columns, in °C or mm/day."""
     converted = [_in_standard_unit(variable, column, times, unit) for column in columns]
-    return (sum(converted) / len(converted)).rename(" and ".join(column.name for column in columns))
+    return (
+        pd.concat(converted, axis=1)
+        .mean(axis=1, skipna=False)
+        .rename(" and ".join(column.name for column in columns))
+    )
 
 
 def _in_standard_unit(variable: str, column: Column, times: pd.DatetimeIndex, unit: str | None) -> pd.Series:
@@ -150,31 +149,31 @@ def _in_standard_unit(variable: str, column: Column, times: pd.DatetimeIndex, un
         raise ModelError(f"{file} has a row every {step.days} days. Give daily or monthly values.")
     unit = unit or climate_columns.unit_of(column, variable, raw, step)
     if variable == "temperature":
-        return _plausible(variable, column, unit, units.to_celsius(values, unit), 1.0)
+        return _plausible(variable, column, unit, units.to_celsius(values, unit))
     month = values.index.days_in_month.to_numpy()
-    days = month if step is None else step / DAY
-    rain = units.to_mm_a_day(values, unit, days, month)
-    # Models of the weather leave rounding errors just below 0.
-    return _plausible(
-        variable, column, unit, rain.mask(rain.between(-0.01, 0), 0.0), np.minimum(days, 1) ** 0.5
-    )
+    rain = units.to_mm_a_day(values, unit, month if step is None else step / DAY, month)
+    if rain.index[-1] - rain.index[0] >= 330 * DAY and rain.mean() > units.WETTEST_MEAN:
+        problem = (
+            f"read in {unit}, {column.name!r} averages {rain.mean():.0f} mm/day, more than any place has"
+        )
+        raise ModelError(f"{file}: {problem}. {units.ask_for_unit(variable)}")
+    return _plausible(variable, column, unit, rain, is_brief=step is not None and step < DAY)
 
 
 def _plausible(
-    variable: str, column: Column, unit: str, values: pd.Series, scale: np.ndarray | float
+    variable: str, column: Column, unit: str, values: pd.Series, is_brief: bool = False
 ) -> pd.Series:
     """A rare impossible value is dropped with a warning. Many mean that the unit is wrong."""
     low, high = units.PLAUSIBLE[variable]
-    wrong = (values < low) | (values * scale > high)
+    wrong = (values < low) | (values > high * (10 if is_brief else 1))  # a cloudburst outdoes any whole day
     if not wrong.any():
         return values
     first = f"{values[wrong].iloc[0]:g} {units.ATTRS[variable]['units']} on {wrong.idxmax():%Y-%m-%d}"
-    problem = (
-        f"{column.table.file}: read in {unit}, {column.name!r} is impossible in {wrong.sum()} rows ({first})"
-    )
+    problem = f"{column.table.file}: read in {unit}, {column.name!r} has {wrong.sum()} impossible values"
     if wrong.sum() > max(1, 0.01 * values.count()):
-        raise ModelError(f"{problem}. Empty those cells, or check the unit. {units.ask_for_unit(variable)}")
-    warn(f"{problem}. They are taken as missing.")
+        remedy = f"Empty those cells, or check the unit. {units.ask_for_unit(variable)}"
+        raise ModelError(f"{problem}, such as {first}. {remedy}")
+    warn(f"{problem}, such as {first}. They are taken as missing.")
     return values.mask(wrong)
 
 

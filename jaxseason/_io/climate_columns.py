@@ -34,7 +34,7 @@ _TENTHS = {"temperature": "0.1C", "rainfall": "0.1mm"}
 
 def _name_and_unit(variable: str, name: str) -> tuple[str, str]:
     """The key and the unit in `Rain (mm)`, `rain_mm_day`, `temp °F` and `TempC`."""
-    text = plain(re.sub(r"(?<=[a-z])(?=[CFK]$)", " ", name))
+    text = plain(re.sub(r"(?<=[a-z])(?=[CFK]$)", " ", name[:200]))
     if bracketed := re.findall(r"[(\[]([^()\[\]]*)[)\]]", text):
         unit = next((each for each in bracketed if units.is_unit(variable, each)), bracketed[-1])
         return key(re.sub(r"[(\[].*[)\]]", "", text)), unit
@@ -75,9 +75,7 @@ def warn_if_overlooked(table: Table, variable: str) -> None:
         cause = (
             "empty" if all(column.is_empty for column in related) else f"not known to be the mean {variable}"
         )
-        warn(
-            f"{table.file}: no {variable} is read, as {listed(related)} is {cause}. {ask_for_column(variable)}"
-        )
+        warn(f"{table.file}: no {variable} is read: {listed(related)} is {cause}. {ask_for_column(variable)}")
 
 
 def ask_for_column(variable: str) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxseason._core.errors import ModelError
 from jaxseason._io.numerals import is_missing, plain
-from jaxseason._io.tables import Column, Table
+from jaxseason._io.tables import Column, Table, listed
 
 # The keys of columns.
 DATE = r"(obs(ervation)?|local|valid|report(ing|ed)?)?(date(time)?|time(stamp)?)(utc|local|gmt)?"
@@ -185,9 +185,8 @@ def dates_from_parts(table: Table) -> pd.DatetimeIndex | None:
     if year is None or not (month or ordinal):
         return None
     years = (read_years(year) - 1970).astype("datetime64[Y]")
-    if ordinal and not (month and day):
-        return _days_into(years, ordinal, "year")
-    assert month is not None
+    if month is None or (ordinal and not day):
+        return ordinal and _days_into(years, ordinal, "year")
     months = years.astype("datetime64[M]") + (_read_months(month) - 1)
     return _days_into(months, day, "month") if day else pd.DatetimeIndex(months.astype("datetime64[us]"))
 
@@ -201,13 +200,16 @@ def _days_into(periods: np.ndarray, day: Column, period: str) -> pd.DatetimeInde
 
 
 def date_column(table: Table) -> Column | None:
-    """The column that is named as a date, or else the only one that is plainly written as dates."""
-    named = [column for column in table.matching(f"{DATE}|{DAY}|{MONTH}") if holds_dates(column)]
-    found = named or [column for column in table.columns if holds_dates(column, as_numbers=False)]
-    if len({tuple(column.texts) for column in found}) > 1 and len(table.matching(DATE)) != 1:
-        names = ", ".join(repr(column.name) for column in found)
-        raise ModelError(f"{table.file} has dates in {names}. Choose one with date_column= (--date-column).")
-    return min(found, key=lambda column: not re.fullmatch(DATE, column.key), default=None)
+    """The column that is named as a date; or else, without a year's column, the one written as dates."""
+    found = [column for column in table.matching(f"{DATE}|{DAY}|{MONTH}") if holds_dates(column)]
+    if not found and not (table.first(YEAR) and table.first(f"{MONTH}|{DAY_OF_YEAR}")):
+        found = [column for column in table.columns if holds_dates(column, as_numbers=False)]
+    found = [column for column in found if re.fullmatch(DATE, column.key)] or found
+    if len({tuple(column.texts) for column in found}) > 1:
+        raise ModelError(
+            f"{table.file} has dates in {listed(found)}. Choose one with date_column= (--date-column)."
+        )
+    return next(iter(found), None)
 
 
 def with_time_of_day(table: Table, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:

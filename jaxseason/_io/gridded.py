@@ -73,8 +73,8 @@ def _fields(datasets: dict[Path, xr.Dataset], names: dict[str, str | None]) -> d
         if not any(place and place[0] == file for place in found.values()):
             raise ModelError(
                 f"{file} has no temperature or rain under a known name. It has "
-                f"{', '.join(map(repr, dataset.data_vars)) or 'no variable'}. Name one with temperature_variable= "
-                "(--temperature-variable) or rainfall_variable= (--rainfall-variable)."
+                f"{', '.join(map(repr, dataset.data_vars)) or 'no variable'}. Name one with "
+                "temperature_variable= (--temperature-variable) or rainfall_variable= (--rainfall-variable)."
             )
     return {v: monthly_field(place[0], datasets[place[0]], place[1]) for v, place in found.items() if place}
 
@@ -160,7 +160,7 @@ def _monthly_means(
     for at, month in enumerate(field.months):
         layer = _converted(variable, _layer(field, at, rows, columns), unit, field.days[at])
         is_plausible = (layer >= low) & (layer <= high)
-        impossible += np.count_nonzero(~is_plausible & ~np.isnan(layer))
+        impossible += int(np.count_nonzero(~is_plausible & ~np.isnan(layer)))
         sums[month - 1] += np.where(is_plausible, layer, 0)
         counts[month - 1] += is_plausible
     _report(variable, field, unit, impossible, int(counts.sum()))
@@ -178,8 +178,7 @@ def _layer(field: Field, at: int, rows: np.ndarray, columns: np.ndarray) -> np.n
 def _converted(variable: str, values: np.ndarray, unit: str, days: float) -> np.ndarray:
     if variable == "temperature":
         return units.to_celsius(values, unit)
-    rain = units.to_mm_a_day(values, unit, days, days)
-    return np.where((rain < 0) & (rain > -0.01), 0.0, rain)  # packing leaves errors just below 0
+    return units.to_mm_a_day(values, unit, days, days)
 
 
 def _report(variable: str, field: Field, unit: str, impossible: int, plausible: int) -> None:

@@ -117,7 +117,7 @@ def _numbered_months(what: str, dataset: xr.Dataset, dim: str) -> np.ndarray:
         if None not in months:
             return np.array(months)
     raise ModelError(
-        f"{what} lies along {dim!r}, which does not tell the months. Name it month and number it from 1 to 12, "
+        f"{what} lies along {dim!r}, which does not tell the months. Name it month and number it 1 to 12, "
         "or give it units like 'days since 2000-01-01'."
     )
 

@@ -1,5 +1,6 @@
 """A table of scenarios: one point a row, one parameter a column."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -9,6 +10,8 @@ from jaxseason._core.errors import ModelError, warn
 from jaxseason._io.cells import FilePath
 from jaxseason._io.numerals import is_missing, readings
 from jaxseason._io.tables import Column, Table, read_table
+
+_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*( ?[%°]| [^\W\d])\S*")
 
 
 def read_scenarios(path: FilePath) -> pd.DataFrame:
@@ -40,8 +43,8 @@ def _require_distinct_names(table: Table, names: list[str]) -> None:
 
 
 def _values(column: Column) -> np.ndarray | list[str]:
-    """A column that is at least half numbers is numeric, so that a slip of the pen is named."""
+    """A column that is at least half numbers is numeric, so that a slip or a unit in a cell is named."""
     filled = [text for text in column.texts if not is_missing(text)]
-    if 2 * sum(bool(readings(text)) for text in filled) >= len(filled):
+    if 2 * sum(bool(readings(text) or _WITH_UNIT.fullmatch(text)) for text in filled) >= len(filled):
         return column.numbers()
     return [unicodedata.normalize("NFC", text) for text in column.texts]

@@ -42,9 +42,10 @@ def with_months_in_rows(table: Table, name: str) -> Table:
     return long
 
 
-def dated(column: Column, times: pd.DatetimeIndex, values: np.ndarray) -> pd.Series:
-    """The values in order of time, one a date. A repeated date must repeat its value, or lack one."""
-    present = pd.DataFrame(dict(time=times, value=values)).dropna().drop_duplicates()
+def dated(column: Column, times: pd.DatetimeIndex, values: np.ndarray, *, repeats: bool = True) -> pd.Series:
+    """The values in order of time, one a date. With `repeats`, a date may come again with its value."""
+    present = pd.DataFrame(dict(time=times, value=values)).dropna()
+    present = present.drop_duplicates() if repeats else present
     clashes = present[present.time.duplicated()]
     # Clocks that go back in autumn repeat one hour a year.
     if len(clashes) > len(present) / 2000 or any(clashes.time.dt.hour.isin([0, *range(4, 24)])):
@@ -52,7 +53,7 @@ def dated(column: Column, times: pd.DatetimeIndex, values: np.ndarray) -> pd.Ser
         first = column.table.lines[int(present.index[present.time == times[row]][0])]
         raise column.error(
             row,
-            f"is a second value for {times[row]:%Y-%m-%d}, after line {first}. Keep one place, one row a date.",
+            f"is a second value for {times[row]:%Y-%m-%d}, after line {first}. Keep one place, a row a date.",
         )
     return present.drop_duplicates("time").set_index("time").value.reindex(times.unique().sort_values())
 

@@ -16,7 +16,8 @@ Recogniser = Callable[[list[str]], int]
 
 MAX_TITLE_ROWS = 500
 
-_VALUE = re.compile(r"[+-]?[.,]?\d[\d\s.,:/'+\-etz]*|(\d+\W+)?[a-z]{3,9}\W+(\d+\W+)?\d{4}|nan?|n/a")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_VALUE = re.compile(rf"[+-]?[.,]?\d[\d\s.,:/'+\-etz]*|(\d+\W+)?{_MONTH}\W+(\d+\W+)?\d{{4}}|n/a")
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|units?|-|[cfkm]|[cm]m|in|deg ?[cf]|days?|count|(yyyy|dd|mm)\W.*")
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*")
 _NOTE = re.compile(r"(sources?|notes?)\b.*:.*|[#*].+")
@@ -135,15 +136,19 @@ def read_table(path: FilePath, recognised: Recogniser = lambda names: 0) -> Tabl
     found = [(sheet, at) for sheet in sheets if (at := _header_position(sheet.rows, recognised)) is not None]
     if not found:
         raise ModelError(f"{file} has no header. Put a row of column names above the values.")
-    ratings = [(recognised(sheet.rows[at].cells), len(sheet.rows) > at + 1) for sheet, at in found]
+    ratings = [(recognised(sheet.rows[at].cells), _has_values(sheet.rows[at:])) for sheet, at in found]
     if ratings.count(max(ratings)) > 1:
         warn(f"{file} has several sheets that could be meant. The first is read; move another to the front.")
     return _table(file, *found[ratings.index(max(ratings))], recognised)
 
 
+def _has_values(rows: list[Row]) -> bool:
+    return not all(_is_text(row.cells) for row in rows[:MAX_TITLE_ROWS])
+
+
 def _is_text(cells: list[str]) -> bool:
     """Whether a row could be a header: it holds no value, or just the numbers of the months."""
-    values = [cell for cell in cells if _VALUE.fullmatch(plain(cell))]
+    values = [cell for cell in cells if cell in ("NA", "NaN", "nan") or _VALUE.fullmatch(plain(cell))]
     return not values or [value.lstrip("0") for value in values] == [str(month + 1) for month in range(12)]
 
 
@@ -175,7 +180,7 @@ def _table(file: Path, sheet: Sheet, position: int, recognised: Recogniser) -> T
     header = sheet.rows[position].cells
     rows = [row for row in sheet.rows[position + 1 :] if row.cells != header and not _is_remark(row.cells)]
     units = rows.pop(0).cells if rows and _is_units(rows[0].cells) else []
-    rows = _without_totals(_first_block(file, rows, recognised))
+    rows = _without_totals(_first_block(file, rows, recognised) if recognised(header) else rows)
     if not rows:
         raise ModelError(f"{file} has no values below line {sheet.rows[position].line}. Export it again.")
     _require_aligned(file, rows, len(header), sheet.separator)
@@ -198,7 +203,7 @@ def _is_remark(cells: list[str]) -> bool:
 def _first_block(file: Path, rows: list[Row], recognised: Recogniser) -> list[Row]:
     """The rows above any second header, as where a download holds hourly and then daily values."""
     for at, (line, cells) in enumerate(rows):
-        if not cells[0][:1].isdigit() and _is_text(cells) and recognised(cells):
+        if not any(cell[:1].isdigit() for cell in cells) and recognised(cells):
             warn(f"{file}: another table begins on line {line}, and is not read. Give it a file of its own.")
             return rows[:at]
     return rows

@@ -67,10 +67,9 @@ def _rain_unit(unit: str) -> tuple[float, float | str] | None:
 def to_mm_a_day(values: Any, unit: str, days_in_row: Any, days_in_month: Any) -> Any:
     found = _rain_unit(unit)
     assert found is not None
-    millimetres, days = found
-    return (
-        values * millimetres / (days_in_row if days == "row" else days_in_month if days == "month" else days)
-    )
+    millimetres, span = found
+    rain = values * millimetres / {"row": days_in_row, "month": days_in_month}.get(str(span), span)
+    return rain - rain * ((rain < 0) & (rain > -0.01))  # models and packing leave errors just below 0
 
 
 def is_missing_code(values: Any) -> Any:

@@ -13,13 +13,13 @@ from jaxseason._io.tables import Column, Table
 WEEK = r"(epi(demiological)?|iso|mmwr|cdc|calendar|year)?(week|wk)(no|num|number)?|ew|se|semana|semaine"
 FIRST_WEEKDAY = {"cdc": 6, "iso": 0}  # Sunday and Monday
 
-_YEAR_AND_WEEK = re.compile(r"(\d{4})(?:[-_ ]?e?w|[-_/ ])?(\d\d?)")
+_YEAR_AND_WEEK = re.compile(r"((?:19|20)\d\d)(?:[-_ ]?e?w|[-_/ ])?(\d\d?)")
 
 
 def read_weeks(table: Table, system: str | None, column: Column | None = None) -> pd.DatetimeIndex | None:
     """The first day of each row's week, from a year and a week in two columns, or as 2020-W05 in one."""
-    column = column or table.first(WEEK) or _written_as_weeks(table)
-    found = _years_and_weeks(column) if column else None
+    column = column or next(filter(_holds_weeks, table.columns), None)
+    found = _years_and_weeks(column) if column and _holds_weeks(column) else None
     if column is None or found is None:
         return None
     years, weeks = found
@@ -33,12 +33,12 @@ def read_weeks(table: Table, system: str | None, column: Column | None = None) -
     return pd.DatetimeIndex((_first_day(years, system) + 7 * (weeks - 1)).astype("datetime64[us]"))
 
 
-def is_written_as_weeks(column: Column) -> bool:
-    return bool(re.fullmatch(r"\d{4}[-_ ]?e?w\d\d?", plain(column.texts[0])))
-
-
-def _written_as_weeks(table: Table) -> Column | None:
-    return next(filter(is_written_as_weeks, table.columns), None)
+def _holds_weeks(column: Column) -> bool:
+    """Whether the column numbers weeks. One called "week" may hold dates instead."""
+    first, is_named = plain(column.texts[0]), bool(re.fullmatch(WEEK, column.key))
+    if _YEAR_AND_WEEK.fullmatch(first):
+        return is_named or "w" in first
+    return is_named and not column.is_empty and not dates.holds_dates(column)
 
 
 def _years_and_weeks(column: Column) -> tuple[np.ndarray, np.ndarray] | None:

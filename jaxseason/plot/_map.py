@@ -1,5 +1,6 @@
 """R0, or another result, on a grid of latitude and longitude."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -132,7 +133,7 @@ def _frame(ax: Axes, edges: tuple[np.ndarray, np.ndarray], aspect: float, handle
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]], aspect=aspect)
     for axis, sides in ((ax.xaxis, "WE"), (ax.yaxis, "SN")):
         axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 3, 6, 10]))
-        axis.set_major_formatter(lambda value, _, sides=sides: _degrees(value, sides))
+        axis.set_major_formatter(functools.partial(_degrees, sides=sides))
     if handles:
         ax.legend(
             handles=handles,
@@ -145,6 +146,6 @@ def _frame(ax: Axes, edges: tuple[np.ndarray, np.ndarray], aspect: float, handle
         )
 
 
-def _degrees(value: float, sides: str) -> str:
+def _degrees(value: float, _position: int, sides: str) -> str:
     value = round((value + 180) % 360 - 180, 6)
     return f"{abs(value):g}°{'' if value in (0, -180) else sides[int(value > 0)]}"

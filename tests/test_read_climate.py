@@ -207,6 +207,8 @@ def test_it_asks_and_does_not_guess(read, content, options, message):
 def test_what_is_left_out_is_said(read):
     with pytest.warns(js.ModelWarning, match="no temperature is read.*'tmax'"):
         assert list(read(table("date,tmax,rain (mm)", "30,0", "30,1", "30,2"))) == ["rainfall"]
+    with pytest.warns(js.ModelWarning, match="no rainfall is read.*Regen"):
+        read(table("date,temp,Regen (mm)", "30,0", "30,1", "30,2"))
     with pytest.warns(js.ModelWarning, match="250 °C on 2020-02-29"):
         np.testing.assert_allclose(read(table("date,temp (C)", 25, 250, 27.5)).temperature, TEMPERATURE)
     with pytest.warns(js.ModelWarning, match="another table begins on line 6"):

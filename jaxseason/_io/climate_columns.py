@@ -26,8 +26,8 @@ _NAMES = {
 }
 _EXTREMES = [rf"{end}(imum)?{_HEAT}|({_HEAT}|tas){end}(imum)?" for end in ("min", "max")]
 _RELATED = {
-    "temperature": r"(?!.*(apparent|soil|dew|attributes)).*(temp|t2m|tmax|tmin).*|t",
-    "rainfall": r"(?!.*(hours|probab|attributes|terrain)).*(rain|precip|prcp).*",
+    "temperature": r"(?!.*(apparent|soil|dew|attributes)).*(temp|t2m|tmax|tmin|°[cf]).*|t",
+    "rainfall": r"(?!.*(hours|probab|attributes|terrain|snow|evapo)).*(rain|precip|prcp|\bmm\b).*",
 }
 _TENTHS = {"temperature": "0.1C", "rainfall": "0.1mm"}
 
@@ -71,7 +71,9 @@ def recognised_columns(table: Table, variable: str) -> list[Column]:
 
 
 def warn_if_overlooked(table: Table, variable: str) -> None:
-    if related := [column for column in table.columns if re.fullmatch(_RELATED[variable], column.key)]:
+    if related := [
+        each for each in table.columns if re.fullmatch(_RELATED[variable], plain(each.name), re.S)
+    ]:
         cause = (
             "empty" if all(column.is_empty for column in related) else f"not known to be the mean {variable}"
         )

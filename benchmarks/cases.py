@@ -1,0 +1,72 @@
+"""The models and grids on which speed is measured."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import jaxseason as js
+from benchmarks.equations import CONTACTS, EQUATIONS, Equations
+
+CHECKED_SIDE = 4  # errors are measured on this many values of each axis, the ends among them
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    model_name: str
+    axes: dict[str, tuple[float, float]]
+    side: int = 64
+    overrides: dict[str, float] = dataclasses.field(default_factory=dict)
+    bracket: tuple[float, float] = (0.1, 10.0)  # holds R0 on the whole grid
+
+    @property
+    def equations(self) -> Equations:
+        return EQUATIONS[self.model_name.partition(":")[0]]
+
+    def model(self) -> "js.Model":
+        model = _age_model() if self.model_name == "ages" else js.catalogue.load(self.model_name)
+        return model.replace(params=self.overrides)
+
+    def grid(self, side: int | None = None) -> dict[str, np.ndarray]:
+        return {name: np.linspace(*ends, side or self.side) for name, ends in self.axes.items()}
+
+    def indices(self, side: int) -> np.ndarray:
+        """Of `side` evenly spread values on each axis of the grid."""
+        return np.linspace(0, self.side - 1, side).round().astype(int)
+
+    def points(self, side: int) -> dict[str, Any]:
+        """All parameters on a side × side subsample of the grid. The swept ones are flat arrays."""
+        columns = np.meshgrid(*(axis[self.indices(side)] for axis in self.grid().values()), indexing="ij")
+        return {**self.model().params, **dict(zip(self.axes, map(np.ravel, columns), strict=True))}
+
+
+def each_point(points: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    swept = {name: value.tolist() for name, value in points.items() if np.ndim(value)}
+    for values in zip(*swept.values(), strict=True):
+        yield points | dict(zip(swept, values, strict=True))
+
+
+def _age_model() -> "js.Model":
+    import jax.numpy as jnp  # late, because a worker is pinned to its core before JAX loads
+
+    def ages(t: Any, y: Any, p: Any) -> tuple[dict, dict]:
+        new = p.beta * (1 + p.eps * jnp.cos(2 * jnp.pi * t / 365)) * y.S * (CONTACTS @ y.I)
+        return dict(S=-new, E=new - p.sigma * y.E, I=p.sigma * y.E - p.gamma * y.I), dict(E=new)
+
+    state = dict(S=np.full(16, 1 / 16), E=np.zeros(16), I=np.zeros(16))
+    return js.Model(ages, state, ("E", "I"), dict(beta=0.6, eps=0.4, sigma=0.25, gamma=0.2), 365.0)
+
+
+_MAIN = Case("malaria_immunity:persistence", dict(alpha_n=(0.1, 0.9), d_v=(1 / 30, 1 / 8)), side=128)
+MAIN_CASES = ("immunity_12", "immunity_365")
+CASES = dict(
+    immunity_12=_MAIN,
+    immunity_365=dataclasses.replace(_MAIN, overrides=dict(period=365.0)),
+    zika=Case("zika:ecuador", dict(beta=(0.01, 0.1), d_v=(1 / 35, 1 / 4))),
+    lassa=Case("lassa:nigeria", dict(beta_r=(0.01, 0.2), beta_s=(0.03, 0.5)), bracket=(1.0, 100.0)),
+    larval=Case("malaria_larval:persistence", dict(a_1=(3.0, 8.0), d_v=(2.0, 7.5))),
+    thermal=Case("malaria_thermal:logistic", dict(alpha=(0.05, 0.3), T_mean=(21.0, 28.0))),
+    rainfall=Case("malaria_rainfall:asendabo", dict(nets=(0.0, 0.5), warming=(0.0, 4.0))),
+    ages=Case("ages", dict(beta=(0.2, 1.0), eps=(0.0, 0.8)), side=16),
+)

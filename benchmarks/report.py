@@ -1,0 +1,140 @@
+"""The speed benchmark's results as Markdown tables and plots."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+Result = dict[str, Any]
+
+_METHODS = dict(  # label, and how the setting reads
+    jaxseason=("jaxseason", "rtol {:g}"),
+    scipy_loop=("SciPy loop", "rtol {:g}"),
+    plain_jax=("plain JAX", "rtol {:g}"),
+    collocation=("collocation", "{} nodes"),
+    reduced_collocation=("reduced collocation", "{} nodes"),
+    c_kernel=("C kernel", "{} steps"),
+)
+_TABLES = dict(
+    peers=("One core, warm", "method", "setting", "points/s", "jaxseason ÷ method", "error"),
+    cores=("Two cores", "one core, points/s", "two cores, points/s", "ratio"),
+    gradients=("Gradients, one core", "parameters", "values, points/s", "with gradients, points/s", "cost"),
+    command=("The whole command", "cold, s", "in SciPy points", "warm cache, s", "in SciPy points"),
+    scale=("Scale, all cores", "points", "time a point", "peak memory", "÷ the result's size"),
+)
+
+
+def heading(machine: Result) -> str:
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    pinning = "" if machine["pinned"] else " This system cannot pin a process, so “one core” means all."
+    return (
+        f"{machine['processor']}, {machine['cores']} cores; JAX on {machine['device']}; {versions}.{pinning}"
+    )
+
+
+def table_head(section: str) -> str:
+    title, *columns = _TABLES[section]
+    return f"\n## {title}\n\n{_row('case', *columns)}\n{_row(*['---'] * (len(columns) + 1))}"
+
+
+def rows(section: str, case: str, result: Result) -> str:
+    if section == "peers":
+        own_rate = result["jaxseason"].get("rate")
+        return "\n".join(
+            _row(case, _METHODS[name][0], *_method(name, one, own_rate)) for name, one in result.items()
+        )
+    cells = dict(cores=_cores, gradients=_gradients, command=_command, scale=_scale)[section]
+    return _row(case, *(_why_not(result) or cells(result)))
+
+
+def markdown(results: Result) -> str:
+    lines = ["# Speed\n", heading(results["machine"])]
+    for section, cases in results["sections"].items():
+        lines += [table_head(section), *(rows(section, case, result) for case, result in cases.items())]
+    return "\n".join(lines) + "\n"
+
+
+def problem(result: Any, kind: str) -> str | None:
+    """The first reason why a measurement in `result` was "failed" or "skipped"."""
+    if not isinstance(result, dict):
+        return None
+    return result.get(kind) or next(filter(None, (problem(part, kind) for part in result.values())), None)
+
+
+def plot(results: Result, folder: Path) -> None:
+    for case, methods in results["sections"].get("peers", {}).items():
+        if curves := {name: result for name, result in methods.items() if "by_size" in result}:
+            errors = {
+                name: [(1 / t["rate"], t["error"]) for t in r["by_setting"]] for name, r in curves.items()
+            }
+            sizes = {name: result["by_size"] for name, result in curves.items()}
+            title = f"{case}, one core"
+            _draw(
+                errors, title, "seconds a point", "largest relative error", folder / "error_against_time.png"
+            )
+            _draw(sizes, title, "points in the grid", "points a second", folder / "throughput.png")
+
+
+def _draw(curves: dict[str, list], title: str, xlabel: str, ylabel: str, path: Path) -> None:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    ax = figure.subplots()
+    for name, points in curves.items():
+        rank = list(_METHODS).index(name)
+        style = dict(color=f"C{rank - 1}" if rank else "black", marker="os^vDP"[rank], markersize=5)
+        ax.loglog(*zip(*points, strict=True), label=_METHODS[name][0], linewidth=1 if rank else 2, **style)
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.grid(color="0.9")
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=200)
+
+
+def _row(*cells: Any) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def _figure(value: float) -> str:
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
+
+
+def _why_not(result: Result) -> list[str]:
+    return [f"{kind}: {why}" for kind in ("failed", "skipped") if (why := problem(result, kind))][:1]
+
+
+def _flagged(result: Result) -> str:
+    return f" ({result['flagged']} flagged)" if result.get("flagged") else ""
+
+
+def _method(name: str, result: Result, own_rate: float | None) -> list[str]:
+    return _why_not(result) or [
+        _METHODS[name][1].format(result["setting"]),
+        _figure(result["rate"]),
+        _figure(own_rate / result["rate"]) if own_rate else "",
+        f"{result['error']:.1e}{_flagged(result)}",
+    ]
+
+
+def _cores(result: Result) -> list[str]:
+    one, two = result["one"]["rate"], result["two"]["rate"]
+    return [_figure(one), _figure(two), _figure(two / one)]
+
+
+def _gradients(result: Result) -> list[str]:
+    values, both = result["values"], result["gradients"]
+    return [result["parameters"], _figure(values), _figure(both) + _flagged(result), _figure(values / both)]
+
+
+def _command(result: Result) -> list[str]:
+    factors = (1, result["scipy_loop"]["rate"])
+    return [_figure(result[run]["seconds"] * factor) for run in ("cold", "warm") for factor in factors]
+
+
+def _scale(result: Result) -> list[str]:
+    small, large = result["small"], result["large"]
+    growth = large["peak_bytes"] - small["peak_bytes"]
+    return [
+        f"{small['points']:,} → {large['points']:,}",
+        f"{small['rate'] / large['rate'] - 1:+.1%}",
+        f"{growth / 1e6:+.0f} MB",
+        f"{growth / large['result_bytes']:.2f}",
+    ]

@@ -1,0 +1,131 @@
+"""Time js.sweep beside its peers, at the same error of 1e-6. Run it while the machine does nothing else.
+
+sections:
+  peers      points a second on one core, against each peer
+  cores      two cores against one
+  gradients  gradients="all" against the values alone
+  command    the whole command for a 200 × 200 plot, cold and with a warm cache, in SciPy points
+  scale      time a point and peak memory, from 1e5 to 1e6 points (on the first case only)
+"""
+
+import argparse
+import functools
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from benchmarks import report, worker
+from benchmarks.cases import CASES, MAIN_CASES
+from benchmarks.references import RESULTS, checked_values
+
+FORMAT_VERSION = 1
+PEERS = ("scipy_loop", "plain_jax", "collocation", "reduced_collocation", "c_kernel")
+SECTIONS = ("peers", "cores", "gradients", "command", "scale")
+Result = dict[str, Any]
+
+
+class Run:
+    """The sections, which share the measurements that they have in common."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options = options
+        self.seconds = 0.5 if options.quick else 2.0
+        self.measure: Callable[..., Result] = functools.cache(worker.run)
+
+    def cases(self, section: str) -> list[str]:
+        every = list(CASES) if section == "peers" else list(MAIN_CASES)
+        chosen = self.options.cases or (every[:1] if self.options.quick else every)
+        return chosen[:1] if section == "scale" else chosen
+
+    def one_core(self, case: str, method: str) -> Result:
+        checked_values(CASES[case])
+        curve = "peers" in self.options.sections and case == self.cases("peers")[0] and not self.options.quick
+        if method == "jaxseason":
+            return self.measure("product", 1, case=case, seconds=self.seconds, curve=curve)
+        return self.measure("peer", 1, case=case, name=method, seconds=self.seconds, curve=curve)
+
+    def peers(self, case: str) -> Result:
+        return {method: self.one_core(case, method) for method in ("jaxseason", *self.options.peers)}
+
+    def cores(self, case: str) -> Result:
+        if not worker.CAN_PIN or worker.core_count() < 2:
+            return dict(skipped="it needs two cores, and a system that can pin a process")
+        one = self.one_core(case, "jaxseason")
+        return dict(one=one, two=self.measure("product", 2, case=case, seconds=self.seconds))
+
+    def gradients(self, case: str) -> Result:
+        return self.measure("gradients", 1, case=case, seconds=self.seconds)
+
+    def command(self, case: str) -> Result:
+        if case not in MAIN_CASES:
+            return dict(skipped="it is measured on the two main cases")
+        with tempfile.TemporaryDirectory() as folder:
+            cold, *warm = (_time_command(case, Path(folder)) for _ in range(2 if self.options.quick else 3))
+        best = min(warm, key=lambda run: run.get("seconds", 0))
+        return dict(cold=cold, warm=best, scipy_loop=self.one_core(case, "scipy_loop"))
+
+    def scale(self, case: str) -> Result:
+        sides = (100, 317) if self.options.quick else (317, 1000)
+        return self.measure("scale", worker.core_count(), case=case, sides=sides)
+
+
+def _time_command(case: str, folder: Path) -> Result:
+    command = [sys.executable, "-m", "jaxseason", "sweep", CASES[case].model_name]
+    command += ["--vary", "alpha_n=0.1:0.9:200", "--vary", "d_v=0.0333:0.125:200"]
+    command += ["--plot", str(folder / "x.png")]
+    for name, value in CASES[case].overrides.items():
+        command += ["--set", f"{name}={value}"]
+    environment, start = worker.environment(JAXSEASON_CACHE=str(folder / "cache")), time.perf_counter()
+    done = subprocess.run(command, cwd=worker.ROOT, env=environment, capture_output=True, text=True)
+    return worker.failure(done) if done.returncode else dict(seconds=time.perf_counter() - start)
+
+
+def _options() -> argparse.Namespace:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.speed", description=__doc__, formatter_class=layout
+    )
+    for name, choices, default in (
+        ("sections", SECTIONS, SECTIONS),
+        ("cases", CASES, None),
+        ("peers", PEERS, PEERS),
+    ):
+        listing = f"any of: {', '.join(choices)}"
+        parser.add_argument(
+            f"--{name}", nargs="+", choices=choices, default=default, metavar="NAME", help=listing
+        )
+    parser.add_argument(
+        "--quick", action="store_true", help="one case, short timings, smaller scale, no plots"
+    )
+    parser.add_argument("--output", type=Path, default=RESULTS, help="the folder for JSON, table and plots")
+    return parser.parse_args()
+
+
+def main() -> int:
+    options = _options()
+    options.output.mkdir(parents=True, exist_ok=True)
+    run, machine = Run(options), worker.run("machine", 1)
+    if "failed" in machine:
+        return 1
+    machine |= dict(cores=worker.core_count(), pinned=worker.CAN_PIN)
+    results: Result = dict(format_version=FORMAT_VERSION, quick=options.quick, machine=machine, sections={})
+    print(report.heading(machine))
+    for section in options.sections:
+        print(report.table_head(section), flush=True)
+        for case in run.cases(section):
+            result = results["sections"].setdefault(section, {})[case] = getattr(run, section)(case)
+            print(report.rows(section, case, result), flush=True)
+            (options.output / "speed.json").write_text(json.dumps(results, indent=1))
+    (options.output / "speed.md").write_text(report.markdown(results), "utf-8")
+    report.plot(results, options.output)
+    print(f"\nWritten to {options.output}")
+    return int(report.problem(results, "failed") is not None)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

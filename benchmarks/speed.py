@@ -2,6 +2,7 @@
 
 sections:
   peers      points a second on one core, against each peer
+  plots      the same, with error against time and throughput against grid size for the first case
   cores      two cores against one
   gradients  gradients="all" against the values alone
   command    the whole command for a 200 × 200 plot, cold and with a warm cache, in SciPy points
@@ -25,7 +26,7 @@ from benchmarks.references import RESULTS, checked_values
 
 FORMAT_VERSION = 1
 PEERS = ("scipy_loop", "plain_jax", "collocation", "reduced_collocation", "c_kernel")
-SECTIONS = ("peers", "cores", "gradients", "command", "scale")
+SECTIONS = ("peers", "plots", "cores", "gradients", "command", "scale")
 Result = dict[str, Any]
 
 
@@ -34,7 +35,7 @@ class Run:
 
     def __init__(self, options: argparse.Namespace) -> None:
         self.options = options
-        self.seconds = 0.5 if options.quick else 2.0
+        self.seconds = 0.5 if options.quick else 1.5
         self.measure: Callable[..., Result] = functools.cache(worker.run)
 
     def cases(self, section: str) -> list[str]:
@@ -44,7 +45,7 @@ class Run:
 
     def one_core(self, case: str, method: str) -> Result:
         checked_values(CASES[case])
-        curve = "peers" in self.options.sections and case == self.cases("peers")[0] and not self.options.quick
+        curve = "plots" in self.options.sections and case == self.cases("peers")[0] and not self.options.quick
         if method == "jaxseason":
             return self.measure("product", 1, case=case, seconds=self.seconds, curve=curve)
         return self.measure("peer", 1, case=case, name=method, seconds=self.seconds, curve=curve)
@@ -115,7 +116,7 @@ def main() -> int:
     machine |= dict(cores=worker.core_count(), pinned=worker.CAN_PIN)
     results: Result = dict(format_version=FORMAT_VERSION, quick=options.quick, machine=machine, sections={})
     print(report.heading(machine))
-    for section in options.sections:
+    for section in dict.fromkeys("peers" if name == "plots" else name for name in options.sections):
         print(report.table_head(section), flush=True)
         for case in run.cases(section):
             result = results["sections"].setdefault(section, {})[case] = getattr(run, section)(case)

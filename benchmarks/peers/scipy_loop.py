@@ -33,7 +33,7 @@ def _r0(case: Case, p: Any, rtol: float) -> float:
         end = _integrate(rates, start, model.period(p), rtol, math.exp(-log_lambda))
         return math.log(abs(np.linalg.eigvals(end[:-1].reshape(n, n))).max())
 
-    return math.exp(brentq(log_radius, *np.log(case.bracket), xtol=5e-7))
+    return math.exp(brentq(log_radius, *np.log(case.bracket), xtol=min(5e-7, rtol / 20)))
 
 
 def _orbit_start(model: Equations, p: Any, rtol: float) -> float:

@@ -132,9 +132,12 @@ def _errors(values: np.ndarray, exact: np.ndarray) -> np.ndarray:
 
 
 def _rates_by_side(solve: Solver, case: Case, seconds: float, compiles: bool) -> dict[int, float]:
+    """Larger batches are tried for as long as they are quick, or still pay well, as they do on a GPU."""
     rates: dict[int, float] = {}
     for side in _SIDES:
-        if side > case.side or (rates and side**2 / max(rates.values()) > seconds):
+        slow = bool(rates) and side**2 / max(rates.values()) > seconds
+        paying = compiles and rates.get(side // 2, 0) > 1.2 * rates.get(side // 4, 0)
+        if side > case.side or (slow and not paying):
             break
         run = functools.partial(solve, case.points(side))
         if compiles and side != CHECKED_SIDE:

@@ -72,6 +72,11 @@ class Model:
         return f"<Model {self.name}: infected {', '.join(self.infected)}; {len(self.params)} parameters>"
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a Model, not {type(model).__name__}. Use js.Model or js.catalogue.load.")
+
+
 def overridden(model: Model, params: Params | None) -> dict[str, Any]:
     """The model's parameters, with `params` in place of its own values."""
     if params is None:

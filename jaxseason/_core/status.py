@@ -21,7 +21,6 @@ class Status(enum.IntEnum):
     NO_WAY_OUT = 12
     TOO_MANY_JUMPS = 13
     TOLERANCE_NOT_MET = 14
-    NO_GRADIENT = 15
 
     @property
     def message(self) -> str:
@@ -80,9 +79,5 @@ _MESSAGES = {
     Status.TOLERANCE_NOT_MET: (
         "The error could not be brought below rtol. Loosen rtol, or move away from the point at which a "
         "population dies out."
-    ),
-    Status.NO_GRADIENT: (
-        "R0 has no finite derivative here. Guard square roots and logarithms inside `jnp.where`, and avoid "
-        "jumps that depend on the state, or ask for no gradients."
     ),
 }

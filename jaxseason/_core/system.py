@@ -17,7 +17,7 @@ from jax.extend import core
 
 from jaxseason._core import user_code
 from jaxseason._core.errors import ModelError, require_known
-from jaxseason._core.model import Model, Params, overridden
+from jaxseason._core.model import Model, Params, overridden, require_model
 from jaxseason._core.precision import working_dtype
 
 State = dict[str, jax.Array]
@@ -67,6 +67,10 @@ class System:
     def _set_up(self, inputs: Inputs, part: str) -> Any:
         return jax.tree.map(jnp.asarray, self._setup(inputs.captured[0], inputs.params, inputs.given)[part])
 
+    def constants(self) -> list[Any]:
+        """The numbers that are written into the code."""
+        return [*_numbers(self._setup.jaxpr), *_numbers(self._field.jaxpr)]
+
     @property
     def uninfected(self) -> tuple[str, ...]:
         return tuple(name for name in self.shapes if name not in self.infected)
@@ -88,8 +92,7 @@ _TRACED: weakref.WeakKeyDictionary[Model, dict[Any, tuple[System, Any]]] = weakr
 
 def bind(model: Model, params: Params | None = None) -> tuple[System, Inputs]:
     """The model's code and numbers in the present precision. It is traced once for each set of shapes."""
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a Model, not {type(model).__name__}. Use js.Model or js.catalogue.load.")
+    require_model(model)
     values = {name: _as_value(name, value) for name, value in overridden(model, params).items()}
     given = _given(model)
     leaves, structure = jax.tree.flatten((values, given))

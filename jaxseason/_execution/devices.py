@@ -1,0 +1,54 @@
+"""The devices to compute on, and the kernels compiled for them."""
+
+import functools
+import os
+import threading
+from typing import Any
+
+import jax
+
+from jaxseason._core.errors import ModelError
+from jaxseason._kernels.batch import Layout
+from jaxseason._kernels.blocks import Pass, in_blocks
+from jaxseason._kernels.quantities import Quantity
+
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_COMPILING = threading.Lock()
+
+
+def local_devices(kind: str | None) -> list[Any]:
+    """This process's devices of one kind: by default, the best that JAX has."""
+    if kind is not None and kind not in ("cpu", "gpu", "cuda", "rocm", "tpu"):
+        raise ModelError(f"Unknown device {kind!r}. Choose 'cpu', 'gpu' or 'tpu'.")
+    try:
+        return jax.local_devices(backend=kind)
+    except RuntimeError as error:
+        raise ModelError(
+            f"JAX finds no {kind} here, only {jax.default_backend()}. Leave the device out, or install JAX "
+            "for it: an NVIDIA GPU needs jaxseason's `cuda` extra."
+        ) from error
+
+
+def workers(devices: list[Any]) -> list[Any]:
+    """The device of each host thread: a thread for each core, or two a GPU so that it never waits."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = max(cores, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    return [devices[k % len(devices)] for k in range(count)]
+
+
+def compiled(kernel: Pass, layout: Layout, quantity: Quantity, width: int, device: Any, args: Any) -> Any:
+    """`in_blocks` for arguments like these. Threads that want the same kernel wait for one compilation."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+    with _COMPILING:
+        return _compile(kernel, layout, quantity, width, device, shapes)
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(kernel: Pass, layout: Layout, quantity: Quantity, width: int, device: Any, shapes: Any) -> Any:
+    function = jax.jit(
+        in_blocks,
+        static_argnums=(0, 1, 2, 3),
+        in_shardings=jax.sharding.SingleDeviceSharding(device),
+        compiler_options=_CPU_OPTIONS if device.platform == "cpu" else None,
+    )
+    return function.lower(kernel, layout, quantity, width, *shapes).compile()

@@ -1,0 +1,62 @@
+"""A sweep as a piece of work that can be cut into chunks, and sent to another process."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseason._core.model import Model
+from jaxseason._core.status import Status
+from jaxseason._core.system import bind
+from jaxseason._execution.engine import Engine, Tick
+from jaxseason._kernels.quantities import Quantity
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything but the points. It holds no compiled code, so cloudpickle can carry it."""
+
+    model: Model
+    params: dict[str, Any]  # with a first value for each swept parameter, which sets its shape
+    gradients: tuple[str, ...]
+    averaged: bool
+    rtol: float
+    precision: str
+    device: str | None
+    block: int | None
+
+    def engine(self, quantity: Quantity = Quantity.R0) -> Engine:
+        with jax.enable_x64(self.precision == "float64"):
+            system, inputs = bind(self.model, self.params)
+        gradients = self.gradients if quantity is Quantity.R0 else ()
+        return Engine(system, inputs, quantity, self.rtol, gradients, self.device, self.block)
+
+    def runner(self) -> Callable[[dict[str, Any], int, Tick], Columns]:
+        """A function from swept values, their count and a tick to the result's variables, points first.
+
+        The extra column `closed` marks the points whose orbit depends on the initial state.
+        """
+        engine, averaging = self.engine(), self.engine(Quantity.AVERAGED)
+
+        def run(swept: dict[str, Any], count: int, tick: Tick) -> Columns:
+            result: Any = engine.run(swept, count, tick)
+            error = np.where(result.status == Status.OK, result.error, np.nan)
+            columns = dict(r0=result.value, error=error, status=result.status, closed=result.closed)
+            if self.gradients:
+                values = [swept.get(name, engine.inputs.params[name][..., None]) for name in self.gradients]
+                with np.errstate(all="ignore"):
+                    relative = [g * x / result.value for g, x in zip(result.gradient, values, strict=True)]
+                columns |= dict(gradient=_along_wrt(result.gradient), elasticity=_along_wrt(relative))
+            if self.averaged:
+                columns["r0_averaged"] = averaging.run(swept, count).value
+            return columns
+
+        return run
+
+
+def _along_wrt(parts: Any) -> np.ndarray:
+    return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts]).T

@@ -1,0 +1,120 @@
+"""The second pass's method: Radau IIA of order 5, for stiff fields and for swings that would overflow."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxseason._kernels import lanes
+from jaxseason._kernels.linearised import Drift, Dynamics, Linear, Rates, matrix_of
+from jaxseason._kernels.mesh import Mesh, Nodes, Step, march
+from jaxseason._kernels.perron import Perron, perron, perron_of_logs
+
+_FRACTIONS = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
+_POWERS = _FRACTIONS[:, None] ** np.arange(1, 4)
+# A collocation method: each row integrates the polynomial through the nodes.
+_COUPLING = (_POWERS / np.arange(1, 4)) @ np.linalg.inv(_POWERS / _FRACTIONS[:, None])
+_OPENING_SLOPE = np.linalg.inv(_POWERS)[0]
+_FILTER = 0.2749  # the real eigenvalue of the coupling
+_NEWTON_STEPS = 12
+_LOG_OF_ZERO = -1e30
+
+
+def follow(drift: Drift | None, step: Step, y: Array) -> Nodes:
+    """One step of the uninfected."""
+    times = tuple(step.time(float(fraction)) for fraction in _FRACTIONS)
+    moves = jnp.zeros((3, *y.shape)) if drift is None else _nonlinear_moves(drift, step, times, y)
+    return Nodes(times, tuple(y + moves), tuple(_COUPLING[-1].tolist()), moves[-1])
+
+
+def propagate(linear: Linear, step: Step, nodes: Nodes, x: Array, *, direction_only: bool = False) -> Array:
+    """One step of x' = linear(t, y, x). With `direction_only`, the result is off by a positive factor."""
+    matrices = matrices_at(linear, nodes, x.shape[0])
+    return stages(without_growth(matrices, step)[0] if direction_only else matrices, step, x)[-1]
+
+
+def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
+    """The product is kept as logarithms, so that no strain is lost however far it dips."""
+    unit = lanes.identity(size, y.shape[-1])
+
+    def advance(step: Step, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        y, logs, log_scale = state
+        nodes = follow(dynamics.drift, step, y)
+        matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step)
+        factor = _log(stages(matrices, step, unit)[-1])
+        logs = jnp.maximum(jax.nn.logsumexp(factor[:, :, None] + logs[None], axis=1), _LOG_OF_ZERO)
+        top = logs.max((0, 1))
+        return y + nodes.change, logs - top, log_scale + top + growth * step.length
+
+    _, logs, log_scale = march(mesh, advance, (y, _log(unit), jnp.zeros(y.shape[-1])))
+    found = perron_of_logs(logs)
+    return found._replace(log_radius=found.log_radius + log_scale)
+
+
+def matrices_at(linear: Linear, nodes: Nodes, size: int) -> Array:
+    at_node = jax.vmap(lambda t, y: matrix_of(linear, t, y, size))
+    return at_node(jnp.stack(nodes.times), jnp.stack(nodes.states))
+
+
+def without_growth(matrices: Array, step: Step) -> tuple[Array, Array]:
+    """The matrices less their growth rate in mid-step, and that rate, which is integrated exactly.
+
+    Nothing then grows within the step, so the method, which damps all that is fast, damps only what decays.
+    """
+    middle = lax.stop_gradient(matrices[1])
+    unit = lanes.identity(middle.shape[0], 1)
+    pace = 1.1 * lanes.speed(middle) * step.length + 1
+    squarings = jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max()) + 6
+    radius = jnp.exp(perron(jnp.abs(unit + middle * step.length / pace), squarings).log_radius)
+    growth = lax.stop_gradient(jnp.where(step.length > 0, (radius - 1) * pace / step.length, 0.0))
+    return matrices - growth * unit, growth
+
+
+def stages(matrices: Array, step: Step, x: Array) -> Array:
+    """x at the three nodes."""
+    return _solve_stages(matrices, step, jnp.broadcast_to(x, (3, *x.shape)))
+
+
+def local_error(matrix: Array, step: Step, slope: Array, moves: Array) -> Array:
+    """Hairer and Wanner's estimate: the defect at the step's opening, with its stiff parts filtered out."""
+    defect = step.length * slope - lanes.add_up(float(w) * moves[i] for i, w in enumerate(_OPENING_SLOPE))
+    damper = lanes.identity(matrix.shape[0], 1) - _FILTER * step.length * matrix
+    return _FILTER * lanes.solve(damper, defect[:, None])[:, 0]
+
+
+def _solve_stages(matrices: Array, step: Step, right: Array) -> Array:
+    _, size, columns, width = right.shape
+    blocks = jnp.asarray(_COUPLING)[:, None, :, None, None] * matrices.swapaxes(0, 1)[None]
+    system = lanes.identity(3 * size, 1) - step.length * blocks.reshape(3 * size, 3 * size, width)
+    return lanes.solve(system, right.reshape(3 * size, columns, width)).reshape(right.shape)
+
+
+def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Array, ...], y: Array) -> Array:
+    """Each stage less y, by Newton's method; NaN where that fails."""
+    at = jnp.stack(times)
+
+    def residual(y: Array, moves: Array, rates: Rates) -> Array:
+        slopes = jax.vmap(rates)(at, y + moves)
+        return moves - step.length * (jnp.asarray(_COUPLING)[:, :, None, None] * slopes[None]).sum(1)
+
+    def correction(moves: Array, residual: Array) -> Array:
+        jacobians = jax.vmap(lambda t, y: matrix_of(drift.derivative, t, y, len(y)))(at, fixed + moves)
+        return _solve_stages(jacobians, step, residual[:, :, None])[:, :, 0]
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        moves, _, count = state
+        change = correction(moves, residual(fixed, moves, drift.rates))
+        size = lanes.largest(lanes.ratio(jnp.abs(change), jnp.abs(fixed) + jnp.abs(moves - change).max(0)))
+        return moves - change, size > 0.1 * lanes.epsilon(y) ** 0.5, count + 1
+
+    fixed = lax.stop_gradient(y)
+    start = jnp.zeros((3, *y.shape)), jnp.ones(y.shape[-1], bool), jnp.array(0)
+    moves, unsettled, _ = lax.while_loop(lambda s: s[1].any() & (s[2] < _NEWTON_STEPS), iterate, start)
+    if drift.tapped is not None:
+        # One more step from the solution leaves it as it is, and carries its implicit derivative.
+        moves -= correction(moves, residual(y, moves, drift.tapped))
+    return jnp.where(unsettled, jnp.nan, moves)
+
+
+def _log(values: Array) -> Array:
+    return jnp.maximum(jnp.log(jnp.abs(values)), _LOG_OF_ZERO)

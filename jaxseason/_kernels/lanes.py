@@ -1,0 +1,97 @@
+"""Small dense algebra on arrays whose last axis is the batch.
+
+It is written as elementwise operations, which vectorise along the lanes on any device, where `dot` and
+LAPACK would take one small matrix at a time.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+_LARGEST_UNROLLED = 12
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def add_up(terms: Iterable[Any]) -> Any:
+    return functools.reduce(operator.add, terms)
+
+
+def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """Lane by lane, one tree or the other."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+
+
+def identity(size: int, lanes: int) -> Array:
+    return jnp.broadcast_to(jnp.eye(size)[:, :, None], (size, size, lanes))
+
+
+def diagonal(matrix: Array) -> Array:
+    size, _, lanes = matrix.shape
+    return matrix.reshape(size * size, lanes)[:: size + 1]
+
+
+def transposed(matrix: Array) -> Array:
+    return matrix.swapaxes(0, 1)
+
+
+def trace_of_product(a: Array, b: Array) -> Array:
+    return (a * transposed(b)).sum((0, 1))
+
+
+def product(a: Array, b: Array) -> Array:
+    if not 0 < b.shape[0] <= _LARGEST_UNROLLED:
+        return jnp.einsum("ij...,jk...->ik...", a, b, precision=lax.Precision.HIGHEST)
+    # Without the barrier XLA recomputes an operand for every entry that reads it.
+    a, b = lax.optimization_barrier(a), lax.optimization_barrier(b)
+    return add_up(a[:, j, None] * b[None, j] for j in range(b.shape[0]))
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[None]).sum(1)
+
+
+def largest(values: Array) -> Array:
+    """The largest entry of each lane, and 0 where there is none."""
+    return values.max(tuple(range(values.ndim - 1)), initial=0.0)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient in which 0/0 is 0."""
+    return jnp.where(numerator == 0, 0.0, numerator / denominator)
+
+
+def speed(matrix: Array) -> Array:
+    """A rough bound on the size of the eigenvalues that does not depend on the compartments' units."""
+    return largest(jnp.sqrt(jnp.abs(matrix * transposed(matrix))).sum(1))
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right, without pivoting: that suits M-matrices, ignores units and keeps zeros exact."""
+    return lax.custom_linear_solve(
+        lambda x: product(matrix, x),
+        right,
+        solve=lambda _, b: _eliminate(matrix, b),
+        transpose_solve=lambda _, b: _eliminate(transposed(matrix), b),
+    )
+
+
+def _eliminate(matrix: Array, right: Array) -> Array:
+    size = matrix.shape[0]
+
+    def clear_column(k: Array, rows: Array) -> Array:
+        column = lax.dynamic_slice_in_dim(rows, k, 1, axis=1)
+        pivot_row = lax.dynamic_slice_in_dim(rows, k, 1) / lax.dynamic_slice_in_dim(column, k, 1)
+        column, pivot_row = lax.optimization_barrier((column, pivot_row))
+        return jnp.where((jnp.arange(size) == k)[:, None, None], pivot_row, rows - column * pivot_row)
+
+    return lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, right], axis=1))[:, size:]

@@ -1,0 +1,206 @@
+"""The disease-free periodic orbit that attracts the initial state.
+
+Each move follows the linearised period map for 2ᵏ periods, by doubling. With a large k that is Newton's
+method, so centuries of demography take one move. Unlike Newton's method it moves away from an unstable
+orbit, and keeps whatever a closed population conserves. k falls where the linearisation predicts badly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxseason._core.status import Status
+from jaxseason._kernels import lanes
+from jaxseason._kernels.linearised import Drift, matrix_of
+from jaxseason._kernels.mesh import Mesh, Step, march
+from jaxseason._kernels.scheme import Scheme
+
+
+class Passage(NamedTuple):
+    """One application of a map, from some y."""
+
+    end: Array
+    change: Array  # end − y, without the cancellation
+    matrix: Array  # the map's derivative
+    excess: Array  # matrix − identity, likewise
+    duration: Array
+    swing: Array  # the scale of the rounding in `change`
+    negative: Array
+
+
+class Search(NamedTuple):
+    passage: Callable[[Array], Passage]
+    most_doublings: int
+    most_moves: int
+
+
+class Orbit(NamedTuple):
+    y: Array  # at t = 0
+    status: Array
+    response: Array  # how y answers a lasting push on the map, or on the rates at an equilibrium
+    memory: Array  # how y answers a change of the initial state: zero, except in a closed population
+    doublings: Array  # log₂ of the time that settling takes
+    error: Array
+
+
+class _Move(NamedTuple):
+    y: Array
+    response: Array
+    memory: Array
+    doublings: Array
+    settled: Array  # more doublings would change nothing
+    repelled: Array
+    blocked: Array  # by a compartment that would go negative
+
+
+def periodic_search(scheme: Scheme, drift: Drift, mesh: Mesh, most_moves: int) -> Search:
+    def advance(step: Step, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        y, matrix, change, low, high = state
+        nodes = scheme.follow(drift, step, y)
+        y, matrix = y + nodes.change, scheme.propagate(drift.derivative, step, nodes, matrix)
+        return y, matrix, change + nodes.change, jnp.minimum(low, y), jnp.maximum(high, y)
+
+    def passage(y: Array) -> Passage:
+        unit = lanes.identity(*y.shape)
+        end, matrix, change, low, high = march(mesh, advance, (y, unit, jnp.zeros_like(y), y, y))
+        calm = high - low < y / 2
+        swing = jnp.where(calm, high - low, y)
+        negative = (low < -1e-6 * high).any(0)
+        once = jnp.ones(y.shape[-1])
+        return Passage(end, jnp.where(calm, change, end - y), matrix, matrix - unit, once, swing, negative)
+
+    return Search(passage, 24 if jnp.zeros(()).dtype == jnp.float64 else 16, most_moves)
+
+
+def equilibrium_search(drift: Drift, period: Array) -> Search:
+    """Where time does not enter, the orbit is a point, and the map is one very short step."""
+
+    def passage(y: Array) -> Passage:
+        t = period / 2
+        rates, jacobian = drift.rates(t, y), matrix_of(drift.derivative, t, y, len(y))
+        pace = jnp.maximum(lanes.speed(jacobian), lanes.largest(jnp.where(y > 0, -rates / y, 0.0)))
+        duration = 2.0**-6 / jnp.maximum(pace, 1 / period)
+        end, excess = y + duration * rates, duration * jacobian
+        matrix = lanes.identity(*y.shape) + excess
+        return Passage(end, duration * rates, matrix, excess, duration, 0 * y, (end < 0).any(0))
+
+    return Search(passage, 44, 300)
+
+
+class _State(NamedTuple):
+    y: Array
+    here: Passage
+    move: _Move
+    reach: Array  # the most doublings that are trusted
+    status: Array
+    error: Array
+    count: Array
+
+
+def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Array) -> Orbit:
+    """Search from `y`, which is `start` or an earlier estimate."""
+    eps = lanes.epsilon(y)
+
+    def iterate(state: _State) -> _State:
+        first, trial = state.count == 0, state.move.y
+        there = search.passage(trial)
+        finite = jnp.isfinite(there.end).all(0) & jnp.isfinite(there.matrix).all((0, 1))
+        forced = first | (state.move.doublings == 0)
+        accepted = forced | (finite & ~there.negative & _as_predicted(state, there))
+        y, here = lanes.choose(accepted, (trial, there), (state.y, state.here))
+        reach = jnp.where(accepted, state.reach + 2 * ~first, state.move.doublings - 3).clip(0)
+        move = _propose(y, here, jnp.minimum(reach, search.most_doublings), search.most_doublings)
+        size = _distance(move.y - y, y, move.y)
+        closed = lanes.largest(jnp.abs(lanes.diagonal(move.memory))) > 1e-3
+        # Newton's method squares the error, but along a conserved direction any move is a drift.
+        small = size <= jnp.where(closed, 0.01 * rtol, jnp.maximum(0.02 * jnp.sqrt(rtol), 4 * eps))
+        status = jnp.select(
+            [forced & ~finite, forced & there.negative, move.settled & small, move.repelled & (size == 0)],
+            [
+                jnp.where(first, Status.NOT_FINITE, Status.NO_ORBIT),
+                *(Status.NEGATIVE_ORBIT, Status.OK, Status.UNSTABLE_ORBIT),
+            ],
+            Status.NOT_DONE,
+        )
+        new = _State(y, here, move, reach, status, _rounding(y, here, move), state.count + 1)
+        return lanes.choose(state.status == Status.NOT_DONE, new, state)._replace(count=state.count + 1)
+
+    def unfinished(state: _State) -> Array:
+        return (state.status == Status.NOT_DONE).any() & (state.count < search.most_moves)
+
+    zero, no, square = jnp.zeros(y.shape[-1]), jnp.zeros(y.shape[-1], bool), 0 * lanes.identity(*y.shape)
+    end = lax.while_loop(
+        unfinished,
+        iterate,
+        _State(
+            y=y,
+            here=Passage(y, y, square, square, zero, y, no),
+            move=_Move(y, square, square, zero.astype(int), no, no, no),
+            reach=zero.astype(int) + search.most_doublings,
+            status=jnp.where(wanted, Status.NOT_DONE, Status.NO_ORBIT).astype(int),
+            error=zero,
+            count=jnp.array(0),
+        ),
+    )
+    move = end.move
+    lost = jnp.where(move.blocked, Status.NEGATIVE_ORBIT, Status.NO_ORBIT)
+    # If what is conserved is not what the start held, the orbit depends on the path, which was skipped.
+    astray = _distance(lanes.apply(move.memory, start - move.y), start, move.y)
+    status = jnp.where(end.status == Status.NOT_DONE, lost, end.status)
+    return Orbit(move.y, status, move.response, move.memory, move.doublings, end.error + astray)
+
+
+def _distance(change: Array, a: Array, b: Array) -> Array:
+    return lanes.largest(lanes.ratio(jnp.abs(change), jnp.maximum(jnp.abs(a), jnp.abs(b))))
+
+
+def _as_predicted(state: _State, there: Passage) -> Array:
+    here, moved = state.here, state.move.y - state.y
+    predicted = (here.change + lanes.apply(here.excess, moved)) / here.duration
+    miss = lanes.apply(state.move.response, there.change / there.duration - predicted)
+    allowed = 0.3 * _distance(moved, state.y, state.move.y) + 1e3 * lanes.epsilon(moved)
+    return _distance(miss, state.y, state.move.y) <= allowed
+
+
+def _rounding(y: Array, here: Passage, move: _Move) -> Array:
+    noise = (
+        2 * lanes.epsilon(y) * (here.swing + lanes.apply(jnp.abs(here.excess), jnp.abs(y))) / here.duration
+    )
+    # A conserved direction gathers none, since `_propose` ignores a change that is only rounding.
+    response = move.response - lanes.product(move.memory, move.response)
+    return _distance(lanes.apply(jnp.abs(response), noise), y, move.y)
+
+
+def _propose(y: Array, here: Passage, reach: Array, most: int) -> _Move:
+    """Follow the linearised map as far as it is trusted, stays positive and does not explode."""
+    eps, unit = lanes.epsilon(y), lanes.identity(*y.shape)
+    slack = eps**0.57
+    noise = 8 * eps * (here.swing + lanes.apply(jnp.abs(here.excess), jnp.abs(y)))
+    resting = (jnp.abs(here.change) <= noise).all(0)
+    change = jnp.where(resting, 0.0, here.change)
+
+    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # For M^K = 1 + excess and total = 1 + M + … + M^(K−1), go from K to 2K.
+        excess, total, doublings, going, *stops = state
+        more, larger = 2 * excess + lanes.product(excess, excess), 2 * total + lanes.product(excess, total)
+        blocked = (y + lanes.apply(larger, change) < -slack * y).any(0)
+        repelled = ~(lanes.speed(more) < 100 * len(y))
+        before, after = lanes.diagonal(excess), lanes.diagonal(more)
+        settled = lanes.largest(jnp.abs(after - before)) <= slack * lanes.largest(jnp.abs(after))
+        kept = going & ~blocked & ~repelled
+        excess, total = lanes.choose(kept, (more, larger), (excess, total))
+        stops = lanes.choose(going, [kept & (settled | (doublings + 1 == most)), repelled, blocked], stops)
+        return excess, total, doublings + kept, kept & ~settled & (doublings + 1 < reach), *stops
+
+    no = jnp.zeros(y.shape[-1], bool)
+    start = here.excess, unit, jnp.zeros_like(reach), reach > 0, no, no, no
+    excess, total, doublings, _, *stops = lax.while_loop(lambda state: state[3].any(), double, start)
+    onward = jnp.where(doublings > 0, lanes.product(here.matrix, total), 0.0)
+    target = jnp.where(resting, y, here.end + lanes.apply(onward, change))
+    # A population that dies out must reach 0 itself, so that its R0 is exactly 0.
+    target = jnp.where(target <= slack * jnp.abs(here.end), 0.0, target)
+    memory = unit + excess
+    memory = jnp.where(lanes.largest(jnp.abs(lanes.diagonal(memory))) > 1e-3, memory, 0.0)
+    return _Move(target, (unit + onward) * here.duration, memory, doublings, *stops)

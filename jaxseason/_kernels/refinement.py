@@ -1,0 +1,126 @@
+"""Error control: solve the whole problem on finer and finer meshes until three in a row agree."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxseason._core.status import Status
+from jaxseason._kernels import lanes, linearised
+from jaxseason._kernels.batch import Batch
+from jaxseason._kernels.mesh import REFINEMENT
+from jaxseason._kernels.orbit import Orbit, equilibrium_search, find_orbit, periodic_search
+from jaxseason._kernels.quantities import Estimate, Quantity, Setting, blank_estimate, estimate
+from jaxseason._kernels.scheme import Scheme
+
+_GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
+
+
+class Progress(NamedTuple):
+    """Each lane's results on its latest mesh."""
+
+    orbit: Orbit
+    estimate: Estimate
+    change: Array  # from the mesh before
+    error: Array
+    status: Array  # NOT_DONE while the lane goes on
+    failures: Array  # meshes in a row that gave no value
+    restart: Array  # the next search for the orbit begins from the initial state
+    level: Array
+
+
+class Plan(NamedTuple):
+    """How one pass refines."""
+
+    scheme: Scheme
+    blank_mesh: Any
+    next_mesh: Callable[[Any, Progress, Array], tuple[Any, Array]]  # and the lanes for which it is usable
+    goes_on: Callable[[Any, Progress], Array]
+    most_failures: int
+    most_moves: int
+    most_evaluations: int
+
+
+class Solved(NamedTuple):
+    """A pass's working, for what builds on it."""
+
+    batch: Batch
+    quantity: Quantity
+    scheme: Scheme
+    period: Array
+    start: Array
+    mesh: Any
+    progress: Progress
+
+
+def refine(
+    batch: Batch, quantity: Quantity, plan: Plan, period: Array, start: Array, status: Array, rtol: Array
+) -> Solved:
+    """Only the lanes whose `status` is NOT_DONE are worked on."""
+    drift, seasonal = linearised.drift_of(batch), linearised.is_seasonal(batch)
+
+    def on_next_mesh(state: tuple[Any, Progress]) -> tuple[Any, Progress]:
+        mesh, last = state
+        going = last.status == Status.NOT_DONE
+        y = jnp.where(last.restart, start, last.orbit.y)
+        mesh, usable = plan.next_mesh(mesh, last, y)
+        orbit = last.orbit
+        if seasonal:
+            search = periodic_search(plan.scheme, drift, mesh, plan.most_moves)
+            orbit = find_orbit(search, y, start, rtol, going & usable)
+        at = Setting(batch, plan.scheme, mesh, period, orbit.y, rtol, plan.most_evaluations)
+        found = estimate(quantity, at, last.estimate, last.change / 3, going & (orbit.status == Status.OK))
+        outcome = jnp.where(orbit.status == Status.OK, found.status, orbit.status)
+        found = found._replace(status=jnp.where(usable, outcome, Status.TOLERANCE_NOT_MET))
+        return mesh, lanes.choose(going, _judged(last, orbit, found, mesh.steps, plan, rtol), last)
+
+    first = _first_progress(batch, period, start, status, rtol)
+    mesh, progress = lax.while_loop(
+        lambda state: (state[1].status == Status.NOT_DONE).any() & plan.goes_on(*state),
+        on_next_mesh,
+        (plan.blank_mesh, first),
+    )
+    return Solved(batch, quantity, plan.scheme, period, start, mesh, progress)
+
+
+def _first_progress(batch: Batch, period: Array, start: Array, status: Array, rtol: Array) -> Progress:
+    system, going = batch.system, status == Status.NOT_DONE
+    square, zero = 0 * lanes.identity(*start.shape), jnp.zeros(batch.lanes)
+    count = zero.astype(int)
+    orbit = Orbit(start, count + Status.OK, square, square, count, zero)
+    if len(start) and not linearised.is_seasonal(batch):
+        orbit = find_orbit(equilibrium_search(linearised.drift_of(batch), period), start, start, rtol, going)
+        status = jnp.where(going & (orbit.status != Status.OK), orbit.status, status)
+    blank = blank_estimate(system.size(system.infected), batch.lanes)
+    return Progress(orbit, blank, zero + jnp.inf, zero + jnp.inf, status, count, zero > 0, count)
+
+
+def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: Plan, rtol: Array) -> Progress:
+    worked, before = found.status == Status.OK, last.estimate
+    # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
+    drifting = (last.level > 0) & (orbit.doublings > last.orbit.doublings + 1)
+    change = jnp.maximum(lanes.ratio(jnp.abs(found.value - before.value), found.unit), found.slack)
+    change = jnp.where(worked & (before.status == Status.OK) & ~drifting, change, jnp.inf)
+    rounding = found.rounding + orbit.error + lanes.epsilon(change) * jnp.sqrt(steps) * 2 * found.sensitivity
+    # Two meshes can agree by chance, so the change before counts too, at what it predicts for this one.
+    error = (
+        jnp.maximum(jnp.maximum(change, last.change / (2 * _GAIN)), _rival_error(found, before)) + rounding
+    )
+    failures = jnp.where(worked, 0, last.failures + 1)
+    status = jnp.select(
+        [error <= rtol, failures >= plan.most_failures, worked & (change < rounding) & (rounding > rtol)],
+        [Status.OK, found.status, Status.TOLERANCE_NOT_MET],
+        Status.NOT_DONE,
+    )
+    restart = (orbit.status != Status.OK) | (drifting & (orbit.doublings > 10))
+    return Progress(orbit, found, change, error, status.astype(int), failures, restart, last.level + 1)
+
+
+def _rival_error(found: Estimate, before: Estimate) -> Array:
+    """The error if a second strain, which these meshes still underrate, could overtake the first."""
+    now = found.spectrum.log_diagonal
+    shift = now - before.spectrum.log_diagonal
+    # Each diagonal entry may move again as far as it has just moved.
+    rise = (jnp.exp(now + jnp.where(shift > 0, shift, jnp.minimum(-shift, 1))) - jnp.exp(now)).sum(0)
+    return jnp.where((rise > found.spectrum.gap / 2) & (found.sensitivity > 0), rise * found.sensitivity, 0.0)

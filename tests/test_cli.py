@@ -1,23 +1,27 @@
 """What all commands share, and those that compute nothing."""
 
 import contextlib
+import importlib.machinery
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import tracemalloc
+import types
 import warnings
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from command_line import refusal, run
 from sweep_results import made_up_sweep, with_failures
 
 import jaxseason as js
-from jaxseason._cli import cache, commands, main, parsing, summary
+from jaxseason._cli import cache, commands, main, parsing, startup, summary
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
 
 SWEEP = "sweep malaria_immunity:persistence"
@@ -169,6 +173,57 @@ def test_the_summary_counts_flagged_points(sweeps, monkeypatch):
     monkeypatch.setattr(summary, "_POINTS_AT_ONCE", 3)
     line = "45 points, R0 from 0.166667 to 4.5; 4 flagged (4 no_orbit)\n"
     assert run(f"{SWEEP} --vary a=1,2 -o a.csv") == (0, line, "")
+
+
+def test_r0_reports_gradients_by_name(monkeypatch):
+    point = made_up_sweep().isel(beta=5, mu=1)  # R0 = 0.6 / 0.3
+    monkeypatch.setitem(vars(js), "sweep", lambda *_, **__: point)
+    record = json.loads(run("r0 zika --gradients all --averaged --json").out)
+    assert (record["model"], record["r0_averaged"]) == ("zika:ecuador", pytest.approx(1.6))
+    assert record["gradient"] == pytest.approx(dict(beta=1.5, mu=-2 / 3))
+    assert run("r0 zika --gradients all").out.splitlines()[-1].split() == ["mu", "-0.6666667", "-0.0952381"]
+
+
+def test_check_fails_unless_its_findings_are_ok(monkeypatch):
+    monkeypatch.setitem(vars(js), "check", lambda model, params: types.SimpleNamespace(ok=not params))
+    assert run("check zika") == (0, "namespace(ok=True)\n", "")
+    assert run("check zika --set beta=-1") == (1, "namespace(ok=False)\n", "")
+
+
+def test_bench_takes_a_grid_or_none(monkeypatch):
+    stand_in = types.SimpleNamespace(bench=lambda model, grid, params, rtol: (grid and list(grid), rtol))
+    monkeypatch.setitem(sys.modules, "jaxseason._analyses.bench", stand_in)
+    assert run("bench zika").out == "(None, 1e-06)\n"
+    assert run("bench zika --vary beta=0:1:3 --rtol 1e-3").out == "(['beta'], 0.001)\n"
+
+
+def test_map_reads_a_box_and_warms_it(monkeypatch, tmp_path):
+    def r0_map(model, climatology, params, **options):
+        r0 = (climatology.temperature.mean("month") + params["warming"]) / 25
+        return xr.Dataset(dict(r0=r0, status=xr.zeros_like(r0, "int8")), attrs=dict(kind="map"))
+
+    monkeypatch.setitem(vars(js), "r0_map", r0_map)
+    coords = dict(time=pd.date_range("2001", periods=12, freq="MS"), lat=[0, 5, 10], lon=[0, 5, 10, 15])
+    xr.DataArray(296.15, coords, list(coords), "heat", dict(units="K")).to_netcdf("air.nc")
+    options = "--temperature-variable heat --box -1,11,-1,6 --warming 7 -o map.nc --plot map.svg"
+    assert (
+        run(f"map malaria_thermal --climate air.nc {options}").out
+        == "6 cells, R0 from 1.2 to 1.2; 0 flagged\n"
+    )
+    assert js.load("map.nc").r0.shape == (2, 3) and (tmp_path / "map.svg").exists()
+
+
+def test_ctrl_c_waits_for_a_compiled_library_to_load(monkeypatch):
+    timers = []
+    monkeypatch.setattr(
+        startup.threading, "Timer", lambda *args: types.SimpleNamespace(start=lambda: timers.append(args))
+    )
+    loader = importlib.machinery.ExtensionFileLoader("name", "path")
+    names = dict(self=loader, startup=startup, signal=signal, sys=sys)
+    exec(compile("startup._interrupt(signal.SIGINT, sys._getframe())", "<frozen importlib>", "exec"), names)
+    assert len(timers) == 1
+    with pytest.raises(KeyboardInterrupt):
+        startup._interrupt(signal.SIGINT, sys._getframe())
 
 
 def test_an_input_is_never_overwritten(sweeps, tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxseason._core.errors import ModelError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # the newest that can be read
 
 
 def foreign(source: Path, why: str) -> ModelError:

@@ -14,7 +14,7 @@ from jaxseason._cli.options import Outputs
 from jaxseason._core.errors import ModelError, require_known
 
 # Kinds of result that are not drawn by the function of their own name.
-_DRAWN_BY = dict(map="r0_map")
+_DRAWN_BY = dict(map="r0_map", outcomes="sweep")
 
 
 def register(app: typer.Typer) -> None:

@@ -127,8 +127,8 @@ def _points(vary: list[str] | None, scenarios: Path | None, outputs: SweepOutput
 
 
 def _require_sweepable(points: Any, subject: Subject) -> None:
-    if isinstance(points, dict):  # an entry of an array goes by the array's name
-        require_known("parameter", [name.partition("[")[0] for name in points], subject.model.params)
+    if isinstance(points, dict):
+        require_known("parameter", points, subject.model.params)
     for name in set(points) & set(subject.params):
         option = "--set" if name in subject.values else "--climate"
         raise ModelError(f"{name} is swept, and also fixed by {option}. Leave out one of the two.")

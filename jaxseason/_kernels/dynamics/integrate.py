@@ -17,6 +17,7 @@ from jaxseason._kernels.dynamics.peaks import Peaks
 
 # The stages of a step lie at most 0.58 of it apart, so one lands in any pulse of a thousandth of the period.
 SAFE_STEP = 1 / 600
+MOST_PERIODS = 100_000
 
 Quantity = Callable[[jax.Array, State, dict[str, Any], State], Any]
 
@@ -52,7 +53,7 @@ def integrate(
     are exact for the steps taken, and include those with respect to the time of a declared jump.
 
     Args:
-        times: Increasing output times. A step ends on each, so nothing is interpolated.
+        times: Output times, in order; they may repeat. A step ends on each, so nothing is interpolated.
         state: The initial compartments. The default is the model's.
         integrand: `integrand(t, y, params, new)` gives a pytree of rates to integrate, such as cases or a
             cost. `y`, `params` (with `varying` applied) and the new infections `new` are dicts, so a user's
@@ -96,7 +97,7 @@ def integrate(
         stiff=stiff,
         reverse=reverse,
     )
-    usable = jnp.all(jnp.isfinite(start) & (start >= 0)) & _is_usable(system, inputs)
+    usable = jnp.all(jnp.isfinite(start) & (start >= 0)) & _is_usable(system, inputs, times)
     first = course.begin(jnp.concatenate([start, jnp.zeros_like(integrals)]), usable)
     last, outputs = jax.lax.scan(course.advance, first, times[1:])
     return Solution(
@@ -127,10 +128,11 @@ def _next_jump(jumps: jax.Array, period: jax.Array, breaks: jax.Array, t: jax.Ar
     return jnp.append(repeats, once).min()
 
 
-def _is_usable(system: System, inputs: Inputs) -> jax.Array:
+def _is_usable(system: System, inputs: Inputs, times: jax.Array) -> jax.Array:
     period = system.period(inputs)
     missing = jnp.isnan(_ravel(inputs.params)[0]).any()
-    return jnp.isfinite(period) & (period > 0) & jnp.isfinite(system.jumps(inputs)).all() & ~missing
+    within_reach = jnp.isfinite(period) & (period > 0) & (times[-1] - times[0] <= MOST_PERIODS * period)
+    return within_reach & jnp.isfinite(system.jumps(inputs)).all() & ~missing
 
 
 def _verdict(last: Walker) -> tuple[jax.Array, jax.Array, jax.Array]:

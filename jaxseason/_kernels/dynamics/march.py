@@ -20,6 +20,7 @@ from jaxseason._kernels.dynamics.steppers import Field, Step, explicit_step, imp
 
 STEPS_PER_PERIOD = 30_000
 _CHECKPOINTS = 32
+_MOST_LIFTS = 15  # down to about 1e-900. Following a fast decay for ever would use up the steps
 
 
 class Walker(NamedTuple):
@@ -115,7 +116,7 @@ class Course:
         # Radau's estimate is that of a method of order 3, far above the true error.
         rtol, order = (0.1 * self.rtol ** (2 / 3), 4) if self.stiff else (self.rtol, 5)
         excess = error / (rtol * size + jnp.finfo(y.dtype).tiny ** 0.9)
-        excess = jnp.where(jnp.isfinite(end) & jnp.isfinite(excess), excess, jnp.inf)
+        excess = jnp.where((size < jnp.finfo(y.dtype).max ** 0.9) & jnp.isfinite(excess), excess, jnp.inf)
         worst, shortest = excess.max(), 64 * self._blur(t)
         # An entry that starts from 0 has no relative accuracy at first, however short the step.
         harmless = jnp.isfinite(worst) & (error[: self.infected.size].max() <= rtol * size.max())
@@ -170,7 +171,8 @@ class Course:
         unit = _lift_unit(walker.y)
         level = stop_gradient(jnp.abs(jnp.where(self._mask(walker.y), walker.y, 0.0)).max())
         imported = level > unit**2  # no step of growth reaches this from a lifted level
-        up, down = (level > 0) & (level < unit**5), (level > unit**3) & (walker.lifts > 0) & ~imported
+        up = (level > 0) & (level < unit**5) & (walker.lifts < _MOST_LIFTS)
+        down = (level > unit**3) & (walker.lifts > 0) & ~imported
         factor = jnp.select([up, down], [1 / unit, unit], 1.0)
         lifts = jnp.where(imported, 0, walker.lifts + up - down)
         return walker._replace(y=jnp.where(self._mask(walker.y), walker.y * factor, walker.y), lifts=lifts)

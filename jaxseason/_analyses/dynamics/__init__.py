@@ -1,0 +1,1 @@
+"""What the verbs that integrate the full system share."""

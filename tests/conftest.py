@@ -1,9 +1,11 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["JAXSEASON_CACHE"] = "off"
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +15,10 @@ def data_folder():
     if not folder:
         pytest.skip("set JAXSEASON_DATA to the folder of real data files")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

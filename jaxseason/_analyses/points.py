@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping, Sized
+from collections.abc import Callable, Collection, Mapping, Sized
 from typing import Any
 
 import jax
@@ -14,8 +14,6 @@ import xarray as xr
 from jaxseason._core.errors import ModelError, require_known, require_no_clash
 from jaxseason._core.model import Model
 
-Grid = Mapping[str, Any] | pd.DataFrame | xr.Dataset
-
 _LONGEST_AXIS = 10**9
 
 
@@ -25,6 +23,14 @@ class Column:
 
     dims: tuple[str, ...]
     values: Any
+    make: Callable[[Any], Any] = lambda values: values  # the parameter, from the values at some points
+
+    def take(self, indices: dict[str, np.ndarray], count: int) -> Any:
+        def pick(values: np.ndarray) -> np.ndarray:
+            chosen = values[tuple(indices[dim] for dim in self.dims)]
+            return chosen if self.dims else np.stack([chosen] * count)
+
+        return jax.tree.map(lambda x: np.moveaxis(x, 0, -1), self.make(jax.tree.map(pick, self.values)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,15 +56,13 @@ class Points:
     def take(self, numbers: np.ndarray) -> dict[str, Any]:
         """The parameters at these points, which are the last axis of every array."""
         indices = dict(zip(self.dims, np.unravel_index(numbers, self.shape or (1,)), strict=False))
-
-        def pick(column: Column, values: np.ndarray) -> np.ndarray:
-            chosen = values[tuple(indices[dim] for dim in column.dims)]
-            return np.moveaxis(chosen if column.dims else np.stack([chosen] * len(numbers)), 0, -1)
-
-        return {name: jax.tree.map(lambda x, c=c: pick(c, x), c.values) for name, c in self.columns.items()}
+        return {name: column.take(indices, len(numbers)) for name, column in self.columns.items()}
 
     def first(self) -> dict[str, Any]:
         return jax.tree.map(lambda x: x[..., 0], self.take(np.zeros(1, int)))
+
+
+Grid = Mapping[str, Any] | pd.DataFrame | xr.Dataset | Points
 
 
 def points_of(model: Model, grid: Grid, reserved: Collection[str] = ()) -> Points:

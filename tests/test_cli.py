@@ -161,14 +161,6 @@ def test_options_reach_the_sweep(sweeps):
     )
 
 
-def test_the_scheduler_gives_a_client_that_is_closed_afterwards(sweeps):
-    distributed = pytest.importorskip("distributed")
-    where = dict(host="127.0.0.1", scheduler_port=0, protocol="tcp", dashboard_address="127.0.0.1:0")
-    with distributed.LocalCluster(n_workers=0, **where) as cluster:
-        assert run(f"{SWEEP} --vary a=1,2 --scheduler", cluster.scheduler_address).status == 0
-    assert isinstance(sweeps[0]["client"], distributed.Client) and sweeps[0]["client"].status == "closed"
-
-
 def test_the_summary_counts_flagged_points(sweeps, monkeypatch):
     monkeypatch.setattr(summary, "_POINTS_AT_ONCE", 3)
     line = "45 points, R0 from 0.166667 to 4.5; 4 flagged (4 no_orbit)\n"

@@ -35,7 +35,7 @@ def test_set_changes_the_value_and_a_point_without_r0_fails():
     assert js.Status.NEGATIVE_INFECTION.message in refusal(f"r0 {MODEL} --set alpha_n=-1")
 
 
-@pytest.mark.parametrize("name", ["sweep.nc", "sweep.csv"])
+@pytest.mark.parametrize("name", ["sweep.nc", "sweep.csv", "sweep.zarr"])
 def test_a_sweep_is_saved_and_drawn(name, tmp_path):
     status, out, err = run(f"sweep {MODEL} {AXES} -o {name} --plot sweep.svg")
     assert (status, err) == (0, "") and out.startswith("15 points") and out.endswith("; 0 flagged\n")

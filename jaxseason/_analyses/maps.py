@@ -69,8 +69,8 @@ def _checked(climatology: Any) -> xr.Dataset:
 
 def _cells(climatology: xr.Dataset, plain: dict[str, Any]) -> Points:
     """Forcings take five times the memory of their months, so they are made a chunk at a time."""
-    makers = dict(temperature=_temperatures, rainfall=_rains)
-    columns, sizes = {}, {}
+    makers: dict[str, Any] = dict(temperature=_temperatures, rainfall=_rains)
+    columns, sizes = {}, dict[str, int]()
     for name, forcing in plain.items():
         array = climatology[name].transpose(..., "month")
         dims = tuple(map(str, array.dims[:-1]))

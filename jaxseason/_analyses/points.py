@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping, Sized
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -62,7 +62,7 @@ class Points:
         return jax.tree.map(lambda x: x[..., 0], self.take(np.zeros(1, int)))
 
 
-Grid = Mapping[str, Any] | pd.DataFrame | xr.Dataset | Points
+Grid: TypeAlias = Mapping[str, Any] | pd.DataFrame | xr.Dataset | Points
 
 
 def points_of(model: Model, grid: Grid, reserved: Collection[str] = ()) -> Points:

@@ -11,9 +11,7 @@ import numpy as np
 
 from jaxseason._core.model import Model, Params, overridden
 from jaxseason._core.status import Status
-from jaxseason._version import __version__
-
-FORMAT_VERSION = 1
+from jaxseason._version import FORMAT_VERSION, __version__
 
 STATUS_ATTRS = dict(
     long_name="status",

@@ -1,8 +1,10 @@
 """R0 and its gradients over many points."""
 
+import contextlib
+import dataclasses
 import numbers
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,15 +19,15 @@ from jaxseason._core.model import Model, Params, overridden, require_model
 from jaxseason._core.precision import is_traced
 from jaxseason._core.status import Status
 from jaxseason._core.system import bind, entry_labels
-from jaxseason._execution.devices import local_devices
-from jaxseason._execution.job import Columns, Job
+from jaxseason._execution.chunks import chunk_size, runs
+from jaxseason._execution.job import Columns, Job, Local
 
 Progress = Callable[[int, int], None]
 
-_CHUNK = 2**15
+_RUN = 2**15  # points between two pauses of the threads
 _METHOD = (
-    "root of the monodromy's spectral radius; Lawson's Runge-Kutta method of order 5, then Radau IIA for hard "
-    "points; error from three successive meshes"
+    "root of the monodromy's spectral radius; Lawson's Runge-Kutta method of order 5, then Radau IIA for "
+    "hard points; error from three successive meshes"
 )
 _ATTRS: dict[str, dict[str, Any]] = dict(
     r0=dict(long_name="basic reproduction number"),
@@ -78,7 +80,6 @@ def sweep(
     require_model(model)
     points = points_of(model, grid, [*_ATTRS, "wrt"])
     _check_options(precision, block)
-    platform = local_devices(device)[0].platform if client is None else device or "cluster"
     values = overridden(model, params) | points.first()
     with jax.enable_x64(precision == "float64"):
         rtol = reachable_rtol(model, rtol, 'For more, use precision="float64".')
@@ -86,10 +87,12 @@ def sweep(
         warn_of_rounded_constants(model, values, system, inputs, rtol)
     names = _gradient_names(gradients, inputs.params)
     job = Job(model, values, names, averaged, rtol, precision, device, block)
-    settings = dict(method=_METHOD, rtol=rtol, precision=precision, device=platform)
     wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
-    template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
-    return _in_memory(job, points, template, progress or (lambda done, total: None))
+    with _place(job, client) as place:
+        settings = dict(method=_METHOD, rtol=rtol, precision=precision, device=place.platform)
+        template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
+        work = _Work(job, points, place, progress)
+        return work.in_memory(template) if store is None else work.in_store(store, template)
 
 
 def _check_options(precision: str, block: int | None) -> None:
@@ -106,7 +109,8 @@ def _gradient_names(gradients: str | Sequence[str], params: dict[str, Any]) -> t
     require_known("parameter", names, params)
     if others := [name for name in names if name not in numeric]:
         raise ModelError(
-            f"{others[0]!r} is not a number, so a sweep has no gradient by it. Use jax.grad of js.r0 for a forcing."
+            f"{others[0]!r} is not a number, so a sweep has no gradient by it. "
+            "Use jax.grad of js.r0 for a forcing."
         )
     return tuple(names)
 
@@ -128,32 +132,64 @@ def _template(job: Job, points: Points, wrt: list[str], attrs: dict[str, Any]) -
     return xr.Dataset({name: variable(name) for name in names}, coords, attrs)
 
 
-def _in_memory(job: Job, points: Points, template: xr.Dataset, progress: Progress) -> xr.Dataset:
-    each = sum(x.nbytes for x in template.data_vars.values()) // points.count
-    require_room(points.count, each, "Use fewer points, or write to a store (store=, or -o NAME.zarr).")
-    whole = {name: np.empty(x.shape, x.dtype) for name, x in template.data_vars.items()}
-    run, done, checked = job.runner(), 0, False
+def _place(job: Job, client: Any) -> contextlib.AbstractContextManager[Any]:
+    if client is None:
+        return contextlib.nullcontext(Local(job))
+    from jaxseason._execution.cluster import on_cluster
 
-    def tick(count: int) -> None:
-        nonlocal done
-        done = min(done + count, points.count)
-        progress(done, points.count)
-
-    for start in range(0, points.count, _CHUNK):
-        numbers = np.arange(start, min(start + _CHUNK, points.count))
-        columns = run(points.take(numbers), len(numbers), tick)
-        checked = checked or _check_closed(job, points, numbers, columns)
-        for name, values in whole.items():
-            values.reshape(points.count, *values.shape[len(points.dims) :])[numbers] = columns[str(name)]
-    return template.copy(deep=False, data=whole)
+    return on_cluster(client, job)
 
 
-def _check_closed(job: Job, points: Points, numbers: np.ndarray, columns: Columns) -> bool:
-    """Look at one point with a closed population, if the chunk has any."""
-    found = np.flatnonzero(columns["closed"] & (columns["r0"] > 0))[:1]
-    if len(found):
-        with jax.enable_x64(job.precision == "float64"):
-            warn_of_closed_population(
-                job.model, job.engine(), points.take(numbers[found]), columns["r0"][found[0]]
-            )
-    return bool(len(found))
+@dataclasses.dataclass
+class _Work:
+    job: Job
+    points: Points
+    place: Any  # a Local or a Cluster
+    progress: Progress | None
+    done: int = 0
+
+    def in_memory(self, template: xr.Dataset) -> xr.Dataset:
+        count, appetite = self.points.count, self.place.appetite
+        each = sum(x.nbytes for x in template.data_vars.values()) // count
+        require_room(count, each, "Use fewer points, or write to a store (store=, or -o NAME.zarr).")
+        whole = {str(name): np.empty(x.shape, x.dtype) for name, x in template.data_vars.items()}
+        size = max(_RUN, 4 * appetite) if isinstance(self.place, Local) else max(chunk_size(count), appetite)
+        for run, columns in self._computed(runs(count, size)):
+            for name, values in whole.items():
+                values.reshape(count, *columns[name].shape[1:])[run.start : run.stop] = columns[name]
+        return template.copy(deep=False, data=whole)
+
+    def in_store(self, where: Any, template: xr.Dataset) -> xr.Dataset:
+        from jaxseason._analyses.stored_sweep import into_store  # Zarr is slow to import
+
+        return into_store(where, self.job, self.points, template, self._fill)
+
+    def _fill(self, store: Any) -> None:
+        self._tick(store.points_done)
+        for run, columns in self._computed(store.missing(self.place.appetite)):
+            store.write(run, columns)
+
+    def _computed(self, wanted: Iterable[range]) -> Iterator[tuple[range, Columns]]:
+        checked = False
+        for run, columns in self.place.compute(wanted, self._take, self._tick):
+            yield run, columns
+            checked = checked or self._check_closed(run, columns)
+
+    def _take(self, run: range) -> dict[str, Any]:
+        return self.points.take(np.arange(run.start, run.stop))
+
+    def _tick(self, count: int) -> None:
+        self.done = min(self.done + count, self.points.count)
+        if self.progress:
+            self.progress(self.done, self.points.count)
+
+    def _check_closed(self, run: range, columns: Columns) -> bool:
+        """Look at one point with a closed population, if the run has any."""
+        found = np.flatnonzero(columns["closed"] & (columns["r0"] > 0))[:1]
+        # A cluster's kind of device may be missing here.
+        job = self.job if isinstance(self.place, Local) else dataclasses.replace(self.job, device=None)
+        if len(found):
+            with jax.enable_x64(job.precision == "float64"):
+                point = self.points.take(run.start + found)
+                warn_of_closed_population(job.model, job.engine(), point, columns["r0"][found[0]])
+        return bool(len(found))

@@ -1,7 +1,7 @@
 """A sweep as a piece of work that can be cut into chunks, and sent to another process."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -10,10 +10,14 @@ import numpy as np
 from jaxseason._core.model import Model
 from jaxseason._core.status import Status
 from jaxseason._core.system import bind
+from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.engine import Engine, Tick
+from jaxseason._execution.widths import block_widths
 from jaxseason._kernels.quantities import Quantity
 
 Columns = dict[str, np.ndarray]
+Runner = Callable[[dict[str, Any], int, Tick], Columns]
+Take = Callable[[range], dict[str, Any]]  # the swept parameters at a run of points
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +39,13 @@ class Job:
         gradients = self.gradients if quantity is Quantity.R0 else ()
         return Engine(system, inputs, quantity, self.rtol, gradients, self.device, self.block)
 
-    def runner(self) -> Callable[[dict[str, Any], int, Tick], Columns]:
+    def appetite(self) -> int:
+        """The fewest points that keep this process's cores or devices busy."""
+        devices = local_devices(self.device)
+        width = block_widths(self.engine().system, devices[0].platform, self.block)[0]
+        return 4 * width * len(workers(devices))
+
+    def runner(self) -> Runner:
         """A function from swept values, their count and a tick to the result's variables, points first.
 
         The extra column `closed` marks the points whose orbit depends on the initial state.
@@ -56,6 +66,18 @@ class Job:
             return columns
 
         return run
+
+
+class Local:
+    """Runs a job in this process."""
+
+    def __init__(self, job: Job) -> None:
+        self.platform: str = local_devices(job.device)[0].platform
+        self.appetite, self.run = job.appetite(), job.runner()
+
+    def compute(self, runs: Iterable[range], take: Take, tick: Tick) -> Iterator[tuple[range, Columns]]:
+        for points in runs:
+            yield points, self.run(take(points), len(points), tick)
 
 
 def _along_wrt(parts: Any) -> np.ndarray:

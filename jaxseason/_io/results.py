@@ -13,7 +13,8 @@ import xarray as xr
 from jaxseason._core.errors import ModelError
 from jaxseason._io import tidy, tidy_reading
 from jaxseason._io.atomic import check_writable, replacing
-from jaxseason._io.stored import FORMAT_VERSION, foreign, require_readable, unused
+from jaxseason._io.stored import foreign, require_readable, unused
+from jaxseason._version import FORMAT_VERSION
 
 _HDF5 = b"\x89HDF"
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxseason._core.errors import ModelError
-
-FORMAT_VERSION = 1  # the newest that can be read
+from jaxseason._version import FORMAT_VERSION
 
 
 def foreign(source: Path, why: str) -> ModelError:

@@ -1,8 +1,6 @@
 """The command sweep."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,7 +17,6 @@ from jaxseason._core.errors import ModelError, require_known
 from jaxseason._io.atomic import check_writable
 
 _MOST_ROWS_PRINTED = 50
-_SECONDS_TO_CONNECT = 10
 
 
 def register(app: typer.Typer) -> None:
@@ -60,24 +57,12 @@ class Hardware:
         typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
     ] = None
 
-    @contextlib.contextmanager
-    def options(self) -> Iterator[dict[str, Any]]:
+    @property
+    def options(self) -> dict[str, Any]:
         """The keywords of `js.sweep`."""
-        with _connected(self.scheduler) if self.scheduler else contextlib.nullcontext() as client:
-            precision = "float32" if self.float32 else None
-            options = dict(device=self.device, block=self.block, precision=precision, client=client)
-            yield {name: value for name, value in options.items() if value is not None}
-
-
-def _connected(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ModelError("--scheduler needs Dask. Run: pip install 'jaxseason[dask]'.") from None
-    try:
-        return Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ModelError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from error
+        precision = "float32" if self.float32 else None
+        options = dict(device=self.device, block=self.block, precision=precision, client=self.scheduler)
+        return {name: value for name, value in options.items() if value is not None}
 
 
 def sweep(
@@ -103,9 +88,9 @@ def sweep(
     if not hardware.scheduler:
         startup.leave_out_dask()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
-    options |= dict(store=outputs.store) if outputs.store else {}
-    with hardware.options() as placement, progress_bar("Sweeping") as progress:
-        result = js.sweep(subject.model, points, subject.params, progress=progress, **options, **placement)
+    options |= hardware.options | (dict(store=outputs.store) if outputs.store else {})
+    with progress_bar("Sweeping") as progress:
+        result = js.sweep(subject.model, points, subject.params, progress=progress, **options)
     outputs.save(result)
     if not (outputs.output or outputs.store or outputs.plot):
         _print_points(result)

@@ -1,0 +1,172 @@
+"""Running a job on the workers of a Dask cluster. Results come back, so workers need no shared disk."""
+
+import contextlib
+import functools
+import itertools
+import os
+import site
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from types import ModuleType
+from typing import Any
+
+import jax
+
+from jaxseason._core.errors import ModelError, warn
+from jaxseason._execution.devices import local_devices
+from jaxseason._execution.engine import Tick
+from jaxseason._execution.job import Columns, Job, Runner, Take
+from jaxseason._version import __version__
+
+try:
+    import cloudpickle
+    import distributed
+except ImportError:
+    raise ModelError("A cluster needs Dask. Run: pip install 'jaxseason[dask]'.") from None
+
+_SECONDS_TO_CONNECT = 10
+_UNPACKING = threading.Lock()
+
+
+class Cluster:
+    """Has the attributes and the method of `job.Local`."""
+
+    def __init__(self, client: Any, job: Job) -> None:
+        self.client, self.pending = client, dict[Any, range]()
+        parcel = _packed((job, job.engine().system.fingerprint, __version__))
+        with _failures():
+            if not client.nthreads():
+                warn("The cluster has no workers yet. The sweep waits for the first one.")
+            # A task's result, unlike scattered data, is made again if its worker dies.
+            self.parcel = client.submit(bytes, parcel, pure=False)
+            self.platform, self.appetite = client.submit(_hardware, self.parcel, pure=False).result()
+
+    def compute(self, runs: Iterable[range], take: Take, tick: Tick) -> Iterator[tuple[range, Columns]]:
+        waiting, finished = iter(runs), distributed.as_completed(loop=self.client.loop)
+        while self._top_up(waiting, take, finished):
+            with _failures():
+                future = next(finished)
+                columns = future.result()
+            points = self.pending.pop(future)
+            future.release()
+            tick(len(points))
+            yield points, columns
+
+    def _top_up(self, waiting: Iterator[range], take: Take, finished: Any) -> bool:
+        """Two tasks a thread keep the workers busy, and memory bounded. Workers may come and go."""
+        with _failures():
+            room = 2 * max(sum(self.client.nthreads().values()), 1) - len(self.pending)
+            for points in itertools.islice(waiting, max(room, 0)):
+                swept = {name: jax.tree.leaves(x) for name, x in take(points).items()}
+                future = self.client.submit(_compute, self.parcel, swept, len(points), pure=False)
+                self.pending[future] = points
+                finished.add(future)
+        return bool(self.pending)
+
+    def release(self) -> None:
+        for future in (*self.pending, self.parcel):
+            future.release()
+
+
+@contextlib.contextmanager
+def on_cluster(client: Any, job: Job) -> Iterator[Cluster]:
+    """`client` is a Dask client, which stays open, or a scheduler's address."""
+    with _connected(client) if isinstance(client, str) else contextlib.nullcontext(client) as opened:
+        if not isinstance(opened, distributed.Client) or opened.asynchronous or opened.status != "running":
+            raise ModelError(
+                f"client must be an open, synchronous distributed.Client or a scheduler's address, "
+                f"not {client!r}."
+            )
+        cluster = Cluster(opened, job)
+        try:
+            yield cluster
+        finally:
+            cluster.release()
+
+
+def _connected(address: str) -> Any:
+    try:
+        return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from error
+
+
+@contextlib.contextmanager
+def _failures() -> Iterator[None]:
+    try:
+        yield
+    except (ModelError, Warning):
+        raise
+    except distributed.KilledWorker as error:
+        raise ModelError(
+            "Workers died again and again on the same points. Give them more memory, or set a smaller block."
+        ) from error
+    except (CancelledError, distributed.comm.CommClosedError) as error:
+        raise ModelError("The Dask scheduler went away. Start it again, and run the sweep again.") from error
+    except Exception as error:
+        raise ModelError(
+            f"The cluster failed with {type(error).__name__}: {error}. Check that the scheduler runs, "
+            "and that it and the workers have the same packages as this process."
+        ) from error
+
+
+def _packed(content: Any) -> bytes:
+    """A pickle that holds the code of the user's own modules, which a worker may be unable to import."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [module for module in _own_modules() if module.__name__ not in registered]
+    try:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        return cloudpickle.dumps(content)
+    except Exception as error:
+        raise ModelError(
+            f"The model cannot be sent to the workers ({error}). Let its functions use only data and other "
+            "functions, and no open file or connection."
+        ) from error
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _own_modules() -> Iterator[ModuleType]:
+    folders = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+    installed = tuple(os.path.join(folder, "") for folder in folders)
+    for name, module in list(sys.modules.items()):
+        names = vars(module) if type(module) is ModuleType else {}
+        file = names.get("__file__") or ""
+        is_own = file.endswith(".py") and not file.startswith(installed) and "-packages" not in file
+        if is_own and names.get("__name__") == name and name.partition(".")[0] != "jaxseason":
+            yield module
+
+
+def _hardware(parcel: bytes) -> tuple[str, int]:
+    job, _ = _received(parcel)
+    return local_devices(job.device)[0].platform, job.appetite()
+
+
+def _compute(parcel: bytes, leaves: dict[str, list], count: int) -> Columns:
+    job, run = _received(parcel)
+    swept = {name: jax.tree.unflatten(jax.tree.structure(job.params[name]), x) for name, x in leaves.items()}
+    return run(swept, count, lambda _: None)
+
+
+def _received(parcel: bytes) -> tuple[Job, Runner]:
+    with _UNPACKING:
+        return _unpacked(parcel)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(parcel: bytes) -> tuple[Job, Runner]:
+    """Once in each worker, so that it traces and compiles once."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    with jax.enable_x64(True):  # or JAX arrays that the model holds would arrive in float32
+        job, fingerprint, version = cloudpickle.loads(parcel)
+    if (job.engine().system.fingerprint, __version__) != (fingerprint, version):
+        raise ModelError(
+            f"A worker, which has jaxseason {__version__} and JAX {jax.__version__}, reads the model as "
+            "other equations than this process does. Give both the same packages and files."
+        )
+    return job, job.runner()

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from command_line import run
+
+import jaxseason as js
+from benchmarks.references import thermal_r0
+
+MONTHS = pd.date_range("2001-01", periods=12, freq="MS")
+
+
+def transmission(t, temperature, rainfall, warming):
+    return 1e-4 * (temperature(t) + warming) ** 2 * (1 + rainfall(t))
+
+
+def field(t, y, p):
+    new = transmission(t, p.temperature, p.rainfall, p.warming) * y.S * y.I
+    return dict(S=0.01 * (1 - y.S) - new, I=new - 0.1 * y.I), dict(I=new)
+
+
+MODEL = js.Model(field, dict(S=1.0, I=0.0), ["I"], dict(temperature=None, rainfall=None, warming=0.0), 365.0)
+
+
+def climatology():
+    rng = np.random.default_rng(0)
+    season = np.cos(2 * np.pi * (np.arange(12)[:, None, None] - rng.uniform(0, 12, (2, 3))) / 12)
+    temperature = 20 + 6 * season + rng.normal(size=season.shape)
+    rainfall = np.maximum(0, 8 * np.roll(season, 1, 0) + rng.normal(size=season.shape))
+    temperature[4, 0, 0] = rainfall[7, 0, 1] = np.nan
+    dims = ("month", "lat", "lon")
+    coords = dict(month=range(1, 13), lat=("lat", [10, -10], dict(units="degrees_north")), lon=[350, 0, 10])
+    return xr.Dataset(dict(temperature=(dims, temperature), rainfall=(dims, rainfall)), coords)
+
+
+def mean_year_of(cell):
+    return js.mean_year(pd.DataFrame({name: cell[name].values for name in cell}, MONTHS))
+
+
+def test_each_cell_has_the_r0_of_its_own_mean_year():
+    climate, days = climatology(), np.arange(0, 365, 0.05)
+    result = js.r0_map(MODEL, climate, dict(warming=1.0), gradients="warming")
+    assert result.kind == "map" and result.coords.to_dataset().drop_vars("wrt").identical(
+        climate.drop_dims("month").assign_attrs(result.coords.to_dataset().attrs)
+    )
+    assert result.status.values.tolist() == [[js.Status.MISSING_INPUT] * 2 + [0], [0] * 3]
+    for place in (dict(lat=0, lon=2), *(dict(lat=1, lon=k) for k in range(3))):
+        year = mean_year_of(climate[place])
+        # With one infected compartment, R0 is the mean of transmission over that of recovery.
+        cooler, r0, warmer = (transmission(days, **year, warming=x).mean() / 0.1 for x in (0.0, 1.0, 2.0))
+        assert result.r0[place] == pytest.approx(r0, rel=2e-4)
+        assert result.gradient[place].item() == pytest.approx((warmer - cooler) / 2, rel=2e-4)
+
+    shuffled = climate.isel(month=np.roll(np.arange(12), 5)).transpose("lat", "month", "lon")
+    assert js.r0_map(MODEL, shuffled, dict(warming=1.0), gradients="warming").identical(result)
+
+
+@pytest.mark.parametrize(
+    ("change", "params", "words"),
+    [
+        (lambda c: c.temperature, None, "needs a Dataset"),
+        (lambda c: c.isel(month=slice(11)), None, "numbered 1 to 12"),
+        (lambda c: c.drop_vars("month"), None, "numbered 1 to 12"),
+        (lambda c: c.assign(temperature=c.temperature + 273.15), None, "in °C"),
+        (lambda c: c.assign(rainfall=c.rainfall - 1), None, "in mm/day"),
+        (lambda c: c.rename(lat="status"), None, "'status' has the name"),
+        (lambda c: c, dict(rainfall=js.forcing.Harmonics(2, 1)), "both give rainfall"),
+    ],
+)
+def test_a_wrong_climatology_is_refused(change, params, words):
+    with pytest.raises(js.ModelError, match=words):
+        js.r0_map(MODEL, change(climatology()), params)
+
+
+def test_a_model_without_a_climate_is_refused():
+    with pytest.raises(js.ModelError, match="ecuador has neither"):
+        js.r0_map(js.catalogue.load("zika"), climatology())
+
+
+def test_a_meridian_of_ncep_agrees_with_scipy(data_folder, tmp_path):
+    files = [data_folder / "ncep_air.mon.ltm.nc", data_folder / "cmap_precip.mon.ltm.nc"]
+    climate = js.read_climatology(files, box=(29, 31, -90, 90))
+    climate["rainfall"] *= np.nan  # which the model does not take
+    result = js.r0_map(js.catalogue.load("malaria_thermal"), climate).squeeze()
+    assert not result.status.any() and not result.r0[abs(result.lat) >= 50].any()
+    for latitude in (5, -10):
+        temperature = mean_year_of(climate[["temperature"]].squeeze().sel(lat=latitude))["temperature"]
+        assert 0 < result.r0.sel(lat=latitude) == pytest.approx(thermal_r0(temperature), rel=1e-6)
+
+    saved = tmp_path / "map.nc"
+    assert run("map malaria_thermal --box 29,31,-90,90 --climate", files[0], "-o", saved).status == 0
+    assert js.load(saved).r0.squeeze().equals(result.r0)
+    assert run("plot", saved).status == 0 and saved.with_suffix(".png").exists()

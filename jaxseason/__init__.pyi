@@ -13,6 +13,12 @@ from ._analyses.outcomes import sweep_outcomes as sweep_outcomes
 from ._analyses.point import growth_rate as growth_rate
 from ._analyses.point import r0 as r0
 from ._analyses.point import r0_averaged as r0_averaged
+from ._analyses.sensitivity.best_start import best_start as best_start
+from ._analyses.sensitivity.curve import threshold_curve as threshold_curve
+from ._analyses.sensitivity.elasticities import elasticities as elasticities
+from ._analyses.sensitivity.study import study as study
+from ._analyses.sensitivity.threshold import threshold as threshold
+from ._analyses.sensitivity.timing import timing as timing
 from ._analyses.simulate import simulate as simulate
 from ._analyses.strategies import compare_strategies as compare_strategies
 from ._analyses.sweep import sweep as sweep

@@ -2,9 +2,14 @@ from ._branch import branch as branch
 from ._climate import mean_year as mean_year
 from ._control import control as control
 from ._control import strategies as strategies
+from ._elasticities import elasticities as elasticities
 from ._figure import save as save
 from ._fit import fit as fit
 from ._map import r0_map as r0_map
+from ._study import study as study
 from ._sweep import sweep as sweep
+from ._threshold import threshold_curve as threshold_curve
+from ._timing import best_start as best_start
+from ._timing import timing as timing
 from ._trajectory import trajectory as trajectory
 from ._trend import trend as trend

@@ -35,7 +35,10 @@ def sweep(
     Returns:
         The axes, or an array of them for panels.
     """
-    view = _view(result, variable, wrt, averaged)
+    return draw_view(_view(result, variable, wrt, averaged), ax)
+
+
+def draw_view(view: View, ax: Any) -> Any:
     if view.values.ndim == 3:
         return _draw_panels(view, ax)
     given, ax = ax, axes_for(ax, _curves.size_for(view) or SIZE)
@@ -57,7 +60,7 @@ def _view(result: xr.Dataset, variable: str | None, wrt: str | None, averaged: b
         raise ModelError("This sweep has no averaged R0. Run it again with averaged=True, or --averaged.")
     name = variable or _default_variable(result, wrt)
     _require_variable(result, name)
-    result = _tidied(_for_one_parameter(result, name, wrt), name)
+    result = tidied(_for_one_parameter(result, name, wrt), name)
     return View(result, name, averaged)
 
 
@@ -85,7 +88,7 @@ def _for_one_parameter(result: xr.Dataset, name: str, wrt: str | None) -> xr.Dat
     return result.isel(wrt=choices.index(wrt or choices[0]), missing_dims="ignore")
 
 
-def _tidied(result: xr.Dataset, name: str) -> xr.Dataset:
+def tidied(result: xr.Dataset, name: str) -> xr.Dataset:
     """The result without axes of length one, and with each numeric axis in rising order."""
     if not result[name].size:
         raise ModelError("The result holds no points, so there is nothing to draw.")
@@ -133,7 +136,10 @@ def _fill_panels(view: View, across: Any, panels: list[Axes]) -> dict[str, Artis
     for index, panel in enumerate(panels):
         one = view.at(across, index)
         keys |= _contours.draw(panel, one, scale) if _has_contours(one) else _curves.draw(panel, one)
-        panel.set_title(name_and_value(view.result[across][index]), fontsize="medium")
+        place = view.result[across][index]
+        panel.set_title(
+            literal(place.item()) if across == "wrt" else name_and_value(place), fontsize="medium"
+        )
     if _has_contours(one):
         add_colourbar(scale, panels, view.label)
     return keys

@@ -42,6 +42,8 @@ class View:
 
     @property
     def label(self) -> str:
+        if self.name == "elasticity" and "wrt" in self.result.dims:
+            return f"elasticity of {R0}"
         if self.name in ("gradient", "elasticity") and "wrt" in self.result.coords:
             wrt = literal(self.result["wrt"].item())
             return f"d{R0} / d {wrt}" if self.name == "gradient" else f"elasticity of {R0} to {wrt}"

@@ -1,0 +1,1 @@
+"""Which parameter matters, how much, and when."""

@@ -1,0 +1,72 @@
+"""Elasticities: a tornado at one point, and maps over a sweep."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxseason._analyses.sensitivity.elasticities import ranked
+from jaxseason._core.errors import ModelError, require_known
+from jaxseason.plot import _bars
+from jaxseason.plot._figure import R0, SIZE, axes_for
+from jaxseason.plot._sweep import draw_view, tidied
+from jaxseason.plot._view import View, is_scale
+
+_MOST_BARS, _MOST_MAPS = 30, 6
+
+
+def elasticities(result: xr.Dataset, *, ax: Any = None, wrt: str | Sequence[str] | None = None) -> Any:
+    """Draw elasticities, largest first: bars at a point, curves along one axis, and maps over two.
+
+    Over scenarios or more axes, a bar is the mean, and its whisker the range.
+
+    Args:
+        result: What `js.elasticities` returned, or a sweep with gradients.
+        ax: The axes to draw on; for maps, one for each parameter.
+        wrt: The parameters to draw. The default is the 30 largest as bars, or the 6 largest otherwise.
+    """
+    if not (isinstance(result, xr.Dataset) and {"elasticity", "status"} <= set(result)):
+        raise ModelError("Expected what js.elasticities returns, or a sweep with gradients.")
+    result = ranked(result if "wrt" in result.dims else _with_wrt(result))
+    axes = [result[dim] for dim, size in result["status"].sizes.items() if size > 1]
+    as_bars = not (0 < len(axes) <= 2 and all(map(is_scale, axes)))
+    shown = result.sel(wrt=_chosen(result, wrt, _MOST_BARS if as_bars else _MOST_MAPS))
+    if as_bars:
+        return _draw_tornado(shown, ax, result.sizes["wrt"] if wrt is None else 0)
+    return draw_view(View(tidied(shown, "elasticity"), "elasticity", False), ax)
+
+
+def _with_wrt(result: xr.Dataset) -> xr.Dataset:
+    elasticity = result["elasticity"].expand_dims("wrt", -1)
+    return result.drop_vars(["wrt", "elasticity"]).assign(elasticity=elasticity)
+
+
+def _chosen(result: xr.Dataset, wrt: str | Sequence[str] | None, most: int) -> list[str]:
+    known = result["wrt"].values.tolist()
+    names = known[:most] if not wrt else [wrt] if isinstance(wrt, str) else list(wrt)
+    require_known("wrt", names, known)
+    return names
+
+
+def _draw_tornado(result: xr.Dataset, ax: Axes | None, total: int) -> Axes:
+    points, values = result["status"].dims, result["elasticity"]
+    mean, low, high = (reduce(points).values for reduce in (values.mean, values.min, values.max))
+    ax, many = axes_for(ax, (SIZE[0], _bars.height_for(len(mean)))), result["status"].size > 1
+    whiskers = np.abs([mean - low, high - mean]) if many else None
+    bars = ax.barh(range(len(mean)), mean, color=_bars.signed_colours(mean), xerr=whiskers)
+    if not many:
+        ax.bar_label(
+            bars,
+            [f"{x:.3f}".replace("-0.000", "0.000").replace("-", "−") for x in mean],
+            padding=3,
+            fontsize="small",
+        )
+    _bars.name_rows(ax, result["wrt"].values.tolist())
+    ax.use_sticky_edges = False
+    ax.margins(x=0.15)
+    note = f"; the {len(mean)} largest of {total}" if len(mean) < total else ""
+    ax.set_xlabel(f"elasticity of {R0}" + ", mean and range" * many + note)
+    ax.set_title(View(result, "elasticity", False).title, fontsize="medium")
+    return ax

@@ -1,0 +1,50 @@
+"""What matters when: the timing curves, and R0 against an intervention's start."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxseason._core.errors import ModelError, require_known
+from jaxseason.plot._figure import R0, axes_for, label, literal
+from jaxseason.plot._panels import BLUE, RED, require_kind
+
+_MOST_CURVES = 10
+
+
+def timing(result: xr.Dataset, *, ax: Axes | None = None, variable: str | None = None) -> Axes:
+    """Draw what `js.timing` returned: the "elasticity", or the "sensitivity" if a parameter is 0."""
+    require_kind(result, "timing", "js.timing")
+    result = result if "wrt" in result.dims else result.expand_dims("wrt")
+    hidden = ((result["elasticity"] == 0) & (result["sensitivity"] != 0)).all("time").any()
+    variable = variable or ("sensitivity" if hidden else "elasticity")
+    require_known("variable", [variable], ["elasticity", "sensitivity"])
+    if result.sizes["wrt"] > _MOST_CURVES:
+        raise ModelError(f"A plot shows at most {_MOST_CURVES} curves. Select some with result.sel(wrt=...).")
+    ax, names = axes_for(ax), result["wrt"].values
+    lines = [ax.plot(result["time"], result[variable].sel(wrt=name))[0] for name in names]
+    ax.axhline(0, color="black", linewidth=0.8, zorder=1)
+    ax.legend(lines, map(literal, names), fontsize="small")
+    ax.set_ylabel(f"{variable} of {R0}, per {result.attrs['time_unit']}")
+    return _over_the_period(ax, result, "time")
+
+
+def best_start(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw what `js.best_start` returned: R0 against the start, with the best one marked."""
+    require_kind(result, "best_start", "js.best_start")
+    ax, about = axes_for(ax), result.attrs
+    ax.plot(result["start"], result["r0"], color=BLUE)
+    best = f"best: {R0} = {about['best_r0']:.4g} from {about['time_unit']} {about['best_start']:.4g}"
+    ax.plot(about["best_start"], about["best_r0"], "o", color=RED, clip_on=False, label=best)
+    if np.isfinite(about.get("r0_without", np.nan)):
+        ax.axhline(about["r0_without"], color="0.45", linestyle="dashed", label="without the intervention")
+    if ax.get_ylim()[0] < 1 < ax.get_ylim()[1]:
+        ax.axhline(1, color="black", linewidth=0.8, zorder=1)
+    ax.legend(fontsize="small")
+    ax.set_ylabel(R0)
+    return _over_the_period(ax, result, "start")
+
+
+def _over_the_period(ax: Axes, result: xr.Dataset, time: str) -> Axes:
+    ax.set(xlabel=label(result[time]), xlim=(0, result.attrs["period"]))
+    ax.set_title(literal(result.attrs["model"]), fontsize="medium")
+    return ax

@@ -10,9 +10,11 @@ import jax
 from jaxseason._core.errors import ModelError
 from jaxseason._kernels.batch import Layout
 from jaxseason._kernels.blocks import Pass, in_blocks
-from jaxseason._kernels.quantities import Quantity
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+}
 _COMPILING = threading.Lock()
 
 
@@ -36,19 +38,19 @@ def workers(devices: list[Any]) -> list[Any]:
     return [devices[k % len(devices)] for k in range(count)]
 
 
-def compiled(kernel: Pass, layout: Layout, quantity: Quantity, width: int, device: Any, args: Any) -> Any:
+def compiled(kernel: Pass, layout: Layout, width: int, device: Any, args: Any) -> Any:
     """`in_blocks` for arguments like these. Threads that want the same kernel wait for one compilation."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     with _COMPILING:
-        return _compile(kernel, layout, quantity, width, device, shapes)
+        return _compile(kernel, layout, width, device, shapes)
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(kernel: Pass, layout: Layout, quantity: Quantity, width: int, device: Any, shapes: Any) -> Any:
+def _compile(kernel: Pass, layout: Layout, width: int, device: Any, shapes: Any) -> Any:
     function = jax.jit(
         in_blocks,
-        static_argnums=(0, 1, 2, 3),
+        static_argnums=(0, 1, 2),
         in_shardings=jax.sharding.SingleDeviceSharding(device),
         compiler_options=_CPU_OPTIONS if device.platform == "cpu" else None,
     )
-    return function.lower(kernel, layout, quantity, width, *shapes).compile()
+    return function.lower(kernel, layout, width, *shapes).compile()

@@ -92,7 +92,10 @@ class _Run:
     def _run_pass(self, kernel: Pass, points: np.ndarray, width: int, blocks: int, patient: bool) -> None:
         engine, room = self.engine, width * blocks
         options = Options(
-            np.asarray(engine.rtol, self.dtype), np.asarray(patient), np.asarray(engine.boost, self.dtype)
+            np.asarray(engine.quantity, np.int32),
+            np.asarray(engine.rtol, self.dtype),
+            np.asarray(patient),
+            np.asarray(engine.boost, self.dtype),
         )
 
         def arguments(chosen: np.ndarray) -> tuple:
@@ -116,7 +119,7 @@ class _Run:
         threads = threads[: len(calls)]
         with jax.enable_x64(self.dtype == np.float64):
             example = arguments(calls[0])
-            kernels = {d: compiled(kernel, self.layout, engine.quantity, width, d, example) for d in threads}
+            kernels = {d: compiled(kernel, self.layout, width, d, example) for d in threads}
         for finished in _in_threads(call, calls, threads):
             self.tick(finished)
 

@@ -56,7 +56,9 @@ def _mappable(layout: Layout, quantity: Quantity, rtol: float, count: int) -> An
     @jax.jit
     def solve(*leaves: Array) -> tuple[Array, tuple[Array, ...]]:
         widths = block_widths(layout.system, jax.default_backend())
-        result = both_passes(layout, quantity, widths, count, leaves, Options(jnp.asarray(rtol)))
+        result = both_passes(
+            layout, widths, count, leaves, Options(jnp.asarray(int(quantity)), jnp.asarray(rtol))
+        )
         return result.value, result.gradient
 
     def widen(size: int, mapped: list[bool], *leaves: Array) -> tuple[Any, Any]:

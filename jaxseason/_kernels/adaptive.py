@@ -120,8 +120,8 @@ def _trial(dynamics: Dynamics, step: Step, walk: _Walk) -> tuple[Array, Array, A
         floor = 1e-9 * walk.y_peak + 1e-15 * lanes.largest(walk.y_peak)
         error = jnp.maximum(error, _relative(y_error, walk.y, y, floor))
     # A linear map that is not finite is for others to report: it must not stall the mesh.
-    x = jnp.nan_to_num(lanes.ratio(xs[-1], jnp.abs(xs[-1]).sum(0)))
-    return y, x, jnp.where(jnp.isfinite(y).all(0), error, jnp.inf)
+    x = jnp.nan_to_num(lanes.ratio(xs[-1], lanes.total(jnp.abs(xs[-1]))))
+    return y, x, jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
 
 
 def _relative(error: Array, before: Array, after: Array, floor: Array) -> Array:

@@ -7,7 +7,6 @@ moves adds the difference of the Hamiltonian across it.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,25 +47,23 @@ class Objective(NamedTuple):
 
 def gradient(solved: Solved) -> tuple[Array, ...]:
     """Each lane's derivative of its value by the leaves in `wrt`."""
-    found, quantity = solved.progress.estimate, solved.quantity
-    zero = (found.value == 0) & (solved.progress.status == Status.OK) & (quantity is not Quantity.GROWTH)
+    found, growth = solved.progress.estimate, solved.quantity == Quantity.GROWTH
+    zero = (found.value == 0) & (solved.progress.status == Status.OK) & ~growth
     total = pull_through_orbit(solved, zero)
-    if quantity is Quantity.GROWTH:
-        slopes = _plus(total.taps, period_slopes(solved.batch, -found.value))
-        slopes = tuple(slope / solved.period for slope in slopes)
-    else:
-        scale = found.value / (total.infection * objective(solved, zero, jnp.array(0)).infection)
-        # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
-        slopes = tuple(jnp.where(zero, jnp.where(x == 0, 0.0, jnp.nan), scale * x) for x in total.taps)
+    slopes = _plus(total.taps, period_slopes(solved.batch, jnp.where(growth, -found.value, 0.0)))
+    per_root = found.value / (total.infection * objective(solved, zero, jnp.array(0)).infection)
+    scale = jnp.where(growth, 1 / solved.period, per_root)
+    # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
+    slopes = tuple(jnp.where(zero, jnp.where(x == 0, 0.0, jnp.nan), scale * x) for x in slopes)
     return tuple(jnp.where(found.means.jumping | ~jnp.isfinite(x), jnp.nan, x) for x in slopes)
 
 
 def objective(solved: Solved, zero: Array, column: Array) -> Objective:
     """Where R0 is 0, the objective is the new infections, from one compartment, that would close a cycle."""
     found, one = solved.progress.estimate, jnp.ones(solved.batch.lanes)
-    averaged = solved.quantity is Quantity.AVERAGED
-    pace = _SLOW * one if averaged else one
-    infection = pace if solved.quantity is Quantity.GROWTH else pace / found.value
+    averaged = solved.quantity == Quantity.AVERAGED
+    pace = jnp.where(averaged, _SLOW, one)
+    infection = jnp.where(solved.quantity == Quantity.GROWTH, pace, pace / found.value)
     usual = Objective(
         infection, pace, found.spectrum.left * (column == 0), found.spectrum.right, zero | averaged
     )
@@ -76,7 +73,7 @@ def objective(solved: Solved, zero: Array, column: Array) -> Objective:
     return lanes.choose(zero, Objective(_SLOW * one, 0 * one, upstream, right, zero), usual)
 
 
-def pull_through_orbit(solved: Solved, zero: Array, record: Callable[..., Any] | None = None) -> Cotangent:
+def pull_through_orbit(solved: Solved, zero: Array) -> Cotangent:
     batch, orbit = solved.batch, solved.progress.orbit
     size = len(solved.progress.estimate.spectrum.right)
     columns, seasonal = jnp.where(zero.any(), size, 1), linearised.is_seasonal(batch)
@@ -112,7 +109,7 @@ def backward(solved: Solved, aim: Objective, y: Array, total: Cotangent) -> Cota
     """Sweep one period backward from `total.y`, adding to the other cotangents."""
     batch, scheme, mesh = solved.batch, solved.scheme, solved.mesh
     blank_taps = jax.tree.map(jnp.zeros_like, total.taps)
-    weight = (aim.left != 0).any(0)
+    weight = lanes.anywhere(aim.left != 0)
 
     def advance(step: Step, y: Array, x: Array, taps: tuple, infection: Array) -> tuple[Array, Array]:
         dynamics = linearised.dynamics_of(dataclasses.replace(batch, taps=taps), infection, aim.transfer)
@@ -124,13 +121,13 @@ def backward(solved: Solved, aim: Objective, y: Array, total: Cotangent) -> Cota
         y, x, stored = state
         stored = lax.dynamic_update_index_in_dim(stored, jnp.concatenate([y, x]), (k - first).clip(0), 0)
         y, x = advance(mesh.step(k), y, x, (), aim.infection)
-        return y, x * (1 / jnp.abs(x).sum(0)), stored
+        return y, x * (1 / lanes.total(jnp.abs(x))), stored
 
     def step_back(first: Array, stored: Array, j: Array, total: Cotangent) -> Cotangent:
         k = jnp.minimum(first + _STORED_STEPS, mesh.steps) - 1 - j
         step, (y, x) = mesh.step(k), jnp.split(stored[k - first], [len(total.y)])
         (_, moved), pull = jax.vjp(functools.partial(advance, step), y, x, blank_taps, aim.infection)
-        left = total.x * jnp.where(aim.slow | ~weight, 1.0, 1 / (total.x * moved).sum(0))
+        left = total.x * jnp.where(aim.slow | ~weight, 1.0, 1 / lanes.total(total.x * moved))
         y_bar, x_bar, taps, infection = pull((total.y, left))
         total = Cotangent(y_bar, x_bar, _plus(total.taps, taps), total.infection + infection)
         return _across_edge(solved, aim, step, y, x, total) if moving else total

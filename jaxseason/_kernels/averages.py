@@ -54,7 +54,7 @@ def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) 
     def add_node(sums: _Sums, node: tuple[Array, ...]) -> tuple[_Sums, None]:
         t, y, weight = node
         y = jnp.maximum(y, 0)  # a stage may stray below an orbit that does not
-        infection, transfer = lax.optimization_barrier(linearised.infection_and_transfer(batch, t, y))
+        infection, transfer = lanes.materialised(linearised.infection_and_transfer(batch, t, y))
         return _Sums(
             sums.infection + weight * infection,
             sums.transfer + weight * transfer,
@@ -74,7 +74,9 @@ def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) 
     opening_regime = regime(mesh.step(jnp.array(0)).time(0.0), y)
     zeros = jnp.zeros((size, size, batch.lanes))
     _, sums = march(mesh, advance, (y, _Sums(zeros, zeros, zeros, zeros, opening_regime != opening_regime)))
-    return Averages(sums.infection, sums.transfer, _verdict(sums), sums.crossed.any(0), sums.crossed[1])
+    return Averages(
+        sums.infection, sums.transfer, _verdict(sums), lanes.anywhere(sums.crossed), sums.crossed[1]
+    )
 
 
 def averaged_r0(means: Averages) -> AveragedR0:
@@ -84,15 +86,15 @@ def averaged_r0(means: Averages) -> AveragedR0:
     transfer = jnp.where(unit > 0, transfer, jnp.minimum(transfer, 0))
     stay = lanes.solve(transfer, unit)
     rounding = lanes.epsilon(stay) * lanes.trace_of_product(jnp.abs(transfer) + infection, jnp.abs(stay))
-    stable = (stay >= 0).all((0, 1)) & (lanes.diagonal(stay) > 0).all(0) & (rounding < 0.1)
+    stable = lanes.everywhere(stay >= 0) & lanes.everywhere(lanes.diagonal(stay) > 0) & (rounding < 0.1)
     generation = lanes.product(infection, stay)
     scale = rough_radius(generation)
     # The shift gives a dominant eigenvalue to a matrix that alternates between hosts and vectors.
     found = perron(unit + jnp.where(scale > 0, generation / scale, 1.0))
     value = jnp.where(scale > 0, scale * jnp.expm1(found.log_radius), scale)
     right = lanes.apply(stay, found.right)
-    turnover = (found.left * found.right).sum(0) / (found.left * right).sum(0)
-    return AveragedR0(value, stable, right / right.sum(0), found.left, turnover, 4 * rounding)
+    turnover = lanes.total(found.left * found.right) / lanes.total(found.left * right)
+    return AveragedR0(value, stable, right / lanes.total(right), found.left, turnover, 4 * rounding)
 
 
 def _regime(system: System, inputs: Inputs, t: Array, y: State) -> Array:
@@ -109,4 +111,4 @@ def _verdict(sums: _Sums) -> Array:
         off_diagonal & (sums.highest_transfer > slack * jnp.abs(sums.transfer)),
     ]
     statuses = [Status.NOT_FINITE, Status.NEGATIVE_INFECTION, Status.NEGATIVE_TRANSFER]
-    return jnp.select([fault.any((0, 1)) for fault in faults], statuses, Status.OK).astype(int)
+    return lanes.first_of([*zip(map(lanes.anywhere, faults), statuses, strict=True)], Status.OK)

@@ -9,29 +9,30 @@ from jax import Array, lax
 from jaxseason._core.status import Status
 from jaxseason._kernels.batch import Layout
 from jaxseason._kernels.passes import Options, Result, first_pass, second_pass
-from jaxseason._kernels.quantities import Quantity
+
+# With fewer, XLA compiles whole loops as one function, which can take it minutes.
+FEWEST_LANES = 8
 
 Leaves = tuple[Array, ...]
-Pass = Callable[[Layout, Quantity, Leaves, Array, Options], Result]
+Pass = Callable[[Layout, Leaves, Array, Options], Result]
 
 
 def in_blocks(
     kernel: Pass,
     layout: Layout,
-    quantity: Quantity,
     width: int,
     leaves: Leaves,
     count: Array,
     options: Options,
 ) -> Result:
     """The first `count` points of the swept leaves, whose length is a multiple of `width`."""
-    room = max((x.shape[-1] for x, swept in zip(leaves, layout.swept, strict=True) if swept), default=1)
+    room = max((x.shape[-1] for x, swept in zip(leaves, layout.swept, strict=True) if swept), default=width)
     if room == width:
-        return kernel(layout, quantity, leaves, jnp.arange(width) < count, options)
+        return kernel(layout, leaves, jnp.arange(width) < count, options)
 
     def run_block(k: Array, results: Result) -> Result:
         block = _of_swept(layout, leaves, lambda x: lax.dynamic_slice_in_dim(x, k * width, width, -1))
-        found = kernel(layout, quantity, block, k * width + jnp.arange(width) < count, options)
+        found = kernel(layout, block, k * width + jnp.arange(width) < count, options)
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k * width, -1), results, found
         )
@@ -40,17 +41,16 @@ def in_blocks(
 
 
 def both_passes(
-    layout: Layout, quantity: Quantity, widths: tuple[int, int], count: int, leaves: Leaves, options: Options
+    layout: Layout, widths: tuple[int, int], count: int, leaves: Leaves, options: Options
 ) -> Result:
     """The whole job in one traceable function. The second pass runs only on the points that need it."""
 
     def run(kernel: Pass, width: int, order: Array, wanted: Array) -> Result:
-        width = min(width, count)
+        width = min(width, max(count, FEWEST_LANES))
         padded = jnp.pad(order, (0, -count % width), mode="edge")
         found = in_blocks(
             kernel,
             layout,
-            quantity,
             width,
             _of_swept(layout, leaves, lambda x: x[..., padded]),
             wanted,

@@ -3,10 +3,11 @@
 Its stability interval, 5.6, is long for six stages, and stability is what sets the step over a long period.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxseason._kernels import lanes
 from jaxseason._kernels.linearised import Drift, Dynamics, Linear
@@ -50,20 +51,27 @@ def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
 
     found = perron(march(mesh, advance, (y, lanes.identity(size, y.shape[-1])))[1])
     # A zero on the diagonal is an underflow, which may have wiped out the strain that ends up dominant.
-    whole = jnp.isfinite(found.log_diagonal).all(0)
+    whole = lanes.everywhere(jnp.isfinite(found.log_diagonal))
     return found._replace(log_radius=jnp.where(whole, found.log_radius, jnp.nan))
 
 
+def _recursion() -> list[tuple[list[float], float]]:
+    """The method in Shu and Osher's form: each move from the earlier moves and the newest slope alone."""
+    table = np.array([[*row, *[0] * (len(_WEIGHTS) - len(row))] for row in (*_COUPLING[1:], _WEIGHTS)])
+    shares = [np.linalg.solve(table[:i, :i].T, row[:i]).tolist() for i, row in enumerate(table)]
+    return list(zip(shares, table.diagonal().tolist(), strict=True))
+
+
+_RECURSION = _recursion()
+
+
 def _stages(rates: Callable[[int, Array], Array], step: Step, z: Array) -> tuple[tuple[Array, ...], Array]:
-    """The value of z at each stage, and its change over the step."""
+    """The value of z at each stage, and its change over the step. No slope is stored: a stage is one loop."""
     values: list[Array] = []
-    slopes: list[Array] = []
-
-    def blend(weights: Sequence[float]) -> Array:
-        return step.length * lanes.add_up(w * slope for w, slope in zip(weights, slopes, strict=True) if w)
-
-    for i, weights in enumerate(_COUPLING):
-        # The barriers keep XLA from recomputing every earlier stage inside each later one.
-        values.append(lax.optimization_barrier(z + blend(weights)) if weights else z)
-        slopes.append(lax.optimization_barrier(rates(i, values[i])))
-    return tuple(values), blend(_WEIGHTS)
+    moves: list[Array] = []
+    for i, (shares, weight) in enumerate(_RECURSION):
+        moves[-1:] = lanes.materialised(moves[-1:])
+        values.append(z + moves[-1] if moves else z)
+        earlier = [share * move for share, move in zip(shares, moves, strict=True) if abs(share) > 1e-12]
+        moves.append(lanes.add_up([*earlier, weight * step.length * rates(i, values[i])]))
+    return tuple(values), moves[-1]

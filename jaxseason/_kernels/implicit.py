@@ -42,8 +42,8 @@ def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
         nodes = follow(dynamics.drift, step, y)
         matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step)
         factor = _log(stages(matrices, step, unit)[-1])
-        logs = jnp.maximum(jax.nn.logsumexp(factor[:, :, None] + logs[None], axis=1), _LOG_OF_ZERO)
-        top = logs.max((0, 1))
+        logs = _log_product(factor, logs)
+        top = lanes.highest(logs)
         return y + nodes.change, logs - top, log_scale + top + growth * step.length
 
     _, logs, log_scale = march(mesh, advance, (y, _log(unit), jnp.zeros(y.shape[-1])))
@@ -95,7 +95,7 @@ def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Array, ...], y: Arra
 
     def residual(y: Array, moves: Array, rates: Rates) -> Array:
         slopes = jax.vmap(rates)(at, y + moves)
-        return moves - step.length * (jnp.asarray(_COUPLING)[:, :, None, None] * slopes[None]).sum(1)
+        return moves - step.length * lanes.total(_COUPLING[:, :, None, None] * slopes[None], 1)
 
     def correction(moves: Array, residual: Array) -> Array:
         jacobians = jax.vmap(lambda t, y: matrix_of(drift.derivative, t, y, len(y)))(at, fixed + moves)
@@ -104,7 +104,8 @@ def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Array, ...], y: Arra
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         moves, _, count = state
         change = correction(moves, residual(fixed, moves, drift.rates))
-        size = lanes.largest(lanes.ratio(jnp.abs(change), jnp.abs(fixed) + jnp.abs(moves - change).max(0)))
+        reach = lanes.highest(jnp.abs(moves - change), 0)
+        size = lanes.largest(lanes.ratio(jnp.abs(change), jnp.abs(fixed) + reach))
         return moves - change, size > 0.1 * lanes.epsilon(y) ** 0.5, count + 1
 
     fixed = lax.stop_gradient(y)
@@ -114,6 +115,15 @@ def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Array, ...], y: Arra
         # One more step from the solution leaves it as it is, and carries its implicit derivative.
         moves -= correction(moves, residual(y, moves, drift.tapped))
     return jnp.where(unsettled, jnp.nan, moves)
+
+
+def _log_product(a: Array, b: Array) -> Array:
+    """The product of two matrices, all three given by the logarithms of their entries."""
+    a, b = lanes.materialised((a, b))
+    terms = a[:, :, None] + b[None]
+    top = lanes.highest(terms, 1)
+    share = lanes.total(jnp.exp(terms - top[:, None]), 1)
+    return lanes.materialised(jnp.maximum(top + jnp.log(share), _LOG_OF_ZERO))
 
 
 def _log(values: Array) -> Array:

@@ -6,11 +6,12 @@ LAPACK would take one small matrix at a time.
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -31,6 +32,51 @@ def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
+def first_of(cases: Sequence[tuple[Array, Any]], otherwise: Any) -> Array:
+    """Lane by lane, the whole number that goes with the first mask that holds."""
+    for mask, number in reversed(cases):
+        otherwise = jnp.where(mask, number, otherwise)
+    return otherwise.astype(int)
+
+
+def materialised(tree: Tree) -> Tree:
+    """The same values, computed once: XLA would otherwise recompute them inside each of their readers."""
+    return jax.tree.map(lax.optimization_barrier, tree)
+
+
+@jax.jit(static_argnums=(0, 1, 3), inline=True)
+def _fold(join: Callable[[Array, Array], Array], empty: Any, values: Array, axis: int | None) -> Array:
+    """A reduction over one axis, or over all but the lanes. XLA's own is several times slower on short axes."""
+    for k in [0] * (values.ndim - 1) if axis is None else [axis]:
+        if 0 < values.shape[k] <= _LARGEST_UNROLLED:
+            parts = [lax.slice_in_dim(values, j, j + 1, axis=k) for j in range(values.shape[k])]
+            values = functools.reduce(join, parts).squeeze(k)
+        else:
+            values = lax.reduce(values, np.array(empty, values.dtype), join, [k])
+    return materialised(values)
+
+
+def total(values: Array, axis: int | None = None) -> Array:
+    return _fold(lax.add, 0.0, values, axis)
+
+
+def highest(values: Array, axis: int | None = None) -> Array:
+    return _fold(lax.max, -np.inf, values, axis)
+
+
+def largest(sizes: Array) -> Array:
+    """The largest of each lane's sizes, and 0 where there is none."""
+    return jnp.maximum(highest(sizes), 0.0)
+
+
+def anywhere(mask: Array) -> Array:
+    return _fold(lax.bitwise_or, False, mask, None)
+
+
+def everywhere(mask: Array) -> Array:
+    return ~anywhere(~mask)
+
+
 def identity(size: int, lanes: int) -> Array:
     return jnp.broadcast_to(jnp.eye(size)[:, :, None], (size, size, lanes))
 
@@ -45,24 +91,19 @@ def transposed(matrix: Array) -> Array:
 
 
 def trace_of_product(a: Array, b: Array) -> Array:
-    return (a * transposed(b)).sum((0, 1))
+    return total(a * transposed(b))
 
 
+@jax.jit(inline=True)
 def product(a: Array, b: Array) -> Array:
     if not 0 < b.shape[0] <= _LARGEST_UNROLLED:
         return jnp.einsum("ij...,jk...->ik...", a, b, precision=lax.Precision.HIGHEST)
-    # Without the barrier XLA recomputes an operand for every entry that reads it.
-    a, b = lax.optimization_barrier(a), lax.optimization_barrier(b)
+    a, b = materialised((a, b))
     return add_up(a[:, j, None] * b[None, j] for j in range(b.shape[0]))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    return (matrix * vector[None]).sum(1)
-
-
-def largest(values: Array) -> Array:
-    """The largest entry of each lane, and 0 where there is none."""
-    return values.max(tuple(range(values.ndim - 1)), initial=0.0)
+    return total(matrix * vector[None], 1)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -72,7 +113,7 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 
 def speed(matrix: Array) -> Array:
     """A rough bound on the size of the eigenvalues that does not depend on the compartments' units."""
-    return largest(jnp.sqrt(jnp.abs(matrix * transposed(matrix))).sum(1))
+    return largest(total(jnp.sqrt(jnp.abs(matrix * transposed(matrix))), 1))
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -91,7 +132,7 @@ def _eliminate(matrix: Array, right: Array) -> Array:
     def clear_column(k: Array, rows: Array) -> Array:
         column = lax.dynamic_slice_in_dim(rows, k, 1, axis=1)
         pivot_row = lax.dynamic_slice_in_dim(rows, k, 1) / lax.dynamic_slice_in_dim(column, k, 1)
-        column, pivot_row = lax.optimization_barrier((column, pivot_row))
+        column, pivot_row = materialised((column, pivot_row))
         return jnp.where((jnp.arange(size) == k)[:, None, None], pivot_row, rows - column * pivot_row)
 
     return lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, right], axis=1))[:, size:]

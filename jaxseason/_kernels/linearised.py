@@ -102,15 +102,15 @@ def _spread(batch: Batch, infection: Array, transfer: Array, t: Array, y: Array,
 def infection_and_transfer(batch: Batch, t: Array, y: Array) -> tuple[Array, Array]:
     """The matrices F and V."""
     system, names = batch.system, batch.system.infected
-    columns = parted(system, names, lanes.identity(system.size(names), 1))
+    columns = parted(system, names, lanes.materialised(lanes.identity(system.size(names), batch.lanes)))
     function = _for_columns(functools.partial(_infected_change, system))
-    parts = batch.map(function, t, parted(system, system.uninfected, y), columns)
-    rates, new = (stacked(system, names, part, batch.lanes) for part in parts)
-    return new, new - rates
+    rates, new = batch.map(function, t, parted(system, system.uninfected, y), columns)
+    transfer = {name: new[name] - rates[name] for name in names}
+    return stacked(system, names, new, batch.lanes), stacked(system, names, transfer, batch.lanes)
 
 
 def matrix_of(linear: Linear, t: Array, y: Array, size: int) -> Array:
-    return linear(t, y, lanes.identity(size, y.shape[-1]))
+    return linear(t, y, lanes.materialised(lanes.identity(size, y.shape[-1])))
 
 
 def _for_columns(function: Callable[..., State]) -> Callable[..., State]:

@@ -67,7 +67,7 @@ def periodic_search(scheme: Scheme, drift: Drift, mesh: Mesh, most_moves: int) -
         end, matrix, change, low, high = march(mesh, advance, (y, unit, jnp.zeros_like(y), y, y))
         calm = high - low < y / 2
         swing = jnp.where(calm, high - low, y)
-        negative = (low < -1e-6 * high).any(0)
+        negative = lanes.anywhere(low < -1e-6 * high)
         once = jnp.ones(y.shape[-1])
         return Passage(end, jnp.where(calm, change, end - y), matrix, matrix - unit, once, swing, negative)
 
@@ -84,7 +84,7 @@ def equilibrium_search(drift: Drift, period: Array) -> Search:
         duration = 2.0**-6 / jnp.maximum(pace, 1 / period)
         end, excess = y + duration * rates, duration * jacobian
         matrix = lanes.identity(*y.shape) + excess
-        return Passage(end, duration * rates, matrix, excess, duration, 0 * y, (end < 0).any(0))
+        return Passage(end, duration * rates, matrix, excess, duration, 0 * y, lanes.anywhere(end < 0))
 
     return Search(passage, 44, 300)
 
@@ -106,7 +106,7 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
     def iterate(state: _State) -> _State:
         first, trial = state.count == 0, state.move.y
         there = search.passage(trial)
-        finite = jnp.isfinite(there.end).all(0) & jnp.isfinite(there.matrix).all((0, 1))
+        finite = lanes.everywhere(jnp.isfinite(there.end + there.matrix))
         forced = first | (state.move.doublings == 0)
         accepted = forced | (finite & ~there.negative & _as_predicted(state, there))
         y, here = lanes.choose(accepted, (trial, there), (state.y, state.here))
@@ -116,11 +116,12 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
         closed = lanes.largest(jnp.abs(lanes.diagonal(move.memory))) > 1e-3
         # Newton's method squares the error, but along a conserved direction any move is a drift.
         small = size <= jnp.where(closed, 0.01 * rtol, jnp.maximum(0.02 * jnp.sqrt(rtol), 4 * eps))
-        status = jnp.select(
-            [forced & ~finite, forced & there.negative, move.settled & small, move.repelled & (size == 0)],
+        status = lanes.first_of(
             [
-                jnp.where(first, Status.NOT_FINITE, Status.NO_ORBIT),
-                *(Status.NEGATIVE_ORBIT, Status.OK, Status.UNSTABLE_ORBIT),
+                (forced & ~finite, jnp.where(first, Status.NOT_FINITE, Status.NO_ORBIT)),
+                (forced & there.negative, Status.NEGATIVE_ORBIT),
+                (move.settled & small, Status.OK),
+                (move.repelled & (size == 0), Status.UNSTABLE_ORBIT),
             ],
             Status.NOT_DONE,
         )
@@ -178,14 +179,15 @@ def _propose(y: Array, here: Passage, reach: Array, most: int) -> _Move:
     eps, unit = lanes.epsilon(y), lanes.identity(*y.shape)
     slack = eps**0.57
     noise = 8 * eps * (here.swing + lanes.apply(jnp.abs(here.excess), jnp.abs(y)))
-    resting = (jnp.abs(here.change) <= noise).all(0)
+    resting = lanes.everywhere(jnp.abs(here.change) <= noise)
     change = jnp.where(resting, 0.0, here.change)
 
     def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # For M^K = 1 + excess and total = 1 + M + … + M^(K−1), go from K to 2K.
         excess, total, doublings, going, *stops = state
         more, larger = 2 * excess + lanes.product(excess, excess), 2 * total + lanes.product(excess, total)
-        blocked = (y + lanes.apply(larger, change) < -slack * y).any(0)
+        more, larger = lanes.materialised((more, larger))
+        blocked = lanes.anywhere(y + lanes.apply(larger, change) < -slack * y)
         repelled = ~(lanes.speed(more) < 100 * len(y))
         before, after = lanes.diagonal(excess), lanes.diagonal(more)
         settled = lanes.largest(jnp.abs(after - before)) <= slack * lanes.largest(jnp.abs(after))

@@ -15,7 +15,7 @@ from jaxseason._kernels.refinement import Plan, Progress, Solved, refine
 from jaxseason._kernels.screening import Screening, screen, survey_of
 from jaxseason._kernels.survey import SAMPLES, Survey
 
-_FEWEST_STEPS = 5
+_FEWEST_STEPS = 6
 _MOST_FIRST_STEPS = 2048
 _MOST_STEPS = 12000
 _MOST_LEVELS = 14
@@ -27,6 +27,7 @@ _FINAL_IN_FIRST_PASS = (
 
 
 class Options(NamedTuple):
+    quantity: Any
     rtol: Any
     patient: Any = True  # if not, the first pass defers the few lanes that would hold up the rest
     boost: Any = 0.0  # see `starting_state`
@@ -41,9 +42,7 @@ class Result(NamedTuple):
     gradient: tuple[Array, ...]
 
 
-def first_pass(
-    layout: Layout, quantity: Quantity, leaves: tuple[Array, ...], wanted: Array, options: Options
-) -> Result:
+def first_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, options: Options) -> Result:
     """Explicit steps on meshes that the lanes share. What it cannot finish is NOT_DONE."""
     batch = Batch(layout, leaves, wanted.size)
     found = survey_of(batch, roomy=False)
@@ -53,7 +52,7 @@ def first_pass(
     typical = jnp.exp(jnp.where(able, jnp.log(needed), 0.0).sum() / able.sum())
     joining = able & (options.patient | (needed <= 3 * typical))
     plan = _explicit_plan(even_mesh(found, jnp.where(joining, needed, 0.0).max(), joining), joining, options)
-    solved = _solve(batch, quantity, plan, found, screening, joining, options)
+    solved = _solve(batch, plan, found, screening, joining, options)
     result, progress = _result(solved), solved.progress
     status = jnp.where(joining, result.status, screening.status)
     final = jnp.isin(status, jnp.array(_FINAL_IN_FIRST_PASS)) & ~progress.estimate.means.kinked
@@ -68,19 +67,17 @@ def first_pass(
     )
 
 
-def second_pass(
-    layout: Layout, quantity: Quantity, leaves: tuple[Array, ...], wanted: Array, options: Options
-) -> Result:
+def second_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, options: Options) -> Result:
     """Implicit steps on a mesh fitted to each lane. Every wanted lane gets its final status."""
-    result = _result(solve_carefully(Batch(layout, leaves, wanted.size), quantity, wanted, options))
+    result = _result(solve_carefully(Batch(layout, leaves, wanted.size), wanted, options))
     status = jnp.where(result.status == Status.NOT_DONE, Status.TOLERANCE_NOT_MET, result.status)
     return result._replace(status=status.astype(jnp.int8))
 
 
-def solve_carefully(batch: Batch, quantity: Quantity, wanted: Array, options: Options) -> Solved:
+def solve_carefully(batch: Batch, wanted: Array, options: Options) -> Solved:
     found = survey_of(batch, roomy=True)
     screening = screen(batch, found, options.rtol, options.boost)
-    return _solve(batch, quantity, _implicit_plan(batch, quantity, found), found, screening, wanted, options)
+    return _solve(batch, _implicit_plan(batch, options.quantity, found), found, screening, wanted, options)
 
 
 def _steps_needed(found: Survey, screening: Screening) -> Array:
@@ -104,12 +101,12 @@ def _explicit_plan(first: EvenMesh, joining: Array, options: Options) -> Plan:
     return Plan(explicit, first, next_mesh, goes_on, most_failures=2, most_moves=30, most_evaluations=12)
 
 
-def _implicit_plan(batch: Batch, quantity: Quantity, found: Survey) -> Plan:
+def _implicit_plan(batch: Batch, quantity: Array, found: Survey) -> Plan:
     def next_mesh(_: Any, last: Progress, y: Array) -> tuple[adaptive.FittedMesh, Array]:
         # A finished lane gets its last mesh again, for the gradient.
         finished, known = last.status == Status.OK, last.estimate
         followed = (known.status == Status.OK) & (known.sensitivity > 0)
-        infection = jnp.where(followed, 1 / known.value, 0.0) if quantity is Quantity.R0 else jnp.ones(1)
+        infection = jnp.where(quantity == Quantity.R0, jnp.where(followed, 1 / known.value, 0.0), 1.0)
         dynamics = linearised.dynamics_of(batch, infection, jnp.ones(1))
         x = jnp.where(followed, known.spectrum.right, 0.0)
         wanted = (last.status == Status.NOT_DONE) | finished
@@ -124,7 +121,6 @@ def _implicit_plan(batch: Batch, quantity: Quantity, found: Survey) -> Plan:
 
 def _solve(
     batch: Batch,
-    quantity: Quantity,
     plan: Plan,
     found: Survey,
     screening: Screening,
@@ -133,7 +129,7 @@ def _solve(
 ) -> Solved:
     period, start = found.edges[-1], screening.start
     status = jnp.where(wanted, screening.status, Status.MISSING_INPUT)
-    return refine(batch, quantity, plan, period, start, status, options.rtol)
+    return refine(batch, options.quantity, plan, period, start, status, options.rtol)
 
 
 def _result(solved: Solved) -> Result:
@@ -141,7 +137,7 @@ def _result(solved: Solved) -> Result:
     ok = progress.status == Status.OK
     slopes = gradient(solved) if solved.batch.layout.wrt else ()
     return Result(
-        value=jnp.where(ok, progress.estimate.value, jnp.nan),
+        value=jnp.where(ok, progress.estimate.value + progress.tail, jnp.nan),
         error=jnp.where(jnp.isfinite(progress.error), progress.error, jnp.nan),
         status=progress.status,
         steps=jnp.zeros_like(progress.error) + solved.mesh.steps,

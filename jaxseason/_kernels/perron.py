@@ -18,15 +18,16 @@ class Perron(NamedTuple):
 
 def perron(matrix: Array, most_squarings: Any = 44) -> Perron:
     """For matrices with a positive diagonal. A tie uses all the squarings, and is then off by 2⁻ᵏ."""
-    scale = jnp.abs(lanes.diagonal(matrix)).sum(0)
+    scale = lanes.total(jnp.abs(lanes.diagonal(matrix)))
     tolerance = 10 * lanes.epsilon(matrix) ** 0.5
 
     def square(state: tuple[Array, ...]) -> tuple[Array, ...]:
         power, _, needed, count = state
         # The trace is 1, so the square's trace is 1 once a single eigenvalue is left.
-        trace = lanes.trace_of_product(power, power)
+        squared = lanes.materialised(lanes.product(power, power))
+        trace = lanes.total(lanes.diagonal(squared))
         mixed = jnp.abs(trace - 1) > tolerance
-        return lanes.product(power, power) * (1 / trace), mixed.any(), needed + mixed, count + 1
+        return squared * (1 / trace), mixed.any(), needed + mixed, count + 1
 
     unit = matrix * (1 / scale)
     power, _, needed, _ = lax.while_loop(
@@ -37,8 +38,8 @@ def perron(matrix: Array, most_squarings: Any = 44) -> Perron:
     radius = lanes.trace_of_product(unit, power)
     return Perron(
         log_radius=jnp.log(radius) + jnp.log(scale),
-        right=_shares(power.sum(1)),
-        left=_shares(power.sum(0)),
+        right=_shares(lanes.total(power, 1)),
+        left=_shares(lanes.total(power, 0)),
         gap=jnp.minimum(0.5, 4 * jnp.exp2(-needed)),
         log_diagonal=jnp.log(jnp.abs(lanes.diagonal(unit)) / radius),
     )
@@ -49,11 +50,11 @@ def perron_of_logs(logs: Array) -> Perron:
 
     def balance(_: Array, potential: Array) -> Array:
         balanced = logs - potential[:, None] + potential[None]
-        return potential + (balanced.max(1) - balanced.max(0)) / 2
+        return potential + (lanes.highest(balanced, 1) - lanes.highest(balanced, 0)) / 2
 
     potential = lax.fori_loop(0, 4, balance, jnp.zeros_like(logs[0]))
     balanced = logs - potential[:, None] + potential[None]
-    top = balanced.max((0, 1))
+    top = lanes.highest(balanced)
     found = perron(jnp.exp(balanced - top))
     log_radius = found.log_radius + top
     return found._replace(
@@ -69,7 +70,7 @@ def rough_radius(matrix: Array) -> Array:
 
     def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, log_radius = state
-        norm = power.sum((0, 1))
+        norm = lanes.total(power)
         unit = power * jnp.where(norm == 0, 0.0, 1 / norm)
         return lanes.product(unit, unit), log_radius + jnp.log(norm) * jnp.exp2(-k.astype(norm.dtype))
 
@@ -78,8 +79,8 @@ def rough_radius(matrix: Array) -> Array:
 
 
 def _shares(vector: Array) -> Array:
-    return jnp.abs(vector) / jnp.abs(vector).sum(0)
+    return jnp.abs(vector) / lanes.total(jnp.abs(vector))
 
 
 def _shares_of_logs(logs: Array) -> Array:
-    return _shares(jnp.exp(logs - logs.max(0)))
+    return _shares(jnp.exp(logs - lanes.highest(logs)))

@@ -3,7 +3,6 @@
 import enum
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,16 +12,19 @@ from jaxseason._kernels.averages import Averages, averaged_r0, averages
 from jaxseason._kernels.batch import Batch
 from jaxseason._kernels.mesh import Mesh
 from jaxseason._kernels.perron import Perron
-from jaxseason._kernels.root import Root, find_root, first_guess
+from jaxseason._kernels.root import Found, Root, find_root, first_guess
 from jaxseason._kernels.scheme import Scheme
 
 _LOOSEST_GOAL = 1e-3
+_FIRST_GOAL = 1e-4  # tight enough that the next mesh's shift shows the mesh's error alone
 
 
-class Quantity(enum.Enum):
-    R0 = "r0"
-    AVERAGED = "r0_averaged"
-    GROWTH = "growth_rate"
+class Quantity(enum.IntEnum):
+    """It is an argument of the compiled kernels, so one compilation serves all three."""
+
+    R0 = 0
+    AVERAGED = 1
+    GROWTH = 2
 
 
 class Setting(NamedTuple):
@@ -55,18 +57,27 @@ def blank_estimate(size: int, width: int) -> Estimate:
     return Estimate(nan, status, nan, nan, nan, nan, spectrum, Root(*[nan] * 5), means)
 
 
-def estimate(quantity: Quantity, at: Setting, last: Estimate, goal: Array, wanted: Array) -> Estimate:
+def estimate(quantity: Array, at: Setting, last: Estimate, goal: Array, wanted: Array) -> Estimate:
     """The quantity on this mesh, starting from what the last mesh gave."""
-    if quantity is Quantity.AVERAGED:
-        return _averaged(at, last)
-    if quantity is Quantity.GROWTH:
-        return _growth(at, last)
+    rooted, growth = quantity == Quantity.R0, quantity == Quantity.GROWTH
     # Once a root is in hand, the means have done their work.
-    fresh = ~((last.status == Status.OK) & (last.value > 0))
-    start = lax.cond(
-        (wanted & fresh).any(), lambda: lanes.choose(fresh, _averaged(at, last), last), lambda: last
+    fresh = ~(rooted & (last.status == Status.OK) & (last.value > 0))
+    start = lax.cond((wanted & fresh).any(), lambda: lanes.choose(fresh, _averaged(at), last), lambda: last)
+    # If infection cannot pass round a cycle on average, it cannot at all, and R0 is 0.
+    rooted &= wanted & (start.status == Status.OK) & (start.value > 0)
+    finest = 0.1 * at.rtol
+    found = find_root(
+        lambda u: _spectrum(at, jnp.exp(-u)),
+        # The growth rate is one evaluation, at λ = 1.
+        start.root._replace(u=jnp.where(growth, 0.0, start.root.u)),
+        start.spectrum,
+        jnp.maximum(jnp.where(fresh, _FIRST_GOAL, goal.clip(max=_LOOSEST_GOAL)), finest),
+        finest,
+        rooted | (wanted & growth),
+        jnp.where(growth, 1, at.most_evaluations),
     )
-    return _r0(at, start, jnp.where(fresh, _LOOSEST_GOAL, goal.clip(max=_LOOSEST_GOAL)), wanted)
+    grown = _growth(start, found.spectrum, at.period)
+    return lanes.choose(growth, grown, lanes.choose(rooted, _r0(start, found), start))
 
 
 def _spectrum(at: Setting, infection: Array) -> Perron:
@@ -75,7 +86,7 @@ def _spectrum(at: Setting, infection: Array) -> Perron:
     return at.scheme.monodromy(dynamics, at.mesh, at.y, system.size(system.infected))
 
 
-def _averaged(at: Setting, last: Estimate) -> Estimate:
+def _averaged(at: Setting) -> Estimate:
     means = averages(at.batch, at.scheme, at.mesh, at.period, at.y)
     found = averaged_r0(means)
     zero, vector = jnp.zeros_like(found.value), jnp.zeros_like(found.right)
@@ -92,46 +103,29 @@ def _averaged(at: Setting, last: Estimate) -> Estimate:
     )
 
 
-def _growth(at: Setting, last: Estimate) -> Estimate:
-    means = averages(at.batch, at.scheme, at.mesh, at.period, at.y)
-    spectrum = _spectrum(at, jnp.ones(1))
+def _growth(start: Estimate, spectrum: Perron, period: Array) -> Estimate:
     size = jnp.maximum(jnp.abs(spectrum.log_radius), 1)
-    lost = (means.status == Status.OK) & ~jnp.isfinite(spectrum.log_radius)
-    return last._replace(
-        value=spectrum.log_radius / at.period,
-        status=jnp.where(lost, Status.TOLERANCE_NOT_MET, means.status),
-        unit=size / at.period,
-        slack=jnp.zeros_like(size),
+    lost = (start.means.status == Status.OK) & ~jnp.isfinite(spectrum.log_radius)
+    return start._replace(
+        value=spectrum.log_radius / period,
+        status=jnp.where(lost, Status.TOLERANCE_NOT_MET, start.means.status),
+        unit=size / period,
         rounding=jnp.full_like(size, 8 * lanes.epsilon(size)),
         sensitivity=1 / size,
         spectrum=spectrum,
-        means=means,
     )
 
 
-def _r0(at: Setting, start: Estimate, goal: Array, wanted: Array) -> Estimate:
-    # If infection cannot pass round a cycle on average, it cannot at all, and R0 is 0.
-    rooted = wanted & (start.status == Status.OK) & (start.value > 0)
-    finest = 0.2 * at.rtol
-    found = find_root(
-        lambda u: _spectrum(at, jnp.exp(-u)),
-        start.root,
-        start.spectrum,
-        jnp.maximum(goal, finest),
-        finest,
-        rooted,
-        at.most_evaluations,
-    )
+def _r0(start: Estimate, found: Found) -> Estimate:
     value = jnp.exp(found.root.u)
     endless = found.rising & (found.root.u >= 80)
-    failure = jnp.where(endless, Status.NO_WAY_OUT, Status.TOLERANCE_NOT_MET)
-    solved = start._replace(
+    outcomes = [(found.converged, Status.OK), (endless, Status.NO_WAY_OUT)]
+    return start._replace(
         value=value,
-        status=jnp.where(found.converged, Status.OK, failure).astype(int),
+        status=lanes.first_of(outcomes, Status.TOLERANCE_NOT_MET),
         unit=value,
         slack=found.distance,
         sensitivity=-1 / found.root.chord,
         spectrum=found.spectrum,
         root=found.root,
     )
-    return jax.tree.map(lambda a, b: jnp.where(rooted, a, b), solved, start)

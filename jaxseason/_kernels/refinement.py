@@ -11,7 +11,7 @@ from jaxseason._kernels import lanes, linearised
 from jaxseason._kernels.batch import Batch
 from jaxseason._kernels.mesh import REFINEMENT
 from jaxseason._kernels.orbit import Orbit, equilibrium_search, find_orbit, periodic_search
-from jaxseason._kernels.quantities import Estimate, Quantity, Setting, blank_estimate, estimate
+from jaxseason._kernels.quantities import Estimate, Setting, blank_estimate, estimate
 from jaxseason._kernels.scheme import Scheme
 
 _GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
@@ -22,7 +22,9 @@ class Progress(NamedTuple):
 
     orbit: Orbit
     estimate: Estimate
-    change: Array  # from the mesh before
+    shift: Array  # relative, from the mesh before
+    change: Array  # its size, or what the root search left if that is more
+    tail: Array  # what all finer meshes would add to the value, where the order of convergence shows
     error: Array
     status: Array  # NOT_DONE while the lane goes on
     failures: Array  # meshes in a row that gave no value
@@ -46,7 +48,7 @@ class Solved(NamedTuple):
     """A pass's working, for what builds on it."""
 
     batch: Batch
-    quantity: Quantity
+    quantity: Array
     scheme: Scheme
     period: Array
     start: Array
@@ -55,7 +57,7 @@ class Solved(NamedTuple):
 
 
 def refine(
-    batch: Batch, quantity: Quantity, plan: Plan, period: Array, start: Array, status: Array, rtol: Array
+    batch: Batch, quantity: Array, plan: Plan, period: Array, start: Array, status: Array, rtol: Array
 ) -> Solved:
     """Only the lanes whose `status` is NOT_DONE are worked on."""
     drift, seasonal = linearised.drift_of(batch), linearised.is_seasonal(batch)
@@ -93,28 +95,42 @@ def _first_progress(batch: Batch, period: Array, start: Array, status: Array, rt
         orbit = find_orbit(equilibrium_search(linearised.drift_of(batch), period), start, start, rtol, going)
         status = jnp.where(going & (orbit.status != Status.OK), orbit.status, status)
     blank = blank_estimate(system.size(system.infected), batch.lanes)
-    return Progress(orbit, blank, zero + jnp.inf, zero + jnp.inf, status, count, zero > 0, count)
+    return Progress(orbit, blank, zero, zero + jnp.inf, zero, zero + jnp.inf, status, count, zero > 0, count)
 
 
 def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: Plan, rtol: Array) -> Progress:
     worked, before = found.status == Status.OK, last.estimate
     # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
     drifting = (last.level > 0) & (orbit.doublings > last.orbit.doublings + 1)
-    change = jnp.maximum(lanes.ratio(jnp.abs(found.value - before.value), found.unit), found.slack)
-    change = jnp.where(worked & (before.status == Status.OK) & ~drifting, change, jnp.inf)
+    shift = lanes.ratio(found.value - before.value, found.unit)
+    comparable = worked & (before.status == Status.OK) & ~drifting
+    change = jnp.where(comparable, jnp.maximum(jnp.abs(shift), found.slack), jnp.inf)
+    truncation, tail = _truncation(last, shift, change, found.slack)
     rounding = found.rounding + orbit.error + lanes.epsilon(change) * jnp.sqrt(steps) * 2 * found.sensitivity
-    # Two meshes can agree by chance, so the change before counts too, at what it predicts for this one.
-    error = (
-        jnp.maximum(jnp.maximum(change, last.change / (2 * _GAIN)), _rival_error(found, before)) + rounding
-    )
+    error = jnp.maximum(truncation, _rival_error(found, before)) + rounding
     failures = jnp.where(worked, 0, last.failures + 1)
-    status = jnp.select(
-        [error <= rtol, failures >= plan.most_failures, worked & (change < rounding) & (rounding > rtol)],
-        [Status.OK, found.status, Status.TOLERANCE_NOT_MET],
+    status = lanes.first_of(
+        [
+            (error <= rtol, Status.OK),
+            (failures >= plan.most_failures, found.status),
+            (worked & (change < rounding) & (rounding > rtol), Status.TOLERANCE_NOT_MET),
+        ],
         Status.NOT_DONE,
     )
     restart = (orbit.status != Status.OK) | (drifting & (orbit.doublings > 10))
-    return Progress(orbit, found, change, error, status.astype(int), failures, restart, last.level + 1)
+    tail *= found.unit
+    return Progress(orbit, found, shift, change, tail, error, status, failures, restart, last.level + 1)
+
+
+def _truncation(last: Progress, shift: Array, change: Array, slack: Array) -> tuple[Array, Array]:
+    """The relative error that this mesh leaves, and the part of it that extrapolation can take out."""
+    gain = last.shift / shift
+    orderly = jnp.isfinite(last.change + change) & (gain > 0.5 * _GAIN) & (gain < 2 * _GAIN)
+    # Two meshes can agree by chance, so the change before counts too, at what it predicts for this one.
+    cautious = jnp.maximum(change, last.change / (2 * _GAIN))
+    extrapolated = 1.5 * jnp.abs(shift) / (jnp.minimum(gain, _GAIN) - 1) + slack / 20
+    tail = shift / (jnp.maximum(gain, _GAIN) - 1)
+    return lanes.choose(orderly, (extrapolated, tail), (cautious, jnp.zeros_like(tail)))
 
 
 def _rival_error(found: Estimate, before: Estimate) -> Array:
@@ -122,5 +138,5 @@ def _rival_error(found: Estimate, before: Estimate) -> Array:
     now = found.spectrum.log_diagonal
     shift = now - before.spectrum.log_diagonal
     # Each diagonal entry may move again as far as it has just moved.
-    rise = (jnp.exp(now + jnp.where(shift > 0, shift, jnp.minimum(-shift, 1))) - jnp.exp(now)).sum(0)
+    rise = lanes.total(jnp.exp(now + jnp.where(shift > 0, shift, jnp.minimum(-shift, 1))) - jnp.exp(now))
     return jnp.where((rise > found.spectrum.gap / 2) & (found.sensitivity > 0), rise * found.sensitivity, 0.0)

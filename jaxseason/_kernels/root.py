@@ -57,7 +57,7 @@ def find_root(
     goal: Array,
     finest_goal: Array,
     wanted: Array,
-    most_evaluations: int,
+    most_evaluations: Array,
 ) -> Found:
     """Evaluate until the root is within `goal`."""
 

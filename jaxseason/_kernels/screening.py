@@ -53,15 +53,17 @@ def screen(batch: Batch, found: Survey, rtol: Array, boost: Array) -> Screening:
     start = linearised.stacked(system, system.uninfected, start, batch.lanes)
     missing, unusable = batch.map(functools.partial(_input_faults, system))
     aperiodic, imported, fastest_rate = _probe(batch, found, start, rtol)
-    status = jnp.select(
-        [missing, unusable, jnp.broadcast_to(~found.complete, missing.shape), aperiodic, imported],
+    status = lanes.first_of(
         [
-            *(Status.MISSING_INPUT, Status.BAD_SETUP, Status.TOO_MANY_JUMPS),
-            *(Status.NOT_PERIODIC, Status.IMPORTED_INFECTION),
+            (missing, Status.MISSING_INPUT),
+            (unusable, Status.BAD_SETUP),
+            (~found.complete, Status.TOO_MANY_JUMPS),
+            (aperiodic, Status.NOT_PERIODIC),
+            (imported, Status.IMPORTED_INFECTION),
         ],
         Status.NOT_DONE,
     )
-    return Screening(status.astype(int), start, fastest_rate)
+    return Screening(status, start, fastest_rate)
 
 
 def _input_faults(system: System, inputs: Inputs) -> tuple[Array, Array]:
@@ -92,6 +94,7 @@ def _probe(batch: Batch, found: Survey, start: Array, rtol: Array) -> tuple[Arra
         matrices = [linearised.matrix_of(dynamics.linear, t, start, system.size(system.infected))]
         if dynamics.drift is not None:
             matrices.append(linearised.matrix_of(dynamics.drift.derivative, t, start, len(start)))
+        matrices = lanes.materialised(matrices)
         return (
             jnp.fmin(low, now),
             jnp.fmax(high, now),
@@ -106,7 +109,7 @@ def _probe(batch: Batch, found: Survey, start: Array, rtol: Array) -> tuple[Arra
     low, high, mismatch, imported, fastest = lax.fori_loop(0, probes, look, blank)
     eps = lanes.epsilon(zeros)
     allowed = jnp.maximum(3 * rtol, 1e3 * eps) * (high - low) + 100 * eps * jnp.maximum(high, -low)
-    return (mismatch > allowed).any(0), imported, fastest
+    return lanes.anywhere(mismatch > allowed), imported, fastest
 
 
 def _imports(system: System, inputs: Inputs, t: Array) -> Array:

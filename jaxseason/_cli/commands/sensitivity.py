@@ -50,7 +50,7 @@ def _require_free(names: Iterable[str], subject: Subject) -> None:
 
 
 def _print_elasticities(result: Any, as_json: bool) -> None:
-    points, values = result["status"].dims, result["elasticity"]
+    points, values = result["status"].dims, result["elasticity"] + 0.0  # no "-0"
     columns = dict(elasticity=values, gradient=result["gradient"])
     if points:
         columns = dict(mean=values.mean(points), lowest=values.min(points), highest=values.max(points))

@@ -36,12 +36,6 @@ def test_the_fold_in_a_constant_climate():
     assert (result.stable == (result.I_h > fold.I_h) | (result.R_h > fold.R_h)).all()
 
 
-def test_bounds_that_cut_the_fold_off_give_two_pieces():
-    result = js.branch(rainfall("constant_climate"), "emergence_scale", (1e7, 1.2e7))
-    assert result.stable.groupby("piece").mean().values.tolist() == [0, 1]
-    assert "fold_r0" not in result.attrs
-
-
 def test_long_simulations_confirm_the_seasonal_branch(asendabo):
     assert asendabo.attrs["bifurcation"] == "backward" and asendabo.attrs["fold_r0"] < 0.7
     stable = asendabo.isel(point=asendabo.stable & (asendabo.multiplier < 0.96))
@@ -138,10 +132,12 @@ def test_the_diagram_draws_stable_parts_solid(asendabo):
     assert set(asendabo.mean_I_h.values[~asendabo.stable]) == set(drawn["--"])
 
 
-def test_the_branch_command(tmp_path):
+def test_the_branch_command_with_bounds_that_cut_the_fold_off(tmp_path):
     line = "branch malaria_rainfall:constant_climate --vary emergence_scale=1.1e7:1.2e7 --json --variable I_h"
     status, out, _ = run(line, "-o", tmp_path / "branch.csv", "--plot", tmp_path / "branch.png")
     assert status == 0 and json.loads(out)["events"][0]["value"] == pytest.approx(5e7 / 2.119661192**2)
+    saved = js.load(tmp_path / "branch.csv")
+    assert saved.stable.groupby("piece").mean().values.tolist() == [0, 1] and "fold_r0" not in saved.attrs
     assert run("plot", tmp_path / "branch.csv", "-o", tmp_path / "again.png").status == 0
 
 

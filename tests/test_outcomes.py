@@ -67,13 +67,30 @@ def test_a_bad_sample_gets_a_status_and_spoils_no_other():
     assert result.cumulative_I[3] == pytest.approx(0.3e-13, rel=1e-6)  # stiff
 
 
+def test_observe_is_read_afresh_on_each_call():
+    share = np.array([0.5])
+
+    def reported(t, y, p):
+        return share.copy() * incidence(t, y, p)
+
+    def ratio():
+        result = js.sweep_outcomes(SIR, dict(beta=[0.3]), horizon=100, observe=reported)
+        return (result.cumulative_cases / result.cumulative_I).item()
+
+    assert ratio() == pytest.approx(0.5)
+    share[0] = 0.25
+    assert ratio() == pytest.approx(0.25)
+
+
 def test_a_grid_of_trajectories_agrees_with_single_ones():
     times = [0, 100, 200]
     with pytest.warns(js.ModelWarning, match="1 negative"):
         result = js.simulate(SEIRS, times, dict(beta=0.3), state=dict(R=9), grid=dict(drain=[0.0, 0.02]))
     assert_allclose(result.I[0], js.simulate(SEIRS, times, dict(beta=0.3), state=dict(R=9)).I, rtol=1e-10)
     assert result.I.dims == ("drain", "time") and list(result.status_compartment) == ["", "S"]
-    assert len(js.plot.trajectory(result, ax=new_axes(), variable="I").lines) == 2
+    *curves, zero = js.plot.trajectory(result, ax=new_axes(), variable="S").lines
+    assert_allclose([curve.get_ydata() for curve in curves], result.S)
+    assert list(zero.get_ydata()) == [0, 0]
 
 
 def new_axes():
@@ -99,9 +116,10 @@ def test_bad_input_is_named(arguments, message):
 
 
 def test_the_outcomes_command_prints_and_draws(tmp_path):
-    line = f"outcomes {__file__}:SIR --vary beta=0.2:0.4:3 --until 1500"
+    line = f"outcomes {__file__}:SIR --vary beta=0.2:0.4:3 --vary gamma=0.1,0.15 --until 1500"
+    line += f" --observe {__file__}:incidence"
     status, out, _ = run(line)
-    assert status == 0 and f"{exact(0.3, 0.1)['peak_I']:.6f}"[:7] in out and "3 simulations: 3 ok" in out
+    assert status == 0 and f"{exact(0.3, 0.1)['peak_I']:.6f}"[:7] in out and "6 simulations: 6 ok" in out
     assert run(line, "--variable", "peak_I", "--plot", tmp_path / "peak.png").status == 0
     assert (tmp_path / "peak.png").stat().st_size
     assert "--vary" in refusal("outcomes zika")

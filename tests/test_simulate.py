@@ -54,20 +54,25 @@ def test_catalogue_agrees_with_scipy(name, preset):
     assert_same_path(js.simulate(model, times), reference_path(model, times, edges=edges))
 
 
-@pytest.mark.parametrize(
-    ("name", "preset", "births", "deaths"),
-    [
-        ("zika", "ecuador_spraying", "mu_h", "d_h"),
-        ("lassa", "persistence", "Pi_h", "d"),
-        ("malaria_thermal", "bistable", "Lambda_h", "mu_h"),
-    ],
+HEALTHY_HUMANS = dict(
+    malaria_immunity=lambda p: dict(S_n=p.theta * p.mu_h / p.d_h, S_m=(1 - p.theta) * p.mu_h / p.d_h),
+    zika=lambda p: dict(S_h=p.mu_h / p.d_h),
+    lassa=lambda p: dict(S_h=p.Pi_h / p.d),
+    malaria_larval=lambda p: dict(S_e=p.p * p.Lambda / p.d_h, S_a=(1 - p.p) * p.Lambda / p.d_h),
+    malaria_thermal=lambda p: dict(S_h=p.Lambda_h / p.mu_h),
+    malaria_rainfall=lambda p: dict(S_h=p.Lambda_h / p.mu_h),
 )
-def test_a_small_introduction_grows_at_the_growth_rate(name, preset, births, deaths):
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_a_small_introduction_grows_at_the_growth_rate(name):
+    preset = js.catalogue.presets(name)[-1]
     model = js.catalogue.load(name, preset)
-    state = {key: 1e-120 for key in own_state(model) if not key.startswith("S_")}
-    state["S_h"] = model.params[births] / model.params[deaths]
-    infected = js.simulate(model, 365 * np.array([0, 39, 40]), state=state)[model.infected[-1]].values
-    rate = np.log(infected[2] / infected[1]) / 365
+    state = {key: 1e-120 for key in own_state(model) if key[0] in "EIR"}
+    state |= HEALTHY_HUMANS[name](types.SimpleNamespace(**model.params))
+    period = 12 if model.time_unit == "month" else 365
+    infected = js.simulate(model, period * np.array([0, 39, 40]), state=state)[model.infected[-1]].values
+    rate = np.log(infected[2] / infected[1]) / period
     assert rate == pytest.approx(REFERENCE[name][preset]["growth_rate"], abs=2e-8)
 
 
@@ -232,8 +237,7 @@ def test_both_steppers_have_order_five(stepper):
     assert np.log2(coarse / fine) > 5.5  # of one step
 
 
-@pytest.mark.parametrize("reverse", [False, True])
-def test_derivatives_pass_through_integrals_and_the_time_of_a_jump(reverse):
+def test_derivatives_pass_through_integrals_and_the_time_of_a_jump():
     model = LINEAR.replace(params=dict(beta=js.forcing.Window(2.0, 100.0, 0.3, 0.0)))
     model = model.replace(
         field=lambda t, y, p: LINEAR.field(t, y, types.SimpleNamespace(beta=p.beta(t), gamma=p.gamma))
@@ -241,9 +245,7 @@ def test_derivatives_pass_through_integrals_and_the_time_of_a_jump(reverse):
 
     def cases(x):
         system, inputs = bind(model, dict(beta=js.forcing.Window(x[0], 100.0, 0.3, 0.0)))
-        options = dict(
-            integrand=lambda t, y, p, new: new["I"], varying=dict(gamma=lambda t: x[1]), reverse=reverse
-        )
+        options = dict(integrand=lambda t, y, p, new: new["I"], varying=dict(gamma=lambda t: x[1]))
         return integrate(system, inputs, [0.0, 2.0, 10.0], **options).integrals.sum()
 
     def exact(x):
@@ -251,6 +253,4 @@ def test_derivatives_pass_through_integrals_and_the_time_of_a_jump(reverse):
 
     with jax.enable_x64(True):
         x = jnp.array([2.0, 0.1])
-        assert_allclose(
-            jax.jit((jax.grad if reverse else jax.jacfwd)(cases))(x), jax.jit(jax.grad(exact))(x), rtol=1e-7
-        )
+        assert_allclose(jax.jit(jax.jacfwd(cases))(x), jax.jit(jax.grad(exact))(x), rtol=1e-7)

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._analyses.dynamics import datasets
-from jaxseason._analyses.dynamics.clock import Clock, read_times
+from jaxseason._analyses.dynamics.clock import Clock, read_horizon
 from jaxseason._analyses.dynamics.runs import METHOD, prepare, receivers
 from jaxseason._analyses.dynamics.timeline import read_timeline
 from jaxseason._analyses.points import Grid
-from jaxseason._core.errors import ModelError, require_no_clash
+from jaxseason._core.errors import require_no_clash
 from jaxseason._core.model import Model, Params, require_model
 from jaxseason._kernels.dynamics.ending import Ending
 from jaxseason._kernels.dynamics.integrate import Solution
-from jaxseason._kernels.dynamics.simulation import OBSERVED, Report
+from jaxseason._kernels.dynamics.simulation import OBSERVED
 
 
 def sweep_outcomes(
@@ -47,16 +47,14 @@ def sweep_outcomes(
         Where that is not 0 the outcomes are NaN, and `status_time` and `status_compartment` say why.
     """
     require_model(model)
-    if not (observe is None or callable(observe)):
-        raise ModelError("observe must be a function, observe(t, y, p), that gives the rate of cases.")
-    times, clock = _read_horizon(horizon, model.time_unit, start)
+    times, clock = read_horizon(horizon, model.time_unit, start)
     observed = [] if observe is None else [OBSERVED]
     require_no_clash(model.infected, observed, "compartment")
     points = datasets.read_grid(model, grid, ())
     with jax.enable_x64(True):
         timeline = datasets.with_first_point(read_timeline(model, params, climate, clock), points)
-        simulation = prepare(model, timeline, times, state, rtol)
-        simulation = dataclasses.replace(simulation, report=Report(outcomes=True, observe=observe))
+        simulation = dataclasses.replace(prepare(model, timeline, times, state, rtol), outcomes=True)
+        simulation = simulation if observe is None else simulation.with_rate("observe", observe)
         counted = [*observed, *receivers(model, simulation.system, simulation.task.inputs)]
         outcomes = _outcomes(counted, [*observed, *model.infected], clock)
         require_no_clash([*points.dims, *points.coords], outcomes)
@@ -68,21 +66,6 @@ def sweep_outcomes(
         for name, (pick, about) in outcomes.items()
     }
     return xr.Dataset(variables | batch.statuses, points.coords, attrs)
-
-
-def _read_horizon(horizon: Any, unit: str, start: Any) -> tuple[np.ndarray, Clock]:
-    ends = [0.0, horizon] if np.ndim(horizon) == 0 else horizon
-    try:
-        times, clock = read_times(ends, unit, start)
-    except ModelError as error:
-        if "start=" in str(error):
-            raise
-        times = np.zeros(0)
-    if len(times) != 2:
-        raise ModelError(
-            f"horizon must be a positive time, or a pair of increasing numbers or dates, not {horizon!r}."
-        )
-    return times, clock
 
 
 def _outcomes(counted: list[str], watched: list[str], clock: Clock) -> dict[str, tuple[Callable, dict]]:

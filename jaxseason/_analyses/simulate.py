@@ -60,12 +60,12 @@ def simulate(
         timeline = timeline if points is None else datasets.with_first_point(timeline, points)
         simulation = prepare(model, timeline, times, state, rtol)
         counted = receivers(model, simulation.system, simulation.task.inputs)
-        _require_free_names(simulation.system, counted, points)
+        require_free_names(simulation.system, counted, points)
         if points is None:
-            result = xr.Dataset(_variables(simulation, _run(simulation, clock), counted, ()))
+            result = xr.Dataset(trajectory_variables(simulation, _run(simulation, clock), counted, ()))
         else:
             batch = datasets.run_grid(simulation, points, progress)
-            variables = _variables(simulation, batch.solution, counted, points.dims)
+            variables = trajectory_variables(simulation, batch.solution, counted, points.dims)
             result = xr.Dataset(variables | batch.statuses, points.coords)
     attrs = datasets.attrs(
         "trajectory", model, timeline, points.columns if points else (), method=METHOD, rtol=rtol
@@ -75,7 +75,7 @@ def simulate(
     )
 
 
-def _require_free_names(system: System, counted: list[str], points: Points | None) -> None:
+def require_free_names(system: System, counted: list[str], points: Points | None) -> None:
     reserved = [*_OWN_NAMES, *(f"cumulative_{name}" for name in counted), *datasets.entry_dims(system)]
     require_no_clash(system.shapes, [*reserved, *(datasets.STATUS_NAMES if points else ())], "compartment")
     if points:
@@ -92,7 +92,9 @@ def _run(simulation: Simulation, clock: Clock) -> Solution:
     return solution
 
 
-def _variables(simulation: Simulation, solution: Solution, counted: list[str], dims: tuple) -> dict[str, Any]:
+def trajectory_variables(
+    simulation: Simulation, solution: Solution, counted: list[str], dims: tuple
+) -> dict[str, Any]:
     system, along = simulation.system, (*dims, "time")
     variables = {
         name: datasets.variable(system, name, along, solution.states[name]) for name in system.shapes

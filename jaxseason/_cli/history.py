@@ -33,6 +33,11 @@ def initial_state(texts: list[str] | None) -> dict[str, Any] | None:
     } or None
 
 
+def moment(option: str, text: str) -> str | float:
+    """A date as it was typed, or a time."""
+    return text.strip() if _DATE.match(text) else parsing.number(text, f"{option} {text}")
+
+
 @dataclasses.dataclass(kw_only=True)
 class History(Subject):
     """A subject whose climate is taken as it happened, not as a mean year."""
@@ -139,8 +144,8 @@ def _clock(history: History) -> Any:
 def _time(history: History, option: str, text: str) -> float:
     from jaxseason._analyses.dynamics.clock import as_dates
 
-    if not _DATE.match(text):
-        return parsing.number(text, f"{option} {text}")
+    if isinstance(time := moment(option, text), float):
+        return time
     if history.options["start"] is None:
         raise ModelError(
             f"{option} {text} is a date, so t = 0 needs one too. Add --start {text.strip()[:4]}-01-01."

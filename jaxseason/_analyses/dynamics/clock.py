@@ -59,6 +59,21 @@ def read_times(times: Any, unit: str, start: Any) -> tuple[np.ndarray, Clock]:
     return increasing(times, "times"), clock
 
 
+def read_horizon(horizon: Any, unit: str, start: Any) -> tuple[np.ndarray, Clock]:
+    ends = [0.0, horizon] if np.ndim(horizon) == 0 else horizon
+    try:
+        times, clock = read_times(ends, unit, start)
+    except ModelError as error:
+        if "start=" in str(error):
+            raise
+        times = np.zeros(0)
+    if len(times) != 2:
+        raise ModelError(
+            f"horizon must be a positive time, or a pair of increasing numbers or dates, not {horizon!r}."
+        )
+    return times, clock
+
+
 def increasing(values: Any, what: str) -> np.ndarray:
     if np.asarray(values).dtype.kind not in "iuf":
         raise ModelError(f"{what} must be numbers, in the model's unit of time, or dates.")

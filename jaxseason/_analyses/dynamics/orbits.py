@@ -153,7 +153,8 @@ class Shooter:
 
     def conserved_totals(self, state: np.ndarray, position: float) -> np.ndarray:
         """The weights of each sum of compartments that never changes, such as a closed population."""
-        phases, states = _samples(state)
+        # A mere trace would be lost in the rounding of a rate such as mu * (S + I) - mu * S.
+        phases, states = _samples(np.where(state > 0, np.maximum(state, 1e-3 * state.max()), 0.0))
         rates = np.asarray(shooting.rates_at(self.system, self.inputs_at(position), phases, states))
         rates = rates[np.isfinite(rates).all(axis=1)][:, state > 0]
         rates = rates / _largest(rates, axis=1)

@@ -17,7 +17,8 @@ from jaxseason._core.model import Model
 from jaxseason._core.system import Inputs, System, as_array, bind
 from jaxseason._kernels.dynamics.ending import Ending
 from jaxseason._kernels.dynamics.integrate import MOST_PERIODS, Solution
-from jaxseason._kernels.dynamics.simulation import Report, Task, simulate_block, simulate_point
+from jaxseason._kernels.dynamics.rate import traced_rate
+from jaxseason._kernels.dynamics.simulation import Task, simulate_block, simulate_point
 
 METHOD = "Tsit5, or Radau IIA where stiff"
 MAYBE_STIFF = (Ending.BLOW_UP, Ending.TOO_MANY_STEPS)
@@ -30,13 +31,18 @@ class Simulation:
 
     system: System
     task: Task
-    report: Report = Report()  # noqa: RUF009 (immutable)
+    outcomes: bool = False  # totals and peaks, in place of the trajectory
+
+    def with_rate(self, role: str, function: Callable[..., Any]) -> "Simulation":
+        """With a user's rate of cases or of cost. `role` is the name of the verb's argument."""
+        rate = traced_rate(role, function, self.system, self.task.inputs.params)
+        return dataclasses.replace(self, task=self.task._replace(rate=rate))
 
     def run(self) -> Solution:
         """With explicit steps, and only if they fail with implicit ones."""
-        solution = jax.device_get(simulate_point(self.system, self._padded, self.report, False))
+        solution = jax.device_get(simulate_point(self.system, self._padded, self.outcomes, False))
         if solution.status in MAYBE_STIFF:
-            solution = jax.device_get(simulate_point(self.system, self._padded, self.report, True))
+            solution = jax.device_get(simulate_point(self.system, self._padded, self.outcomes, True))
         return self._trimmed(solution, axis=0)
 
     def run_many(self, swept: Points, progress: Callable[[int, int], None] | None) -> Solution:
@@ -57,14 +63,14 @@ class Simulation:
 
     def _run_block(self, swept: Points, points: np.ndarray, size: int, stiff: bool) -> Solution:
         values = swept.take(np.resize(points, size))
-        block = jax.device_get(simulate_block(self.system, self._padded, values, self.report, stiff))
+        block = jax.device_get(simulate_block(self.system, self._padded, values, self.outcomes, stiff))
         return self._trimmed(jax.tree.map(lambda leaf: leaf[: len(points)], block), axis=1)
 
     @property
     def _padded(self) -> Task:
         """The task with its last time repeated, so that lists of many lengths share one compilation."""
         times = self.task.times
-        length = 2 if self.report.outcomes else max(2048, 1 << (len(times) - 1).bit_length())
+        length = 2 if self.outcomes else max(2048, 1 << (len(times) - 1).bit_length())
         return self.task._replace(times=np.pad(times, (0, length - len(times)), "edge"))
 
     def _trimmed(self, solution: Solution, axis: int) -> Solution:
@@ -138,7 +144,7 @@ def explain(ending: Any, system: System, inputs: Inputs, clock: Clock) -> str:
     if ending.status == Ending.BAD_INPUT:
         return _bad_input(inputs)
     labels = system.labels(tuple(system.shapes))
-    name = labels[ending.entry] if ending.entry < len(labels) else "The count of cases"
+    name = labels[ending.entry] if ending.entry < len(labels) else "The running total"
     when = clock.text(float(ending.time))
     if ending.status == Ending.NEGATIVE:
         return (

@@ -45,9 +45,9 @@ def integrate(
     max_step: Any = None,
     rtol: Any = 1e-8,
     stiff: bool = False,
-    reverse: bool = False,
+    signed: bool = False,
 ) -> Solution:
-    """Integrate one point from `times[0]`. Call it inside your own `jit`, `vmap`, `jacfwd` or `grad`.
+    """Integrate one point from `times[0]`. Call it inside your own `jit`, `vmap` or `jacfwd`.
 
     Nothing raises: read `status`. On TOO_MANY_STEPS or BLOW_UP, try again with `stiff=True`. Derivatives
     are exact for the steps taken, and include those with respect to the time of a declared jump.
@@ -67,7 +67,7 @@ def integrate(
             the period wide. Raise it, for speed, where the field is known to be smooth between jumps.
         rtol: The error of a step, relative to each compartment's own size. There is no absolute tolerance.
         stiff: Whether to take implicit steps.
-        reverse: True for `grad` and `vjp`, with checkpoints; False for `jacfwd`, `jvp` or no derivative.
+        signed: Whether the initial state may be negative, as when it continues another run.
     """
     times, breaks = jnp.asarray(times, working_dtype()), jnp.asarray(breaks, working_dtype())
     start = flatten(system, system.state(inputs) if state is None else state).astype(times.dtype)
@@ -95,9 +95,8 @@ def integrate(
         max_step=SAFE_STEP * period if max_step is None else max_step,
         rtol=rtol,
         stiff=stiff,
-        reverse=reverse,
     )
-    usable = jnp.all(jnp.isfinite(start) & (start >= 0)) & _is_usable(system, inputs, times)
+    usable = jnp.all(jnp.isfinite(start) & (signed | (start >= 0))) & _is_usable(system, inputs, times)
     first = course.begin(jnp.concatenate([start, jnp.zeros_like(integrals)]), usable)
     last, outputs = jax.lax.scan(course.advance, first, times[1:])
     return Solution(

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,6 @@ from jaxseason._kernels.dynamics.ending import Ending
 from jaxseason._kernels.dynamics.steppers import Field, Step, explicit_step, implicit_step
 
 STEPS_PER_PERIOD = 30_000
-_CHECKPOINTS = 32
 _MOST_LIFTS = 15  # down to about 1e-900. Following a fast decay for ever would use up the steps
 
 
@@ -53,7 +51,6 @@ class Course:
     max_step: jax.Array
     rtol: Any
     stiff: bool
-    reverse: bool
 
     def begin(self, y: jax.Array, usable: jax.Array) -> Walker:
         watched = jnp.zeros(0) if self.watch is None else stop_gradient(self.watch(self.start, y))
@@ -75,12 +72,8 @@ class Course:
 
     def advance(self, walker: Walker, end: jax.Array) -> tuple[Walker, jax.Array]:
         """Go on to the next output, and give the state there and the integrals since the last one."""
-        loop = dict(kind="checkpointed", checkpoints=_CHECKPOINTS) if self.reverse else dict(kind="lax")
-        walker = eqxi.while_loop(
-            lambda w: (w.t < end) & (w.stopped == Ending.OK),
-            lambda w: self._attempt(w, end),
-            walker,
-            **loop,  # type: ignore[arg-type]
+        walker = jax.lax.while_loop(
+            lambda w: (w.t < end) & (w.stopped == Ending.OK), lambda w: self._attempt(w, end), walker
         )
         output = jnp.where(walker.stopped == Ending.OK, self._true(walker.y, walker.lifts), jnp.nan)
         return walker._replace(y=walker.y.at[self.infected.size :].set(0.0)), output

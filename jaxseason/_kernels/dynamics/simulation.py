@@ -1,17 +1,15 @@
 """The compiled simulations: a trajectory or its outcomes, at one point or a block of them."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxseason._core import user_code
-from jaxseason._core.errors import ModelError
 from jaxseason._core.system import Inputs, State, System
-from jaxseason._kernels.dynamics.integrate import Solution, integrate
+from jaxseason._kernels.dynamics.integrate import SAFE_STEP, Solution, integrate
 from jaxseason._kernels.dynamics.layout import flatten, unflatten
+from jaxseason._kernels.dynamics.rate import Rate
 
 OBSERVED = "cases"
 
@@ -25,19 +23,17 @@ class Task(NamedTuple):
     varying: dict[str, Any]
     breaks: Any
     rtol: Any
+    longest: Any = SAFE_STEP  # step, in periods
+    rate: Rate | None = None  # of cases, or of cost
+
+    def rough(self) -> "Task":
+        """For a search, whose end must be checked: steps this long may miss an undeclared pulse."""
+        return self._replace(rtol=1e-6, longest=1 / 24)
 
 
-class Report(NamedTuple):
-    """What a simulation keeps. It is static."""
-
-    outcomes: bool = False  # totals and peaks, in place of the trajectory
-    observe: Callable[..., Any] | None = None
-
-
-@functools.partial(jax.jit, static_argnames=("system", "report", "stiff"))
-def simulate_point(system: System, task: Task, report: Report, stiff: bool) -> Solution:
+def solve(system: System, task: Task, **options: Any) -> Solution:
+    """`integrate`, for a task."""
     own = flatten(system, system.state(task.inputs))
-    quantities = _outcomes(system, report.observe) if report.outcomes else dict(integrand=_new_infections)
     return integrate(
         system,
         task.inputs,
@@ -45,21 +41,28 @@ def simulate_point(system: System, task: Task, report: Report, stiff: bool) -> S
         unflatten(system, jnp.where(jnp.isnan(task.state), own, task.state)),
         varying=task.varying,
         breaks=task.breaks,
+        max_step=task.longest * system.period(task.inputs),
         rtol=task.rtol,
-        stiff=stiff,
-        **quantities,
+        **options,
     )
 
 
-@functools.partial(jax.jit, static_argnames=("system", "report", "stiff"))
+@functools.partial(jax.jit, static_argnames=("system", "outcomes", "stiff"))
+def simulate_point(system: System, task: Task, outcomes: bool, stiff: bool) -> Solution:
+    """`outcomes` keeps totals and peaks, in place of each compartment's new infections."""
+    quantities = _outcomes(system, task.rate) if outcomes else dict(integrand=_new_infections)
+    return solve(system, task, stiff=stiff, **quantities)
+
+
+@functools.partial(jax.jit, static_argnames=("system", "outcomes", "stiff"))
 def simulate_block(
-    system: System, task: Task, swept: dict[str, Any], report: Report, stiff: bool
+    system: System, task: Task, swept: dict[str, Any], outcomes: bool, stiff: bool
 ) -> Solution:
     """`swept` holds parameters, with the points along their last axis."""
 
     def point(params: dict[str, Any]) -> Solution:
         inputs = task.inputs._replace(params=task.inputs.params | params)
-        return simulate_point(system, task._replace(inputs=inputs), report, stiff)
+        return simulate_point(system, task._replace(inputs=inputs), outcomes, stiff)
 
     return jax.vmap(point, in_axes=-1)(swept)
 
@@ -68,14 +71,9 @@ def _new_infections(t: jax.Array, y: State, params: dict[str, Any], new: State) 
     return new
 
 
-def _outcomes(system: System, observe: Callable[..., Any] | None) -> dict[str, Any]:
+def _outcomes(system: System, rate: Rate | None) -> dict[str, Any]:
     def observed(t: jax.Array, y: State, params: dict[str, Any]) -> State:
-        if observe is None:
-            return {}
-        rate = user_code.call_with_state("observe", observe, t, y, params)
-        if not isinstance(rate, jax.Array | int | float):
-            raise ModelError(f"observe must return the rate of cases, not {type(rate).__name__}.")
-        return {OBSERVED: jnp.sum(rate)}
+        return {} if rate is None else {OBSERVED: rate(t, y, params)}
 
     def totals(parts: State) -> State:
         return {name: parts[name].sum() for name in system.infected}

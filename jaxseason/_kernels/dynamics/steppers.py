@@ -19,7 +19,7 @@ class Step(NamedTuple):
 
 
 def explicit_step(field: Field, t: jax.Array, h: jax.Array, y: jax.Array) -> Step:
-    """Diffrax's Tsit5, with its stages unrolled so that both modes of differentiation pass through."""
+    """Diffrax's Tsit5, with its stages unrolled so that they fuse, and pass forward derivatives."""
     tableau = diffrax.Tsit5.tableau
     slopes = [h * field(t, y)]
     for weights, node in zip(tableau.a_lower, tableau.c, strict=True):

@@ -48,9 +48,9 @@ def memory_for(monkeypatch):
         def fail(*_):
             raise jax.errors.JaxRuntimeError(message)
 
-        def compiled(kernel, layout, quantity, width, *rest, real=engine.compiled):
+        def compiled(kernel, layout, width, *rest, real=engine.compiled):
             tried.add(width)
-            return fail if width > lanes else real(kernel, layout, quantity, width, *rest)
+            return fail if width > lanes else real(kernel, layout, width, *rest)
 
         tried = set()
         monkeypatch.setattr(engine, "compiled", compiled)

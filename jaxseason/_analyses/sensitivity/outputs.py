@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxseason._analyses.records import FORMAT_VERSION
 from jaxseason._analyses.sweep import Progress, sweep
 from jaxseason._core.errors import ModelError, ModelWarning, require_known
 from jaxseason._core.model import Model, Params, overridden, require_model
+from jaxseason._version import FORMAT_VERSION
 
 _FINITE_ATTRS = dict(long_name="status", flag_values=np.array([0, 1], np.int8), flag_meanings="ok not_finite")
 

@@ -17,7 +17,8 @@ class Expectation(NamedTuple):
 
 
 def _expect(system: System, task: Task, values: dict[str, Any], stiff: bool) -> Expectation:
-    assert (rate := task.rate) is not None
+    rate = task.rate
+    assert rate is not None
     task = task._replace(inputs=task.inputs._replace(params=task.inputs.params | values))
     solution = solve(system, task, integrand=lambda t, y, params, new: rate(t, y, params), stiff=stiff)
     return Expectation(solution.integrals, solution.status, solution.time, solution.entry)

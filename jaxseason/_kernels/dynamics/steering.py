@@ -27,7 +27,8 @@ def steer(system: System, task: Task, schedules: Schedules, stiff: bool) -> Solu
     Its integrals are `cost`, `idle` (the cost of the same states with the controls at the model's own
     values) and the `new` infections.
     """
-    assert (rate := task.rate) is not None
+    rate = task.rate
+    assert rate is not None
 
     def integrand(t: jax.Array, y: State, params: dict[str, Any], new: State) -> dict[str, Any]:
         own = {name: task.inputs.params[name] for name in schedules}
@@ -57,7 +58,8 @@ def cost_gradient(system: System, task: Task, schedules: Schedules, states: Stat
 
 def _across(system: System, task: Task, stiff: bool, y: jax.Array, ends: Schedules, times: Any) -> jax.Array:
     """The flat state at the end of one interval, then its cost."""
-    assert (rate := task.rate) is not None
+    rate = task.rate
+    assert rate is not None
     task = _steered(task._replace(times=times, state=y), ends)
     run = solve(
         system, task, integrand=lambda t, y, params, new: rate(t, y, params), stiff=stiff, signed=True

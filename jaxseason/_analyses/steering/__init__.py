@@ -1,0 +1,1 @@
+"""The parts of `js.optimal_control` and `js.compare_strategies`."""

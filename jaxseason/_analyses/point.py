@@ -43,32 +43,37 @@ def r0_averaged(model: Model, params: Params | None = None, *, rtol: float = 1e-
 def growth_rate(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
     """The rate at which a few cases grow in the long run, per unit of time. Used like `r0`.
 
-    The error is relative to the rate, or to one over the period if that is larger.
+    The error is relative to the rate, or to a tenth over the period if that is larger.
     """
     return _at_point(Quantity.GROWTH, model, params, rtol)
 
 
+def on_host(quantity: Quantity, model: Model, params: Params | None, rtol: float) -> tuple[Status, float]:
+    """A call from plain Python, in float64."""
+    with jax.enable_x64(True):
+        system, inputs = bind(model, params)
+        engine = Engine(system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64))
+        warn_of_rounded_constants(model, params, system, inputs, engine.rtol)
+        result = engine.run({}, 1)
+        status = Status(int(result.status[0]))
+        if status is Status.OK and result.closed[0]:
+            warn_of_closed_population(model, engine, {}, float(result.value[0]))
+    return status, np.float64(result.value[0])
+
+
 def _at_point(quantity: Quantity, model: Model, params: Params | None, rtol: float) -> Any:
     with precision_for(params):
+        _, inputs = bind(model, params)
+    # The model itself may hold the tracers, so only its inputs can tell.
+    if is_traced(inputs):
         system, inputs = bind(model, params)
-        if not is_traced(inputs):
-            rtol = reachable_rtol(model, rtol, _TURN_ON_FLOAT64)
-            warn_of_rounded_constants(model, params, system, inputs, rtol)
-            return _on_host(model, Engine(system, inputs, quantity, rtol))
-    # The model itself may hold the tracers, and then the user's precision holds after all.
-    system, inputs = bind(model, params)
-    return traced_value(system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64))
-
-
-def _on_host(model: Model, engine: Engine) -> np.float64:
-    result = engine.run({}, 1)
-    status = Status(int(result.status[0]))
+        return traced_value(system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64))
+    status, value = on_host(quantity, model, params, rtol)
     if status is Status.MISSING_INPUT:
-        params = engine.inputs.params
-        missing = [name for name in params if any(np.isnan(x).any() for x in jax.tree.leaves(params[name]))]
+        missing = [
+            name for name, x in inputs.params.items() if any(np.isnan(a).any() for a in jax.tree.leaves(x))
+        ]
         raise ModelError(f"{status.message} See {', '.join(missing) or '`state`, `period` and `jumps`'}.")
     if status is not Status.OK:
         raise ModelError(status.message)
-    if result.closed[0]:
-        warn_of_closed_population(model, engine, {}, float(result.value[0]))
-    return np.float64(result.value[0])
+    return value

@@ -8,13 +8,18 @@ from typing import Any
 import jax
 
 from jaxseason._core.errors import ModelError
+from jaxseason._core.system import System
 from jaxseason._kernels.batch import Layout
 from jaxseason._kernels.blocks import Pass, in_blocks
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # The first would undo `lanes.materialised`. The second can take minutes over a narrow block.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
+# One lane gains little from good machine code, and these compile three times as fast.
+_HASTY_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_LARGEST_HASTY_SYSTEM = 24
 _COMPILING = threading.Lock()
 
 
@@ -38,6 +43,24 @@ def workers(devices: list[Any]) -> list[Any]:
     return [devices[k % len(devices)] for k in range(count)]
 
 
+def compiler_options(system: System, width: int, device: Any) -> dict[str, Any]:
+    if device.platform != "cpu":
+        return {}
+    hasty = width == 1 and system.size(tuple(system.shapes)) <= _LARGEST_HASTY_SYSTEM
+    options = _CPU_OPTIONS | (_HASTY_OPTIONS if hasty else {})
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def compiled(kernel: Pass, layout: Layout, width: int, device: Any, args: Any) -> Any:
     """`in_blocks` for arguments like these. Threads that want the same kernel wait for one compilation."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
@@ -50,7 +73,7 @@ def _compile(kernel: Pass, layout: Layout, width: int, device: Any, shapes: Any)
     function = jax.jit(
         in_blocks,
         static_argnums=(0, 1, 2),
-        in_shardings=jax.sharding.SingleDeviceSharding(device),
-        compiler_options=_CPU_OPTIONS if device.platform == "cpu" else None,
+        in_shardings=jax.device_put(False, device).sharding,
+        compiler_options=compiler_options(layout.system, width, device),
     )
     return function.lower(kernel, layout, width, *shapes).compile()

@@ -2,9 +2,10 @@
 
 import dataclasses
 import queue
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +25,15 @@ Tick = Callable[[int], None]
 _BLOCKS_A_CALL = 8  # on a CPU, so that the threads spend little time in Python
 
 
+class Stage(NamedTuple):
+    """What one pass over some points took."""
+
+    name: str
+    points: int
+    compiling: float
+    running: float
+
+
 @dataclasses.dataclass
 class Engine:
     """Computes one quantity of one system, for any values of the swept parameters."""
@@ -36,6 +46,7 @@ class Engine:
     device: str | None = None
     block: int | None = None
     boost: float = 0.0
+    on_stage: Callable[[Stage], None] = lambda _: None
 
     def run(self, swept: Mapping[str, Any], count: int, tick: Tick = lambda _: None) -> Result:
         """NumPy results. The leaves of `swept` have a last axis of `count` points; `tick` counts them off."""
@@ -78,18 +89,21 @@ class _Run:
 
     def both_passes(self, first_width: int, second_width: int) -> Result:
         blocks = _BLOCKS_A_CALL if self.devices[0].platform == "cpu" and any(self.layout.swept) else 1
-        self._run_pass(first_pass, np.arange(self.count), first_width, blocks, patient=self.count == 1)
+        everything = np.arange(self.count)
+        self._run_pass("first pass", first_pass, everything, first_width, blocks, patient=self.count == 1)
         # The points that would have held up their blocks now go together, like with like.
         deferred = self._unfinished(np.isfinite(self.result.steps))
         deferred = deferred[np.argsort(self.result.steps[deferred], kind="stable")]
-        self._run_pass(first_pass, deferred, first_width, blocks, patient=True)
-        self._run_pass(second_pass, self._unfinished(True), second_width, 1, patient=True)
+        self._run_pass("first pass, slow points", first_pass, deferred, first_width, blocks, patient=True)
+        self._run_pass("second pass", second_pass, self._unfinished(True), second_width, 1, patient=True)
         return self.result._replace(gradient=tuple(self.result.gradient[k] for k in self.gradient_order))
 
     def _unfinished(self, among: Any) -> np.ndarray:
         return np.flatnonzero((self.result.status == Status.NOT_DONE) & among)
 
-    def _run_pass(self, kernel: Pass, points: np.ndarray, width: int, blocks: int, patient: bool) -> None:
+    def _run_pass(
+        self, name: str, kernel: Pass, points: np.ndarray, width: int, blocks: int, patient: bool
+    ) -> None:
         engine, room = self.engine, width * blocks
         options = Options(
             np.asarray(engine.quantity, np.int32),
@@ -115,13 +129,16 @@ class _Run:
             return
         threads = workers(self.devices)
         share = width * min(blocks, max(len(points) // (4 * width * len(threads)), 1))
-        calls = [points[start : start + share] for start in range(0, len(points), share)]
+        calls = [points[k : k + share] for k in range(0, len(points), share)]
         threads = threads[: len(calls)]
+        start = time.perf_counter()
         with jax.enable_x64(self.dtype == np.float64):
             example = arguments(calls[0])
             kernels = {d: compiled(kernel, self.layout, width, d, example) for d in threads}
+        ready = time.perf_counter()
         for finished in _in_threads(call, calls, threads):
             self.tick(finished)
+        engine.on_stage(Stage(name, len(points), ready - start, time.perf_counter() - ready))
 
 
 def _in_threads(function: Callable[[Any, Any], int], tasks: list, devices: list) -> Iterator[int]:

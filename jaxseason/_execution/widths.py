@@ -3,7 +3,7 @@
 from jaxseason._core.system import System
 
 # Entries of the largest matrix, times lanes: what a CPU's cache holds, or enough to fill a GPU.
-_ENTRIES = {"cpu": 2**13, "other": 2**22}
+_ENTRIES = {"cpu": 2**14, "other": 2**22}
 _MOST_LANES = {"cpu": 256, "other": 2**15}
 _SECOND_PASS_SHARE = {"cpu": 8, "other": 64}  # its lanes each hold a mesh, and matrices nine times as large
 

@@ -50,6 +50,11 @@ def blank_mesh(found: Survey, width: int) -> FittedMesh:
     return FittedMesh(edges, times, jnp.zeros(times.shape, jnp.int16), jnp.zeros(width, int))
 
 
+def inoculated(y: Array, start: Array) -> Array:
+    """With a few of each population that has died out, so that a mesh fitted to it shows whether they grow."""
+    return jnp.where(y == 0, 1e-3 * start, y)
+
+
 def fitted_mesh(
     dynamics: Dynamics, found: Survey, level: Array, y: Array, x: Array, wanted: Array
 ) -> tuple[FittedMesh, Array]:
@@ -118,7 +123,9 @@ def _trial(dynamics: Dynamics, step: Step, walk: _Walk) -> tuple[Array, Array, A
         slope = dynamics.drift.rates(opening, walk.y)
         y_error = implicit.local_error(jacobian, step, slope, jnp.stack(nodes.states) - walk.y)
         floor = 1e-9 * walk.y_peak + 1e-15 * lanes.largest(walk.y_peak)
-        error = jnp.maximum(error, _relative(y_error, walk.y, y, floor))
+        # The method damps fast growth, which the estimate misses in a population under the floor.
+        surge = 1e-3 * lanes.largest(step.length * lanes.diagonal(jacobian)) ** 4
+        error = jnp.maximum(jnp.maximum(error, surge), _relative(y_error, walk.y, y, floor))
     # A linear map that is not finite is for others to report: it must not stall the mesh.
     x = jnp.nan_to_num(lanes.ratio(xs[-1], lanes.total(jnp.abs(xs[-1]))))
     return y, x, jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)

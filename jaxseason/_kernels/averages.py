@@ -10,7 +10,8 @@ from jaxseason._core.status import Status
 from jaxseason._core.system import Inputs, State, System
 from jaxseason._kernels import lanes, linearised
 from jaxseason._kernels.batch import Batch
-from jaxseason._kernels.mesh import Mesh, Step, march
+from jaxseason._kernels.marching import march
+from jaxseason._kernels.mesh import Mesh, Step
 from jaxseason._kernels.perron import perron, rough_radius
 from jaxseason._kernels.scheme import Scheme
 from jaxseason._kernels.signals import signals, signature
@@ -38,7 +39,7 @@ class _Sums(NamedTuple):
     transfer: Array
     lowest_infection: Array
     highest_transfer: Array
-    crossed: Array
+    crossings: Array
 
 
 def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) -> Averages:
@@ -60,7 +61,7 @@ def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) 
             sums.transfer + weight * transfer,
             jnp.minimum(sums.lowest_infection, infection),
             jnp.maximum(sums.highest_transfer, transfer - 32 * eps * jnp.abs(infection)),
-            sums.crossed | (regime(t, y) != opening_regime),
+            sums.crossings + (regime(t, y) != opening_regime),
         ), None
 
     def advance(step: Step, state: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
@@ -73,10 +74,9 @@ def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) 
 
     opening_regime = regime(mesh.step(jnp.array(0)).time(0.0), y)
     zeros = jnp.zeros((size, size, batch.lanes))
-    _, sums = march(mesh, advance, (y, _Sums(zeros, zeros, zeros, zeros, opening_regime != opening_regime)))
-    return Averages(
-        sums.infection, sums.transfer, _verdict(sums), lanes.anywhere(sums.crossed), sums.crossed[1]
-    )
+    _, sums = march(mesh, advance, (y, _Sums(zeros, zeros, zeros, zeros, jnp.zeros(opening_regime.shape))))
+    crossed = sums.crossings > 0
+    return Averages(sums.infection, sums.transfer, _verdict(sums), lanes.anywhere(crossed), crossed[1])
 
 
 def averaged_r0(means: Averages) -> AveragedR0:

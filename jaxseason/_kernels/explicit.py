@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxseason._kernels import lanes
 from jaxseason._kernels.linearised import Drift, Dynamics, Linear
-from jaxseason._kernels.mesh import Mesh, Nodes, Step, march
+from jaxseason._kernels.marching import march
+from jaxseason._kernels.mesh import Mesh, Nodes, Step
 from jaxseason._kernels.perron import Perron, perron
 
 LONGEST_STABLE_STEP = 4.5  # times the fastest rate

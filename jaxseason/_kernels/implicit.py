@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxseason._kernels import lanes
 from jaxseason._kernels.linearised import Drift, Dynamics, Linear, Rates, matrix_of
-from jaxseason._kernels.mesh import Mesh, Nodes, Step, march
+from jaxseason._kernels.marching import march
+from jaxseason._kernels.mesh import Mesh, Nodes, Step
 from jaxseason._kernels.perron import Perron, perron, perron_of_logs
 
 _FRACTIONS = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])

@@ -1,14 +1,11 @@
-"""Meshes of one period, and marching along them."""
+"""Meshes of one period."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxseason._kernels.survey import Survey, margin
-
-Carry = TypeVar("Carry")
 
 REFINEMENT = 1.5  # each mesh has at least this many times the steps of the last
 
@@ -71,8 +68,3 @@ def even_mesh(found: Survey, steps: Array, wanted: Array) -> EvenMesh:
     """A mesh whose steps, in the wanted lanes, are no longer than the period over `steps`."""
     shares = jnp.diff(found.edges, axis=0) / found.edges[-1]
     return EvenMesh(found.edges, jnp.ceil(jnp.where(wanted, shares, 0.0).max(-1) * steps).astype(int))
-
-
-def march(mesh: Mesh, advance: Callable[[Step, Carry], Carry], carry: Carry) -> Carry:
-    """Carry a state through one period."""
-    return lax.fori_loop(0, mesh.steps, lambda k, carry: advance(mesh.step(k), carry), carry)

@@ -14,7 +14,8 @@ from jax import Array, lax
 from jaxseason._core.status import Status
 from jaxseason._kernels import lanes
 from jaxseason._kernels.linearised import Drift, matrix_of
-from jaxseason._kernels.mesh import Mesh, Step, march
+from jaxseason._kernels.marching import march
+from jaxseason._kernels.mesh import Mesh, Step
 from jaxseason._kernels.scheme import Scheme
 
 
@@ -43,6 +44,7 @@ class Orbit(NamedTuple):
     memory: Array  # how y answers a change of the initial state: zero, except in a closed population
     doublings: Array  # log₂ of the time that settling takes
     error: Array
+    doom: Array  # for each entry that has died out, two measures of how surely it stays so; else 1
 
 
 class _Move(NamedTuple):
@@ -150,7 +152,10 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
     # If what is conserved is not what the start held, the orbit depends on the path, which was skipped.
     astray = _distance(lanes.apply(move.memory, start - move.y), start, move.y)
     status = jnp.where(end.status == Status.NOT_DONE, lost, end.status)
-    return Orbit(move.y, status, move.response, move.memory, move.doublings, end.error + astray)
+    decay = -jnp.log(jnp.abs(lanes.diagonal(end.here.matrix))).clip(-50)
+    doom = jnp.stack([decay, 1 / lanes.diagonal(move.response)])
+    doom = jnp.where((move.y == 0) & (start > 0), doom, 1.0)
+    return Orbit(move.y, status, move.response, move.memory, move.doublings, end.error + astray, doom)
 
 
 def _distance(change: Array, a: Array, b: Array) -> Array:

@@ -69,15 +69,13 @@ def first_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, options
 
 def second_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, options: Options) -> Result:
     """Implicit steps on a mesh fitted to each lane. Every wanted lane gets its final status."""
-    result = _result(solve_carefully(Batch(layout, leaves, wanted.size), wanted, options))
-    status = jnp.where(result.status == Status.NOT_DONE, Status.TOLERANCE_NOT_MET, result.status)
-    return result._replace(status=status.astype(jnp.int8))
-
-
-def solve_carefully(batch: Batch, wanted: Array, options: Options) -> Solved:
+    batch = Batch(layout, leaves, wanted.size)
     found = survey_of(batch, roomy=True)
     screening = screen(batch, found, options.rtol, options.boost)
-    return _solve(batch, _implicit_plan(batch, options.quantity, found), found, screening, wanted, options)
+    plan = _implicit_plan(batch, options.quantity, found, screening.start)
+    result = _result(_solve(batch, plan, found, screening, wanted, options))
+    status = jnp.where(result.status == Status.NOT_DONE, Status.TOLERANCE_NOT_MET, result.status)
+    return result._replace(status=status.astype(jnp.int8))
 
 
 def _steps_needed(found: Survey, screening: Screening) -> Array:
@@ -101,7 +99,7 @@ def _explicit_plan(first: EvenMesh, joining: Array, options: Options) -> Plan:
     return Plan(explicit, first, next_mesh, goes_on, most_failures=2, most_moves=30, most_evaluations=12)
 
 
-def _implicit_plan(batch: Batch, quantity: Array, found: Survey) -> Plan:
+def _implicit_plan(batch: Batch, quantity: Array, found: Survey, start: Array) -> Plan:
     def next_mesh(_: Any, last: Progress, y: Array) -> tuple[adaptive.FittedMesh, Array]:
         # A finished lane gets its last mesh again, for the gradient.
         finished, known = last.status == Status.OK, last.estimate
@@ -110,7 +108,8 @@ def _implicit_plan(batch: Batch, quantity: Array, found: Survey) -> Plan:
         dynamics = linearised.dynamics_of(batch, infection, jnp.ones(1))
         x = jnp.where(followed, known.spectrum.right, 0.0)
         wanted = (last.status == Status.NOT_DONE) | finished
-        return adaptive.fitted_mesh(dynamics, found, (last.level - finished).astype(y.dtype), y, x, wanted)
+        level = (last.level - finished).astype(y.dtype)
+        return adaptive.fitted_mesh(dynamics, found, level, adaptive.inoculated(y, start), x, wanted)
 
     def goes_on(_: Any, last: Progress) -> Array:
         return last.level.max() < _MOST_LEVELS

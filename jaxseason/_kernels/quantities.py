@@ -104,7 +104,7 @@ def _averaged(at: Setting) -> Estimate:
 
 
 def _growth(start: Estimate, spectrum: Perron, period: Array) -> Estimate:
-    size = jnp.maximum(jnp.abs(spectrum.log_radius), 1)
+    size = jnp.maximum(jnp.abs(spectrum.log_radius), 0.1)
     lost = (start.means.status == Status.OK) & ~jnp.isfinite(spectrum.log_radius)
     return start._replace(
         value=spectrum.log_radius / period,

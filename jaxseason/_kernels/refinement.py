@@ -90,7 +90,7 @@ def _first_progress(batch: Batch, period: Array, start: Array, status: Array, rt
     system, going = batch.system, status == Status.NOT_DONE
     square, zero = 0 * lanes.identity(*start.shape), jnp.zeros(batch.lanes)
     count = zero.astype(int)
-    orbit = Orbit(start, count + Status.OK, square, square, count, zero)
+    orbit = Orbit(start, count + Status.OK, square, square, count, zero, jnp.zeros((2, *start.shape)))
     if len(start) and not linearised.is_seasonal(batch):
         orbit = find_orbit(equilibrium_search(linearised.drift_of(batch), period), start, start, rtol, going)
         status = jnp.where(going & (orbit.status != Status.OK), orbit.status, status)
@@ -103,7 +103,9 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: P
     # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
     drifting = (last.level > 0) & (orbit.doublings > last.orbit.doublings + 1)
     shift = lanes.ratio(found.value - before.value, found.unit)
-    comparable = worked & (before.status == Status.OK) & ~drifting
+    # Meshes that all kill a population agree exactly, even if finer ones would let it live.
+    reviving = lanes.anywhere((orbit.doom != 1) & (1.5 * orbit.doom < last.orbit.doom))
+    comparable = worked & (before.status == Status.OK) & ~drifting & ~reviving
     change = jnp.where(comparable, jnp.maximum(jnp.abs(shift), found.slack), jnp.inf)
     truncation, tail = _truncation(last, shift, change, found.slack)
     rounding = found.rounding + orbit.error + lanes.epsilon(change) * jnp.sqrt(steps) * 2 * found.sensitivity

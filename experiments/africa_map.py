@@ -1,0 +1,49 @@
+"""R0 of malaria_thermal:logistic over Africa, in today's climate and 2 °C warmer.
+
+This illustrates one model, most of whose values are chosen here. It is no forecast: it knows neither rain,
+nor people, nor control, nor the sea.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import jaxseason as js
+from experiments._pictures import panels, write_table
+
+FILES = ("air.mon.ltm.nc", "ncep_air.mon.ltm.nc")
+SOURCE = (
+    "NOAA PSL's NCEP-NCAR Reanalysis 1, long-term monthly means of surface air temperature (psl.noaa.gov)"
+)
+AFRICA, ETHIOPIA = (-20, 55, -35, 38), (35, 42, 5, 12)
+
+
+def main(output: Path, small: bool = False, data: Path | None = None) -> None:
+    file = next((data / name for name in FILES if data and (data / name).exists()), None)
+    if file is None:
+        print(f"Skipped: it needs {FILES[0]} in the folder given by --data. That is {SOURCE}.")
+        return
+    climate = js.read_climatology(file, box=ETHIOPIA if small else AFRICA)
+    model = js.catalogue.load("malaria_thermal", "logistic")
+    maps = {
+        title: js.r0_map(model, climate, dict(warming=x)) for title, x in [("today", 0), ("2 °C warmer", 2)]
+    }
+    axes = panels(2, f"{model.name}: an illustration of one model, and no forecast", size=(5.2, 4.2))
+    for ax, (title, result) in zip(axes, maps.items(), strict=True):
+        js.plot.r0_map(result, ax=ax).set_title(title)
+    js.plot.save(axes, output / "africa_map.png")
+    rows = [_counts(title, result["r0"], maps["today"]["r0"]) for title, result in maps.items()]
+    write_table(pd.DataFrame(rows), output / "africa_map.csv")
+
+
+def _counts(title: str, r0: xr.DataArray, today: xr.DataArray) -> dict[str, object]:
+    cells = {
+        "cells": np.ones(r0.shape),
+        "flagged": r0.isnull(),
+        "R0 > 1": r0 > 1,
+        "risen above 1": (r0 > 1) & (today <= 1),
+        "fallen below 1": (r0 <= 1) & (today > 1),
+    }
+    return {"climate": title} | {name: int(np.sum(chosen)) for name, chosen in cells.items()}

@@ -1,0 +1,126 @@
+"""Each script of experiments/ on its small grid, and the stand-ins that they compare R0 with."""
+
+import os
+
+import numpy as np
+import pytest
+import xarray as xr
+from reference import REFERENCE
+from scipy.integrate import solve_ivp
+
+import jaxseason as js
+from experiments import _thresholds, malaria_thermal
+from experiments.__main__ import main, script_names
+from experiments._pictures import wrong_sides
+
+# The pictures of each script. Those of the fits need outside data.
+PICTURES = dict(
+    africa_map=1, lassa=3, malaria_immunity=3, malaria_larval=1, malaria_rainfall=3, malaria_thermal=3, zika=7
+)
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """A function from a script's name to the folder of its small run."""
+    folders, data = {}, os.environ.get("JAXSEASON_DATA", "")
+
+    def folder_of(name):
+        if name not in folders:
+            folders[name] = tmp_path_factory.mktemp(name)
+            source = two_climates(folders[name]) if name == "africa_map" else data
+            assert main([name, "--small", "--output", str(folders[name]), "--data", str(source)]) == 0
+        return folders[name]
+
+    return folder_of
+
+
+def two_climates(folder):
+    """Two cells that are too cold for mosquitoes, and two that suit them."""
+    air = np.array([[5.0], [24.0]]) + np.cos(np.arange(12) * np.pi / 6)[:, None, None] * np.ones(2)
+    coords = dict(month=range(1, 13), lat=[7.5, 10.0], lon=[37.5, 40.0])
+    array = xr.DataArray(air, coords, name="air", attrs=dict(units="degC"))
+    array.to_netcdf(folder / "air.mon.ltm.nc", engine="h5netcdf")
+    return folder
+
+
+@pytest.mark.parametrize("name", script_names())
+def test_each_script_runs_to_its_end(name, results, capsys):
+    folder = results(name)
+    if name.endswith("_fit") and "Skipped" in capsys.readouterr().out:
+        pytest.skip("set JAXSEASON_DATA to the folder of real data files")
+    assert len(list(folder.glob("*.png"))) >= PICTURES.get(name, name != "printed")
+    for table in map(js.load, folder.glob("*_shares.csv")):
+        assert not table["flagged"].any()
+
+
+def test_the_table_holds_every_printed_value_beside_the_known_one(results):
+    table = js.load(results("printed") / "printed.csv").set_index(["model", "preset"])
+    known = {(name, preset): x for name in js.catalogue.names() for preset, x in REFERENCE[name].items()}
+    for key, row in table.iterrows():
+        assert row["recomputed"] == pytest.approx(known[key]["r0"], rel=1e-6)
+    assert len(table) == 13 and not table.loc[("lassa", "extinction"), "same side of 1"]
+
+
+def zika_with_constant_coefficients(p, season, mosquitoes):
+    """The larger eigenvalue of the next-generation matrix of humans and mosquitoes."""
+    d_h, d_v = p["d_h"], p["d_v"] * season
+    exposed = 1 / (p["nu_h"] + d_h)
+    mild = exposed * p["q"] * p["nu_h"] / (p["gamma_a"] + d_h)
+    ill = exposed * (1 - p["q"]) * p["nu_h"] / (p["gamma_s"] + d_h)
+    recovering = (p["gamma_a"] * mild + p["gamma_s"] * ill) / (p["gamma_r"] + d_h)
+    sexual = p["beta"] * (p["tau_e"] * exposed + p["tau_a"] * mild + ill + p["tau_r"] * recovering)
+    bites = p["alpha_v"] * season * (p["eta_e"] * exposed + p["eta_a"] * mild + ill)
+    to_humans = p["alpha_h"] * season * p["nu_v"] / (p["nu_v"] + d_v) / d_v
+    return sexual / 2 + np.sqrt(sexual**2 / 4 + bites * mosquitoes * d_h / p["mu_h"] * to_humans)
+
+
+def test_the_stand_ins_are_the_closed_forms():
+    model = js.catalogue.load("zika", "colombia")
+    p = model.params
+
+    def mosquitoes_and_their_mean(t, y):
+        angle = 2 * np.pi * t / p["period"] + p["b"]
+        change = p["mu_v"] * (np.sin(angle) + p["a"]) - p["d_v"] * (np.cos(angle) + p["a"]) * y[0]
+        return change, y[0] / p["period"]
+
+    years = p["period"] * np.array([3, 4])
+    run = solve_ivp(mosquitoes_and_their_mean, (0, years[1]), [0, 0], "DOP853", years, rtol=1e-10, atol=1e-6)
+    autonomous = zika_with_constant_coefficients(p, 1.0, p["mu_v"] / p["d_v"])
+    time_average = zika_with_constant_coefficients(p, p["a"], np.diff(run.y[1]).item())
+    assert _thresholds.autonomous_r0(model, {}) == pytest.approx(autonomous, rel=1e-6)
+    assert _thresholds.time_average_r0(model, {}) == pytest.approx(time_average, rel=1e-6)
+
+
+def test_the_second_threshold_and_the_fold_are_the_known_ones(results):
+    model = js.catalogue.load("malaria_thermal", "persistence")
+    assert malaria_thermal.second_threshold(model, {}) == pytest.approx(1.522105, rel=2e-6)
+    events = js.load(results("malaria_rainfall") / "malaria_rainfall_branch.csv").set_index("event")
+    assert events.loc["fold"].tolist() == pytest.approx([5_161_852, 0.681058, 647.46], rel=1e-5)
+
+
+def test_the_map_counts_the_cells_above_one(results):
+    table = js.load(results("africa_map") / "africa_map.csv")
+    assert table[["cells", "flagged", "R0 > 1"]].values.tolist() == [[4, 0, 2]] * 2
+
+
+def test_shares_leave_out_flagged_points_and_count_them():
+    shares = wrong_sides(np.array([2, 2, 2, 0.5, np.nan]), dict(x=np.array([0.9, 0.9, 2, 1.1, 2])))
+    assert list(shares.values()) == [75, 50, 25, 1]
+
+
+def test_a_script_without_its_data_says_where_to_get_it(tmp_path, capsys):
+    assert main(["africa_map", "--output", str(tmp_path)]) == 0
+    assert "NOAA" in capsys.readouterr().out and not list(tmp_path.iterdir())
+
+
+def test_a_damaged_file_fails_the_run_without_a_traceback(tmp_path, capsys):
+    (tmp_path / "air.mon.ltm.nc").write_text("not NetCDF")
+    assert main(["africa_map", "--output", str(tmp_path), "--data", str(tmp_path)]) == 1
+    assert capsys.readouterr().err.startswith("Error in africa_map: ")
+
+
+@pytest.mark.parametrize(("line", "words"), [("zica", "no script"), ("--data nowhere", "not a folder")])
+def test_wrong_arguments_are_refused(line, words, capsys):
+    with pytest.raises(SystemExit):
+        main(line.split())
+    assert words in capsys.readouterr().err

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from jaxseason._analyses.fitting.noise import RESOLUTION, Poisson
+from jaxseason._analyses.fitting.noise import RESOLUTION, Normal, Poisson
 from jaxseason._analyses.fitting.search import Candidate
 from jaxseason._analyses.fitting.uncertainty import Uncertainty
 
@@ -64,7 +64,7 @@ def _about_agreement(best: Candidate, lengths: np.ndarray) -> Iterator[str]:
     counts = best.noise.counts
     constant = lengths * counts.sum() / lengths.sum()
     if best.log_likelihood < best.noise.tuned(constant).log_likelihood(constant) - _AS_LIKELY:
-        yield "The fit is poor: a constant rate of cases fits better. Check observe, the bounds and the dates."
+        yield "The fit is poor: a constant rate of cases fits better. Check observe, bounds and dates."
 
 
 def _about_scatter(best: Candidate) -> Iterator[str]:
@@ -77,6 +77,8 @@ def _about_scatter(best: Candidate) -> Iterator[str]:
             f"The counts vary {residuals @ residuals / freedom:.3g} times as much as Poisson counts, so the "
             "intervals are too narrow. Use the negative binomial likelihood."
         )
+    if isinstance(best.noise, Normal):  # or the few residuals at the peaks would drown the rest
+        residuals = residuals / np.sqrt(np.abs(best.expected) + 0.1 * counts.mean())
     correlation, chance = _serial_correlation(residuals)
     if correlation > max(0.3, -special.ndtri(_BY_CHANCE) * chance):
         yield (

@@ -40,7 +40,9 @@ class Problem:
         """A row of expected cases for each of up to `BLOCK` places."""
         run = self._block(places, stiff=False)
         expected = self._usable(run)
-        if (hard := run.status == Ending.TOO_MANY_STEPS).any():
+        hard = run.status == Ending.TOO_MANY_STEPS
+        # Implicit steps are worth their compilation for a stiff model, but not for a corner of the bounds.
+        if hard.sum() > np.sum(run.status == Ending.OK):
             expected[hard] = self._usable(self._block(places[hard], stiff=True))
         return expected
 

@@ -45,7 +45,7 @@ def search(
     if not (found := _polished(problem, refined, origins)):
         raise ModelError(
             "No sample within the bounds gives a usable run. Change the bounds, or raise samples. "
-            f"In one of them: {problem.failure((origins or screened)[0].place)}"
+            f"In one of them: {problem.failure(origins[0].place) if origins else rough.failure(places[0])}"
         )
     progress(total, total)
     return found

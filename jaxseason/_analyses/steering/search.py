@@ -50,7 +50,7 @@ def search(
         ends.append(descent.run(start.plan).trial)
     found = _withdrawn(rough, min(ends, key=lambda trial: trial.cost))
     best = _judged(problem, min([problem.attempt(found.plan), *starts], key=lambda trial: trial.cost))
-    if abs(best.trial.cost - found.cost) > _SAME_COST * found.scale:  # long steps missed something narrow
+    if abs(best.trial.cost - found.cost) > _SAME_COST * best.trial.scale:  # long steps missed something
         best = _Descent(problem, evaluations, lambda share: None).run(best.trial.plan)
     progress(1.0)
     return best

@@ -100,7 +100,7 @@ class Cases:
         if len(cases) < 2:
             raise ModelError(
                 f"That leaves {len(cases)} interval(s): those of {self.file} end from "
-                f"{whole.index[0]:%Y-%m-%d} to {whole.index[-1]:%Y-%m-%d}. Check the file, --from and --until."
+                f"{whole.index[0]:%Y-%m-%d} to {whole.index[-1]:%Y-%m-%d}. Check --from and --until."
             )
         return cases
 

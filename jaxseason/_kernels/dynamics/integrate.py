@@ -17,6 +17,7 @@ from jaxseason._kernels.dynamics.peaks import Peaks
 
 # The stages of a step lie at most 0.58 of it apart, so one lands in any pulse of a thousandth of the period.
 SAFE_STEP = 1 / 600
+STEPS_PER_PERIOD = 30_000
 MOST_PERIODS = 100_000
 
 Quantity = Callable[[jax.Array, State, dict[str, Any], State], Any]
@@ -44,8 +45,10 @@ def integrate(
     breaks: Any = (),
     max_step: Any = None,
     rtol: Any = 1e-8,
+    patience: Any = STEPS_PER_PERIOD,
     stiff: bool = False,
     signed: bool = False,
+    strict: bool = False,
 ) -> Solution:
     """Integrate one point from `times[0]`. Call it inside your own `jit`, `vmap` or `jacfwd`.
 
@@ -66,8 +69,10 @@ def integrate(
         max_step: The longest step. The default, period / 600, misses no undeclared pulse a thousandth of
             the period wide. Raise it, for speed, where the field is known to be smooth between jumps.
         rtol: The error of a step, relative to each compartment's own size. There is no absolute tolerance.
+        patience: The most steps a period.
         stiff: Whether to take implicit steps.
         signed: Whether the initial state may be negative, as when it continues another run.
+        strict: Whether to stop when a compartment goes negative. What follows is often slow to integrate.
     """
     times, breaks = jnp.asarray(times, working_dtype()), jnp.asarray(breaks, working_dtype())
     start = flatten(system, system.state(inputs) if state is None else state).astype(times.dtype)
@@ -94,7 +99,9 @@ def integrate(
         start=times[0],
         max_step=SAFE_STEP * period if max_step is None else max_step,
         rtol=rtol,
+        patience=patience,
         stiff=stiff,
+        strict=strict,
     )
     usable = jnp.all(jnp.isfinite(start) & (signed | (start >= 0))) & _is_usable(system, inputs, times)
     first = course.begin(jnp.concatenate([start, jnp.zeros_like(integrals)]), usable)
@@ -135,7 +142,7 @@ def _is_usable(system: System, inputs: Inputs, times: jax.Array) -> jax.Array:
 
 
 def _verdict(last: Walker) -> tuple[jax.Array, jax.Array, jax.Array]:
-    stopped = last.stopped != Ending.OK
+    stopped = (last.stopped != Ending.OK) & (last.stopped != Ending.NEGATIVE)
     finished = jnp.where(jnp.isnan(last.negative_time), Ending.OK, Ending.NEGATIVE)
     return (
         jnp.where(stopped, last.stopped, finished),

@@ -17,7 +17,6 @@ from jaxseason._kernels.dynamics import peaks
 from jaxseason._kernels.dynamics.ending import Ending
 from jaxseason._kernels.dynamics.steppers import Field, Step, explicit_step, implicit_step
 
-STEPS_PER_PERIOD = 30_000
 _MOST_LIFTS = 15  # down to about 1e-900. Following a fast decay for ever would use up the steps
 
 
@@ -50,7 +49,9 @@ class Course:
     start: jax.Array
     max_step: jax.Array
     rtol: Any
+    patience: Any  # steps a period
     stiff: bool
+    strict: bool
 
     def begin(self, y: jax.Array, usable: jax.Array) -> Walker:
         watched = jnp.zeros(0) if self.watch is None else stop_gradient(self.watch(self.start, y))
@@ -118,7 +119,7 @@ class Course:
         proposal = h * jnp.clip(0.9 * worst ** (-1 / order), 0.1, 10.0)
         proposal = jnp.where(cut & accepted, jnp.maximum(proposal, walker.h), proposal)
         steps = walker.steps + ~(accepted & (cut | (walker.h >= self.max_step)))
-        spent = steps > STEPS_PER_PERIOD * (1 + (t - self.start) / self.period)
+        spent = steps > self.patience * (1 + (t - self.start) / self.period)
         stopped = jnp.select(
             [cornered & ~harmless, spent], [Ending.BLOW_UP, Ending.TOO_MANY_STEPS], Ending.OK
         )
@@ -154,6 +155,7 @@ class Course:
         crossing = jnp.where(negative, jnp.maximum(before, 0.0) / (before - after), jnp.inf)
         first = negative.any() & jnp.isnan(walker.negative_time)
         return walker._replace(
+            stopped=jnp.where(first & self.strict, jnp.int32(Ending.NEGATIVE), walker.stopped),
             largest=jnp.maximum(walker.largest, jnp.abs(end)),
             negative_time=jnp.where(first, t + crossing.min() * (later - t), walker.negative_time),
             negative_entry=jnp.where(first, jnp.argmin(crossing).astype(jnp.int32), walker.negative_entry),

@@ -20,7 +20,9 @@ def _expect(system: System, task: Task, values: dict[str, Any], stiff: bool) -> 
     rate = task.rate
     assert rate is not None
     task = task._replace(inputs=task.inputs._replace(params=task.inputs.params | values))
-    solution = solve(system, task, integrand=lambda t, y, params, new: rate(t, y, params), stiff=stiff)
+    solution = solve(
+        system, task, integrand=lambda t, y, params, new: rate(t, y, params), stiff=stiff, strict=True
+    )
     return Expectation(solution.integrals, solution.status, solution.time, solution.entry)
 
 

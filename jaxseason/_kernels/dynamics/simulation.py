@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxseason._core.system import Inputs, State, System
-from jaxseason._kernels.dynamics.integrate import SAFE_STEP, Solution, integrate
+from jaxseason._kernels.dynamics.integrate import SAFE_STEP, STEPS_PER_PERIOD, Solution, integrate
 from jaxseason._kernels.dynamics.layout import flatten, unflatten
 from jaxseason._kernels.dynamics.rate import Rate
 
@@ -24,11 +24,12 @@ class Task(NamedTuple):
     breaks: Any
     rtol: Any
     longest: Any = SAFE_STEP  # step, in periods
+    patience: Any = STEPS_PER_PERIOD
     rate: Rate | None = None  # of cases, or of cost
 
     def rough(self) -> "Task":
         """For a search, whose end must be checked: steps this long may miss an undeclared pulse."""
-        return self._replace(rtol=1e-6, longest=1 / 24)
+        return self._replace(rtol=1e-6, longest=1 / 24, patience=3000)
 
 
 def solve(system: System, task: Task, **options: Any) -> Solution:
@@ -43,6 +44,7 @@ def solve(system: System, task: Task, **options: Any) -> Solution:
         breaks=task.breaks,
         max_step=task.longest * system.period(task.inputs),
         rtol=task.rtol,
+        patience=task.patience,
         **options,
     )
 

@@ -60,6 +60,11 @@ def test_a_pulse_that_long_steps_miss_is_found():
     assert result.schedules.u[0] < 1.05 * blind.schedules.u[0]
 
 
+def test_a_stiff_model_is_steered():
+    result = js.optimal_control(LINEAR, quadratic, dict(a=-1e6), controls=dict(u=(1, 5)), horizon=2)
+    assert result.converged and result.cost == pytest.approx(2 + 0.5e-6, abs=1e-9)
+
+
 def forward_backward_sweep(steps=600, end=60.0, beta=0.5, gamma=0.2):
     """Pontryagin's conditions for SIR, by Runge-Kutta steps with the controls at whole and half steps."""
     h, controls = end / steps, np.zeros((2 * steps + 1, 2))
@@ -183,6 +188,7 @@ def test_dominance_and_ratios():
         (dict(controls=dict(masks=(1, 0))), "lower first"),
         (dict(controls=dict(masks=(0, np.inf))), "finite"),
         (dict(horizon=-1), "positive time"),
+        (dict(horizon=1e12), "Shorten it"),
         (dict(intervals=10**6), "20,000"),
         (dict(cost=3.0), "must be a function"),
         (dict(cost=lambda t, y, p: y.J), "Unknown compartment 'J'"),

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxseason as js
+from benchmarks import coverage
 
 
 def field(t, y, p):
@@ -101,6 +102,39 @@ def test_dates_line_up_with_the_seasons(options, begin):
     assert (result.series.date == dates).all() and result.series.attrs["start"].startswith("2021-01-01")
 
 
+def test_months_of_uneven_length_begin_at_zero():
+    ends = np.cumsum([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+    total = by_scipy(
+        lambda t, y: [(0.102 * (1 + 0.15 * np.cos(2 * np.pi * t / 365)) - 0.1) * y[0], 0.1 * y[0]],
+        [200, 0],
+        [0, *ends],
+    )[:, 1]
+    result = fit(pd.Series(np.diff(total), ends))
+    assert result.params | result.state == pytest.approx(TRUTH, rel=1e-6)
+
+
+def test_shares_are_not_passed_off_as_counts():
+    with pytest.warns(js.ModelWarning) as caught:
+        fit(noisy() / 1e6, free=FREE | dict(I=(1e-6, 1e-2)))
+    assert "no counts" in str(caught[0].message)
+
+
+def test_a_stiff_model_is_fitted():
+    def fleeting(t, y, p):
+        return dict(E=p.beta * y.I - 1e7 * y.E, I=1e7 * y.E - p.gamma * y.I), dict(E=p.beta * y.I)
+
+    model = js.Model(fleeting, dict(E=0.0, I=200.0), ["E", "I"], dict(beta=0.1, gamma=0.1), 365.0)
+    cases = pd.Series(expected(0.11, 0.0, 200.0), ENDS).iloc[:10]
+    result = js.fit(model, cases, observe=removals, free=dict(beta=(0.05, 0.2)), samples=8, starts=1)
+    assert result.params["beta"] == pytest.approx(0.11, rel=1e-6)
+
+
+def test_intervals_cover_the_truth_in_noisy_replicates():
+    table = coverage.measure("negative_binomial", 20)
+    assert table["covered"].mean() >= 85 and table["covered"].min() >= 75
+    assert table.loc[["beta", "R0"], "largest error"].max() < 5
+
+
 def test_confounded_unknowns_are_named_and_a_reporting_rate_may_be_new():
     free = dict(beta=FREE["beta"], I=(100, 1e4), share=(0.01, 1))
     with pytest.warns(js.ModelWarning) as caught:
@@ -145,6 +179,9 @@ def test_runs_that_go_negative_are_never_accepted():
         (dict(observe="I"), "must be a function"),
         (dict(observe=lambda t, y, p: p.rho * y.I), "Unknown parameter 'rho'"),
         (dict(likelihood="normal"), "least_squares"),
+        (dict(likelihood=["poisson"]), "Unknown likelihood"),
+        (dict(progress=True), "progress must be a function"),
+        (dict(free=dict(beta="12")), "two finite numbers"),
         (dict(begin=50), "Begin sooner"),
         (dict(samples=0), "whole number"),
     ],

@@ -51,7 +51,8 @@ def read_box(bounds: Mapping[str, Any], own: Mapping[str, Any]) -> Box:
 
 def _ends(name: str, bounds: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
-        low, high = (np.broadcast_to(np.asarray(end, float), shape).ravel() for end in bounds)
+        ends = () if isinstance(bounds, str) else bounds
+        low, high = (np.broadcast_to(np.asarray(end, float), shape).ravel() for end in ends)
     except (TypeError, ValueError):
         low = high = np.array([np.nan])
     if not (np.isfinite([low, high]).all() and (low < high).all()):
@@ -59,6 +60,11 @@ def _ends(name: str, bounds: Any, shape: tuple[int, ...]) -> np.ndarray:
             f"The bounds of {name!r} must be two finite numbers, the lower first, not {bounds!r}."
         )
     return np.array([low, high])
+
+
+def require_progress(progress: Any) -> None:
+    if progress and not callable(progress):
+        raise ModelError(f"progress must be a function, progress(done, total), not {progress!r}.")
 
 
 def require_count(name: str, value: Any, least: int, most: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import xarray as xr
 
-from jaxseason._analyses.box import require_count
+from jaxseason._analyses.box import require_count, require_progress
 from jaxseason._analyses.steering.problem import read_problem
 from jaxseason._analyses.steering.result import Control, as_control, doubts, require_room_for_names
 from jaxseason._analyses.steering.search import MOST_EVALUATIONS, search, share_of
@@ -46,6 +46,7 @@ def optimal_control(
         A result with `cost`, `converged`, `schedules` and `trajectory`.
     """
     require_count("evaluations", evaluations, 1, MOST_EVALUATIONS)
+    require_progress(progress)
     setting = dict(horizon=horizon, intervals=intervals, state=state, climate=climate, start=start)
     with jax.enable_x64(True):
         problem = read_problem(model, cost, params, controls=controls, **setting)

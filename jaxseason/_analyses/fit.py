@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxseason._analyses.box import require_bounds, require_count
+from jaxseason._analyses.box import require_bounds, require_count, require_progress
 from jaxseason._analyses.dynamics import datasets
 from jaxseason._analyses.dynamics.runs import prepare
 from jaxseason._analyses.dynamics.timeline import Timeline, read_timeline
@@ -67,6 +67,7 @@ def fit(
     """
     require_model(model)
     _check_options(free, likelihood, samples, starts, seed)
+    require_progress(progress)
     reports = read_reports(cases, model.time_unit, start, begin)
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, reports.clock)
@@ -85,7 +86,7 @@ def fit(
 
 def _check_options(free: Any, likelihood: str, samples: int, starts: int, seed: int) -> None:
     require_bounds("free", free)
-    require_known("likelihood", [likelihood], LIKELIHOODS)
+    require_known("likelihood", [str(likelihood)], LIKELIHOODS)
     require_count("samples", samples, 1, 100_000)
     require_count("starts", starts, 1, 1000)
     require_count("seed", seed, 0, 2**31 - 1)

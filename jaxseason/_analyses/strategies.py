@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxseason._analyses.box import require_count
+from jaxseason._analyses.box import require_count, require_progress
 from jaxseason._analyses.dynamics import datasets
 from jaxseason._analyses.steering import economics
 from jaxseason._analyses.steering.problem import Problem, read_problem
@@ -70,6 +70,7 @@ def compare_strategies(
         A result with `table` and `results`.
     """
     require_count("evaluations", evaluations, 1, MOST_EVALUATIONS)
+    require_progress(progress)
     setting = dict(horizon=horizon, intervals=intervals, state=state, climate=climate, start=start)
     with jax.enable_x64(True):
         problem = read_problem(model, cost, params, controls=controls, **setting)

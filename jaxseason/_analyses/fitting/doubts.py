@@ -20,11 +20,20 @@ def doubts(
     """`lengths` are those of the intervals that have a count."""
     names, best = np.array(labels), uncertainty.best
     return [
+        *_about_counts(best),
         *_about_search(names, uncertainty, rivals),
         *_about_unknowns(names, uncertainty),
         *_about_agreement(best, lengths),
         *_about_scatter(best),
     ]
+
+
+def _about_counts(best: Candidate) -> Iterator[str]:
+    if not isinstance(best.noise, Normal) and best.noise.counts.max() < 1:
+        yield (
+            "The cases are all below 1, so they are no counts, and the intervals mean nothing. "
+            "Give counts, or use the likelihood least_squares."
+        )
 
 
 def _about_search(names: np.ndarray, uncertainty: Uncertainty, rivals: list[Candidate]) -> Iterator[str]:

@@ -34,7 +34,7 @@ def read_reports(cases: Any, unit: str, start: Any, begin: Any) -> Reports:
         edges = increasing(clock.times(dates), _INDEX)
     else:
         ends = increasing(cases.index, _INDEX)
-        edges = np.insert(ends, 0, 2 * ends[0] - ends[1])
+        edges = np.insert(ends, 0, _first_edge(ends))
         if ends[0] == 0 and np.isnan(counts[0]):  # as the differences of a cumulative count begin
             edges, counts = ends, counts[1:]
     _warn_of_skipped_intervals(edges, clock)
@@ -56,6 +56,13 @@ def _counts(cases: Any) -> np.ndarray:
     if not (counts > 0).any():
         raise ModelError("cases holds no case, so there is nothing to fit. Check the column and the dates.")
     return counts
+
+
+def _first_edge(ends: np.ndarray) -> float:
+    """The first interval is as long as the second. Uneven ones, such as months, begin at 0 if they can."""
+    lengths = np.diff(ends)
+    from_zero = not np.allclose(lengths, lengths[0]) and 0 < ends[0] <= 1.15 * lengths.max()
+    return 0.0 if from_zero else ends[0] - lengths[0]
 
 
 def _dated_edges(index: pd.Index) -> pd.DatetimeIndex:

@@ -14,7 +14,7 @@ from jaxseason._analyses.dynamics.timeline import Timeline, read_timeline
 from jaxseason._core.errors import ModelError, require_known
 from jaxseason._core.model import Model, Params, require_model
 from jaxseason._kernels.dynamics.ending import Ending
-from jaxseason._kernels.dynamics.integrate import Solution
+from jaxseason._kernels.dynamics.integrate import MOST_PERIODS, Solution
 from jaxseason._kernels.dynamics.steering import cost_gradient, steer
 
 RTOL = 1e-9
@@ -126,6 +126,8 @@ def _require_controllable(controls: Mapping[str, Any], model: Model, timeline: T
 
 
 def _knots(ends: np.ndarray, intervals: int | None, period: float) -> np.ndarray:
+    if ends[1] - ends[0] > MOST_PERIODS * period > 0:
+        raise ModelError(f"The horizon is over {MOST_PERIODS:,} periods long. Shorten it.")
     if intervals is None:
         monthly = _INTERVALS_PER_PERIOD * (ends[1] - ends[0]) / period if period > 0 else 0
         intervals = round(np.clip(monthly, _FEWEST_INTERVALS, _MOST_INTERVALS))

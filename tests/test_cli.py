@@ -75,7 +75,8 @@ def test_help_imports_nothing_heavy():
 
 def test_every_command_has_help():
     listed = run("").out.split("Commands:\n")[1].splitlines()
-    names = [line.split()[0] for line in listed]
+    names = [line.split()[0] for line in listed if not line.startswith("   ")]
+    assert not any(line.endswith("...") for line in listed)
     assert {"r0", "sweep", "plot", "models", "climate", "check", "map", "bench"} <= set(names)
     assert all(run(f"{name} --help").out.startswith(f"Usage: jaxseason {name}") for name in names)
 

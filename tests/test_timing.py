@@ -95,6 +95,7 @@ def test_arrays_forcings_and_a_closed_population():
         (lambda zika: js.timing(zika, "kill_length"), "time of a jump"),
         (lambda zika: js.timing(zika, "betta"), "Did you mean 'beta'"),
         (lambda zika: js.timing(zika, []), "at least one"),
+        (lambda zika: js.timing(zika, "all"), "no 'all'"),
         (lambda zika: js.timing(zika, "beta", bins=0), "bins must be"),
         (lambda zika: js.best_start(zika, "d_v", length=30), "a factor or a value"),
         (lambda zika: js.best_start(zika, "d_v", length=400, factor=2), "between 0 and the period"),

@@ -16,7 +16,8 @@ def add_commands(app: typer.Typer, *functions: Callable[..., None], **named: Cal
     """
     by_name = {function.__name__: function for function in functions} | named
     for name, function in by_name.items():
-        app.command(name.replace("_", "-"))(_flattened(function))
+        first_line = (inspect.getdoc(function) or "").partition("\n")[0]  # or the list cuts it short
+        app.command(name.replace("_", "-"), short_help=first_line)(_flattened(function))
 
 
 def _flattened(function: Callable[..., None]) -> Callable[..., None]:

@@ -55,7 +55,8 @@ def open_netcdf(file: Path, stack: contextlib.ExitStack) -> xr.Dataset:
             engine = _ENGINES.get(stream.read(4))
         if engine is None:
             raise ModelError(
-                f"{file} is not NetCDF 3 or 4. Convert it, or read a table with js.read_climate."
+                f"{file} is not NetCDF 3 or 4. Convert it, or read one place's table with js.read_climate "
+                "(jaxseason r0 --climate)."
             )
         dataset = xr.open_dataset(file, engine=engine, decode_times=False, decode_timedelta=False)
         return stack.enter_context(dataset)

@@ -19,7 +19,9 @@ def distributions(model: Model | None, ranges: Ranges, params: Params | None) ->
     """Parameter → a SciPy distribution."""
     given = _by_name(model, ranges, params)
     if not given:
-        raise ModelError("There is no range to study. Give some, as in dict(beta=(0.1, 0.5)).")
+        raise ModelError(
+            "There is no range to study. Give some, as in dict(beta=(0.1, 0.5)) (--range beta=0.1:0.5)."
+        )
     for name in given:
         if model is not None:
             require_one_number(model, name, params)

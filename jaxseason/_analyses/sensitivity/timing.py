@@ -14,7 +14,7 @@ from jaxseason._analyses.sensitivity.altered import altered, period_in, period_o
 from jaxseason._analyses.sensitivity.arguments import require_count, require_plain_python
 from jaxseason._analyses.sweep import sweep
 from jaxseason._core.errors import ModelError, warn
-from jaxseason._core.model import Model, Params, overridden
+from jaxseason._core.model import Model, Params, overridden, require_model
 from jaxseason._core.status import Status
 from jaxseason._core.system import entry_labels
 
@@ -70,10 +70,11 @@ def timing(
 
 def _checked_names(model: Model, wrt: Any, params: Params | None, bins: int) -> list[str]:
     require_plain_python("timing")
+    require_model(model)
     require_count("bins", bins, 1, _MOST_BINS)
     names = list(wrt) if isinstance(wrt, Sequence) and not isinstance(wrt, str) else [wrt]
-    if not names:
-        raise ModelError("Name at least one parameter whose timing to compute.")
+    if not names or (names == ["all"] and "all" not in model.params):
+        raise ModelError("Name at least one parameter whose timing to compute. There is no 'all'.")
     for name in names:
         require_changeable(model, name, params)
     return list(dict.fromkeys(names))

@@ -51,9 +51,9 @@ class Timing:
         if flagged := self.warm[0].points - len(self.steps):
             yield f"{flagged:,} points are flagged. `jaxseason sweep` says why."
         if len(self.steps):
-            yield f"Steps a period: {np.median(self.steps):,.0f} at the median, {self.steps.max():,.0f} at most."
+            yield f"Steps a period: median {np.median(self.steps):,.0f}, most {self.steps.max():,.0f}."
         if any(stage.name == "second pass" for stage in self.warm):
-            yield "The second pass takes stiff points, failing ones, and those that swing widely within a period."
+            yield "The second pass takes points that are stiff, that fail, or that swing widely."
         elif len(self.steps) and np.median(self.steps) > _MANY_STEPS:
             yield "The fastest rate, the narrowest seasonal feature and the number of jumps set the steps."
 

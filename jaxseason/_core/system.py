@@ -118,7 +118,7 @@ def as_array(what: str, value: Any) -> Any:
         return jnp.asarray(value, working_dtype())
     try:
         if np.asarray(value).dtype.kind in "biuf":
-            return np.asarray(value, working_dtype())
+            return np.array(value, working_dtype())
     except ValueError:
         pass
     raise ModelError(f"{what} must be a real number or an array of them, not {value!r}.")
@@ -186,9 +186,27 @@ def _jumps(model: Model, params: dict[str, Any], given: dict[str, Any]) -> jax.A
 
 
 def _to_code(function: Callable[..., Any], *args: Any) -> tuple[_Code, tuple[Any, ...]]:
-    closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
-    captured = tuple(c if isinstance(c, jax.core.Tracer) else np.asarray(c) for c in closed.consts)
-    return _Code(closed.jaxpr, jax.tree.structure(results)), captured
+    """While any trace holds a NumPy array, JAX gives it to others in that trace's precision, unconverted."""
+    for _ in range(2):
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
+        captured = tuple(c if isinstance(c, jax.core.Tracer) else np.array(c) for c in closed.consts)
+        code = _Code(closed.jaxpr, jax.tree.structure(results))
+        del closed
+        if all(c.dtype == working_dtype() for c in captured) or _is_well_typed(code, captured, args):
+            return code, captured
+        jax.clear_caches()
+    raise ModelError(
+        "The model captures a NumPy array that JAX holds in another precision. Make the array a parameter, "
+        "or turn on jax_enable_x64 at the start of the program."
+    )
+
+
+def _is_well_typed(code: _Code, captured: tuple[Any, ...], args: tuple[Any, ...]) -> bool:
+    try:
+        jax.eval_shape(lambda *operands: code(*operands), captured, *args)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _content(jaxpr: core.Jaxpr) -> Iterator[bytes]:

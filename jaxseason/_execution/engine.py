@@ -50,11 +50,25 @@ class Engine:
 
     def run(self, swept: Mapping[str, Any], count: int, tick: Tick = lambda _: None) -> Result:
         """NumPy results. The leaves of `swept` have a last axis of `count` points; `tick` counts them off."""
+        inputs = self.inputs._replace(params={**self.inputs.params, **swept})
+        paths, structure = jax.tree.flatten_with_path(inputs)
+        names = [path[1].key if path[0].name == "params" else None for path, _ in paths]
+        wrt = [names.index(name) for name in self.gradients]
+        layout = Layout(self.system, structure, tuple(name in swept for name in names), tuple(sorted(wrt)))
+        result = self.run_leaves(layout, [leaf for _, leaf in paths], count, tick)
+        return result._replace(gradient=tuple(result.gradient[layout.wrt.index(k)] for k in wrt))
+
+    def run_leaves(
+        self, layout: Layout, leaves: Sequence[Any], count: int, tick: Tick = lambda _: None
+    ) -> Result:
+        """The same for flat inputs. Blocks shrink until they fit the device's memory."""
         devices = local_devices(self.device)
         while True:
-            widths = block_widths(self.system, devices[0].platform, self.block) if swept else (1, 1)
+            widths = (
+                block_widths(self.system, devices[0].platform, self.block) if any(layout.swept) else (1, 1)
+            )
             try:
-                return _Run(self, swept, count, devices, tick).both_passes(*widths)
+                return _Run(self, layout, leaves, count, devices, tick).both_passes(*widths)
             except jax.errors.JaxRuntimeError as error:
                 if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
                     raise
@@ -67,20 +81,12 @@ class Engine:
 
 class _Run:
     def __init__(
-        self, engine: Engine, swept: Mapping[str, Any], count: int, devices: list, tick: Tick
+        self, engine: Engine, layout: Layout, leaves: Sequence[Any], count: int, devices: list, tick: Tick
     ) -> None:
-        self.engine, self.count, self.devices, self.tick = engine, count, devices, tick
-        inputs = engine.inputs._replace(params={**engine.inputs.params, **swept})
-        paths, structure = jax.tree.flatten_with_path(inputs)
-        names = [path[1].key if path[0].name == "params" else None for path, _ in paths]
-        wrt = tuple(names.index(name) for name in engine.gradients)
-        self.layout = Layout(
-            engine.system, structure, tuple(name in swept for name in names), tuple(sorted(wrt))
-        )
-        self.gradient_order = [self.layout.wrt.index(k) for k in wrt]
+        self.engine, self.layout, self.count, self.devices, self.tick = engine, layout, count, devices, tick
         self.dtype = jax.tree.leaves(engine.inputs.given or engine.inputs.params)[0].dtype
-        self.leaves = [np.asarray(leaf) for _, leaf in paths]
-        gradient = tuple(self._empty(engine.inputs.params[names[k]].shape) for k in self.layout.wrt)
+        self.leaves = [np.asarray(leaf) for leaf in leaves]
+        gradient = tuple(map(self._empty, layout.gradient_shapes(self.leaves)))
         status, closed = np.full(count, Status.NOT_DONE, np.int8), np.zeros(count, bool)
         self.result = Result(self._empty(), self._empty(), status, self._empty(), closed, gradient)  # type: ignore[arg-type]
 
@@ -96,7 +102,7 @@ class _Run:
         deferred = deferred[np.argsort(self.result.steps[deferred], kind="stable")]
         self._run_pass("first pass, slow points", first_pass, deferred, first_width, blocks, patient=True)
         self._run_pass("second pass", second_pass, self._unfinished(True), second_width, 1, patient=True)
-        return self.result._replace(gradient=tuple(self.result.gradient[k] for k in self.gradient_order))
+        return self.result
 
     def _unfinished(self, among: Any) -> np.ndarray:
         return np.flatnonzero((self.result.status == Status.NOT_DONE) & among)

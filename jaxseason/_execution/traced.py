@@ -10,7 +10,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxseason._core.errors import ModelError
+from jaxseason._core.precision import is_traced
 from jaxseason._core.system import Inputs, System
+from jaxseason._execution.engine import Engine
 from jaxseason._execution.widths import block_widths
 from jaxseason._kernels.batch import Layout
 from jaxseason._kernels.blocks import Leaves, both_passes
@@ -29,11 +31,13 @@ def traced_value(system: System, inputs: Inputs, quantity: Quantity, rtol: float
 def _differentiable(layout: Layout, quantity: Quantity, rtol: float) -> Any:
     @jax.custom_jvp
     def value(*leaves: Array) -> Array:
-        return _mappable(layout, quantity, rtol, 1)(*leaves)[0][0]
+        return _solve(layout, quantity, rtol, 1, *leaves)[0][0]
 
     def with_tangent(leaves: Leaves, tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         wrt = tuple(k for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero))
-        solve = jax.custom_jvp(_mappable(dataclasses.replace(layout, wrt=wrt), quantity, rtol, 1))
+        solve = jax.custom_jvp(
+            functools.partial(_solve, dataclasses.replace(layout, wrt=wrt), quantity, rtol, 1)
+        )
         solve.defjvp(_refuse_second_derivative)
         found, gradient = solve(*leaves)
         terms = [(slope[..., 0] * tangents[k]).sum() for k, slope in zip(wrt, gradient, strict=True)]
@@ -49,9 +53,18 @@ def _refuse_second_derivative(*_: Any) -> Any:
     )
 
 
+def _solve(layout: Layout, quantity: Quantity, rtol: float, count: int, *leaves: Array) -> Any:
+    """Values and gradients. Outside `jit` the numbers are at hand, so only the passes they need are compiled."""
+    if is_traced(leaves):
+        return _mappable(layout, quantity, rtol, count)(*leaves)
+    engine = Engine(layout.system, jax.tree.unflatten(layout.structure, leaves), quantity, rtol)
+    result = engine.run_leaves(layout, leaves, count)
+    return jax.tree.map(jnp.asarray, (result.value, result.gradient))
+
+
 @functools.lru_cache(maxsize=256)
 def _mappable(layout: Layout, quantity: Quantity, rtol: float, count: int) -> Any:
-    """A function of `count` lanes which `vmap` turns into one of more lanes, so that it runs as a sweep does."""
+    """A function of `count` lanes which `vmap` turns into one of more lanes, to run as a sweep does."""
 
     @jax.jit
     def solve(*leaves: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -70,11 +83,11 @@ def _mappable(layout: Layout, quantity: Quantity, rtol: float, count: int) -> An
             return jnp.broadcast_to(x, (*x.shape[:-2], size, count)).reshape(*x.shape[:-2], size * count)
 
         swept = tuple(a or b for a, b in zip(mapped, layout.swept, strict=True))
-        wider = _mappable(dataclasses.replace(layout, swept=swept), quantity, rtol, size * count)
-        results = wider(*map(with_lanes, leaves, mapped, layout.swept))
+        wider = map(with_lanes, leaves, mapped, layout.swept)
+        results = _solve(dataclasses.replace(layout, swept=swept), quantity, rtol, size * count, *wider)
         results = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, count), -2, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
     mappable = jax.custom_batching.custom_vmap(solve)
     mappable.def_vmap(widen)
-    return jax.jit(mappable)
+    return mappable

@@ -51,14 +51,14 @@ def blank_mesh(found: Survey, width: int) -> FittedMesh:
 
 
 def inoculated(y: Array, start: Array) -> Array:
-    """With a few of each population that has died out, so that a mesh fitted to it shows whether they grow."""
+    """With a few of each population that has died out, so that a mesh fitted to it can show them grow."""
     return jnp.where(y == 0, 1e-3 * start, y)
 
 
 def fitted_mesh(
     dynamics: Dynamics, found: Survey, level: Array, y: Array, x: Array, wanted: Array
 ) -> tuple[FittedMesh, Array]:
-    """A mesh that follows y and the direction of x, finer with each level; and whether it spans the period."""
+    """A mesh that follows y and the direction of x, finer with each level, and whether it is whole."""
     blank = blank_mesh(found, wanted.size)
     period, lane = blank.edges[-1], jnp.arange(wanted.size)
     tolerance = jnp.maximum(_FIRST_TOLERANCE * _TIGHTENING**-level, 20 * lanes.epsilon(y))
@@ -109,8 +109,8 @@ def _step_in(edges: Array, piece: Array, start: Array, length: Array) -> Step:
 
 def _trial(dynamics: Dynamics, step: Step, walk: _Walk) -> tuple[Array, Array, Array]:
     """The next y, the next direction of x, and the larger of their relative errors."""
-    nodes = implicit.follow(dynamics.drift, step, walk.y)
-    opening = step.time(0.0)
+    nodes = implicit.follow(dynamics, step, walk.y)
+    (opening,) = dynamics.moments([step.time(0.0)])
     matrices = implicit.matrices_at(dynamics.linear, nodes, len(walk.x))
     matrices, growth = implicit.without_growth(matrices, step)
     xs = implicit.stages(matrices, step, walk.x[:, None])[:, :, 0]

@@ -19,6 +19,7 @@ from jaxseason._core.system import Inputs
 from jaxseason._kernels import lanes, linearised
 from jaxseason._kernels.batch import Batch
 from jaxseason._kernels.mesh import Step
+from jaxseason._kernels.moments import Moment, bare
 from jaxseason._kernels.quantities import Quantity
 from jaxseason._kernels.refinement import Solved
 from jaxseason._kernels.screening import starting_state
@@ -100,7 +101,7 @@ def pull_through_orbit(solved: Solved, zero: Array) -> Cotangent:
     if len(y):
         taps = _plus(taps, _start_slopes(batch, lanes.apply(lanes.transposed(orbit.memory), direct)))
     if len(y) and not seasonal:
-        _, pull = jax.vjp(lambda taps: _tapped_rates(batch, taps)(solved.period / 2, y), blank.taps)
+        _, pull = jax.vjp(lambda taps: _tapped_rates(batch, taps)(bare(solved.period / 2), y), blank.taps)
         taps = _plus(taps, *pull(lanes.apply(lanes.transposed(response), direct)))
     return total._replace(taps=taps)
 
@@ -113,7 +114,7 @@ def backward(solved: Solved, aim: Objective, y: Array, total: Cotangent) -> Cota
 
     def advance(step: Step, y: Array, x: Array, taps: tuple, infection: Array) -> tuple[Array, Array]:
         dynamics = linearised.dynamics_of(dataclasses.replace(batch, taps=taps), infection, aim.transfer)
-        nodes = scheme.follow(dynamics.drift, step, y)
+        nodes = scheme.follow(dynamics, step, y)
         moved = scheme.propagate(dynamics.linear, step, nodes, x[:, None], direction_only=True)
         return y + nodes.change, moved[:, 0]
 
@@ -179,7 +180,7 @@ def _across_edge(
     dynamics = linearised.dynamics_of(batch, aim.infection, aim.transfer)
     opens = (step.start == step.opening) & (step.length > 0)
 
-    def hamiltonian(t: Array) -> Array:
+    def hamiltonian(t: Moment) -> Array:
         spread = (total.x * dynamics.linear(t, y, x[:, None])[:, 0]).sum(0)
         return spread if dynamics.drift is None else spread + (total.y * dynamics.drift.rates(t, y)).sum(0)
 
@@ -189,7 +190,7 @@ def _across_edge(
     def slopes() -> tuple[Array, ...]:
         near, origin = margin(solved.period), step.start == 0
         sides = jnp.stack([jnp.where(origin, solved.period, step.start) - near, step.start + near])
-        before, after = jax.vmap(hamiltonian)(sides)
+        before, after = jax.vmap(hamiltonian)(bare(sides))
         weights = jnp.where(opens, before - after, 0.0), jnp.where(opens & origin, before, 0.0)
         return _plus(total.taps, batch.pull_back(motion, weights, step.start)[0])
 

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +13,7 @@ from jaxseason._kernels import lanes, linearised
 from jaxseason._kernels.batch import Batch
 from jaxseason._kernels.marching import march
 from jaxseason._kernels.mesh import Mesh, Step
+from jaxseason._kernels.moments import Moment
 from jaxseason._kernels.perron import perron, rough_radius
 from jaxseason._kernels.scheme import Scheme
 from jaxseason._kernels.signals import signals, signature
@@ -44,7 +46,7 @@ class _Sums(NamedTuple):
 
 def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) -> Averages:
     system = batch.system
-    drift = linearised.drift_of(batch) if linearised.is_seasonal(batch) else None
+    dynamics = linearised.dynamics_of(batch, jnp.zeros(1), jnp.ones(1))
     size, eps = system.size(system.infected), lanes.epsilon(y)
 
     def regime(t: Array, y: Array) -> Array:
@@ -52,7 +54,7 @@ def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) 
             functools.partial(_regime, system), t, linearised.parted(system, system.uninfected, y)
         )
 
-    def add_node(sums: _Sums, node: tuple[Array, ...]) -> tuple[_Sums, None]:
+    def add_node(sums: _Sums, node: tuple[Moment, Array, Array]) -> tuple[_Sums, None]:
         t, y, weight = node
         y = jnp.maximum(y, 0)  # a stage may stray below an orbit that does not
         infection, transfer = lanes.materialised(linearised.infection_and_transfer(batch, t, y))
@@ -61,14 +63,14 @@ def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) 
             sums.transfer + weight * transfer,
             jnp.minimum(sums.lowest_infection, infection),
             jnp.maximum(sums.highest_transfer, transfer - 32 * eps * jnp.abs(infection)),
-            sums.crossings + (regime(t, y) != opening_regime),
+            sums.crossings + (regime(t.t, y) != opening_regime),
         ), None
 
     def advance(step: Step, state: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
         y, sums = state
-        nodes = scheme.follow(drift, step, y)
+        nodes = scheme.follow(dynamics, step, y)
         used = [node for node in zip(nodes.times, nodes.states, nodes.weights, strict=True) if node[2]]
-        times, states, weights = (jnp.stack(column) for column in zip(*used, strict=True))
+        times, states, weights = jax.tree.map(lambda *column: jnp.stack(column), *used)
         sums, _ = lax.scan(add_node, sums, (times, states, weights[:, None] * step.length / period))
         return y + nodes.change, sums
 

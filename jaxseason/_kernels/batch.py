@@ -1,6 +1,7 @@
 """A block of points: one system, with some of its inputs differing from lane to lane."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxseason._core.system import Inputs, System
+from jaxseason._kernels import lanes, moments
 from jaxseason._kernels.interpreter import depends
+from jaxseason._kernels.moments import Moment
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +23,10 @@ class Layout:
     structure: Any  # of the Inputs
     swept: tuple[bool, ...]  # for each leaf: whether it has a last axis of lanes
     wrt: tuple[int, ...] = ()  # the leaves to differentiate by
+
+    def gradient_shapes(self, leaves: Sequence[Any]) -> list[tuple[int, ...]]:
+        """For one point."""
+        return [leaves[k].shape[:-1] if self.swept[k] else leaves[k].shape for k in self.wrt]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +53,17 @@ class Batch:
         """`function(inputs, *args)` in each lane. An argument's last axis has all the lanes, or just one."""
         return self._over_lanes(lambda leaves, *rest: function(self.inputs(leaves), *rest), self.leaves, args)
 
-    def map_tapped(self, function: Callable[..., Any], t: Array, *args: Any) -> Any:
+    def moments(self, times: Sequence[Array]) -> list[Moment]:
+        """These times with their coefficients. One that all lanes share has a last axis of one."""
+        stacked = jnp.stack(jnp.broadcast_arrays(*times))
+        table = self.map(jax.vmap(functools.partial(moments.coefficients, self.system), (None, 0)), stacked)
+        if stacked.shape[-1] < self.lanes:
+            shared = functools.partial(moments.unmoved_coefficients, self.system, marked=self.layout.swept)
+            table |= self.once(lambda inputs: jax.vmap(lambda t: shared(inputs, t))(stacked[:, 0]))
+        table = lanes.materialised(table)
+        return [Moment(t, {k: x[i] for k, x in table.items()}) for i, t in enumerate(times)]
+
+    def map_tapped(self, function: Callable[..., Any], t: Moment, *args: Any) -> Any:
         """`map`, with a derivative that reaches the taps and `args`, but not the time.
 
         A shared input is differentiated lane by lane, yet stays shared in the forward pass.
@@ -54,23 +71,23 @@ class Batch:
         if not self.taps:
             return self.map(function, t, *args)
 
-        def forward(leaves: Any, t: Array, _: Any, args: Any) -> Any:
+        def forward(leaves: Any, t: Moment, _: Any, args: Any) -> Any:
             return dataclasses.replace(self, leaves=leaves).map(function, t, *args)
 
         def backward(saved: Any, cotangent: Any) -> Any:
             leaves, t, _, args = saved
             batch = dataclasses.replace(self, leaves=leaves)
-            return None, None, *batch.pull_back(function, cotangent, t, *args)
+            return None, None, *batch.pull_back(function, cotangent, moments.bare(t), *args)
 
         tapped = jax.custom_vjp(forward)
         tapped.defvjp(lambda *saved: (forward(*saved), saved), backward)
         return tapped(self.leaves, t, self.taps, args)
 
-    def pull_back(self, function: Callable[..., Any], cotangent: Any, t: Array, *args: Any) -> Any:
+    def pull_back(self, function: Callable[..., Any], cotangent: Any, t: Any, *args: Any) -> Any:
         """Each lane's cotangents of the leaves in `wrt`, and of `args`, for `function(inputs, t, *args)`."""
         wrt = self.layout.wrt
 
-        def in_lane(leaves: list[Array], cotangent: Any, t: Array, args: Any) -> Any:
+        def in_lane(leaves: list[Array], cotangent: Any, t: Any, args: Any) -> Any:
             def varied(chosen: tuple[Array, ...], args: Any) -> Any:
                 merged = dict(enumerate(leaves)) | dict(zip(wrt, chosen, strict=True))
                 return function(self.inputs(list(merged.values())), t, *args)

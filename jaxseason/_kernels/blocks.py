@@ -74,7 +74,6 @@ def _of_swept(layout: Layout, leaves: Leaves, function: Callable[[Array], Array]
 
 
 def _blank(layout: Layout, leaves: Leaves, room: int) -> Result:
-    shapes = [leaves[k].shape[:-1] if layout.swept[k] else leaves[k].shape for k in layout.wrt]
     zeros = jnp.zeros(room)
-    gradient = tuple(jnp.zeros((*shape, room)) for shape in shapes)
+    gradient = tuple(jnp.zeros((*shape, room)) for shape in layout.gradient_shapes(leaves))
     return Result(zeros, zeros, zeros.astype(jnp.int8), zeros, zeros > 0, gradient)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxseason._kernels import lanes
-from jaxseason._kernels.linearised import Drift, Dynamics, Linear
+from jaxseason._kernels.linearised import Dynamics, Linear
 from jaxseason._kernels.marching import march
 from jaxseason._kernels.mesh import Mesh, Nodes, Step
 from jaxseason._kernels.perron import Perron, perron
@@ -29,9 +29,11 @@ _WEIGHTS = (7 / 90, 0, 32 / 90, 12 / 90, 32 / 90, 7 / 90)
 _FRACTIONS = (0, 1 / 2, 1 / 4, 1 / 2, 3 / 4, 1)
 
 
-def follow(drift: Drift | None, step: Step, y: Array) -> Nodes:
+def follow(dynamics: Dynamics, step: Step, y: Array) -> Nodes:
     """One step of the uninfected."""
-    times = tuple(step.time(fraction) for fraction in _FRACTIONS)
+    drift, distinct = dynamics.drift, sorted(set(_FRACTIONS))
+    moments = dynamics.moments([step.time(fraction) for fraction in distinct])
+    times = tuple(moments[distinct.index(fraction)] for fraction in _FRACTIONS)
     if drift is None:
         return Nodes(times, (y,) * len(times), _WEIGHTS, jnp.zeros_like(y))
     rates = drift.tapped or drift.rates
@@ -47,7 +49,7 @@ def propagate(linear: Linear, step: Step, nodes: Nodes, x: Array, *, direction_o
 def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
     def advance(step: Step, state: tuple[Array, Array]) -> tuple[Array, Array]:
         y, x = state
-        nodes = follow(dynamics.drift, step, y)
+        nodes = follow(dynamics, step, y)
         return y + nodes.change, propagate(dynamics.linear, step, nodes, x)
 
     found = perron(march(mesh, advance, (y, lanes.identity(size, y.shape[-1])))[1])

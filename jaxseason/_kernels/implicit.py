@@ -1,6 +1,7 @@
 """The second pass's method: Radau IIA of order 5, for stiff fields and for swings that would overflow."""
 
-import jax
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,6 +10,7 @@ from jaxseason._kernels import lanes
 from jaxseason._kernels.linearised import Drift, Dynamics, Linear, Rates, matrix_of
 from jaxseason._kernels.marching import march
 from jaxseason._kernels.mesh import Mesh, Nodes, Step
+from jaxseason._kernels.moments import Moment
 from jaxseason._kernels.perron import Perron, perron, perron_of_logs
 
 _FRACTIONS = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -21,9 +23,9 @@ _NEWTON_STEPS = 12
 _LOG_OF_ZERO = -1e30
 
 
-def follow(drift: Drift | None, step: Step, y: Array) -> Nodes:
+def follow(dynamics: Dynamics, step: Step, y: Array) -> Nodes:
     """One step of the uninfected."""
-    times = tuple(step.time(float(fraction)) for fraction in _FRACTIONS)
+    drift, times = dynamics.drift, tuple(dynamics.moments([step.time(float(share)) for share in _FRACTIONS]))
     moves = jnp.zeros((3, *y.shape)) if drift is None else _nonlinear_moves(drift, step, times, y)
     return Nodes(times, tuple(y + moves), tuple(_COUPLING[-1].tolist()), moves[-1])
 
@@ -40,7 +42,7 @@ def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
 
     def advance(step: Step, state: tuple[Array, ...]) -> tuple[Array, ...]:
         y, logs, log_scale = state
-        nodes = follow(dynamics.drift, step, y)
+        nodes = follow(dynamics, step, y)
         matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step)
         factor = _log(stages(matrices, step, unit)[-1])
         logs = _log_product(factor, logs)
@@ -53,8 +55,7 @@ def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
 
 
 def matrices_at(linear: Linear, nodes: Nodes, size: int) -> Array:
-    at_node = jax.vmap(lambda t, y: matrix_of(linear, t, y, size))
-    return at_node(jnp.stack(nodes.times), jnp.stack(nodes.states))
+    return _at_nodes(lambda t, y: matrix_of(linear, t, y, size), nodes.times, nodes.states)
 
 
 def without_growth(matrices: Array, step: Step) -> tuple[Array, Array]:
@@ -83,23 +84,32 @@ def local_error(matrix: Array, step: Step, slope: Array, moves: Array) -> Array:
     return _FILTER * lanes.solve(damper, defect[:, None])[:, 0]
 
 
+def _at_nodes(function: Rates, times: tuple[Moment, ...], states: Iterable[Array]) -> Array:
+    """Not by `vmap`, under which JAX 0.10 counts a `custom_vjp`'s constant results once for each node."""
+    return jnp.stack([function(t, y) for t, y in zip(times, states, strict=True)])
+
+
+def _coupling() -> Array:
+    """From a list: JAX remembers an array's conversion, even when the precision has changed since."""
+    return jnp.array(_COUPLING.tolist())
+
+
 def _solve_stages(matrices: Array, step: Step, right: Array) -> Array:
     _, size, columns, width = right.shape
-    blocks = jnp.asarray(_COUPLING)[:, None, :, None, None] * matrices.swapaxes(0, 1)[None]
+    blocks = _coupling()[:, None, :, None, None] * matrices.swapaxes(0, 1)[None]
     system = lanes.identity(3 * size, 1) - step.length * blocks.reshape(3 * size, 3 * size, width)
     return lanes.solve(system, right.reshape(3 * size, columns, width)).reshape(right.shape)
 
 
-def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Array, ...], y: Array) -> Array:
+def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Moment, ...], y: Array) -> Array:
     """Each stage less y, by Newton's method; NaN where that fails."""
-    at = jnp.stack(times)
 
     def residual(y: Array, moves: Array, rates: Rates) -> Array:
-        slopes = jax.vmap(rates)(at, y + moves)
-        return moves - step.length * lanes.total(_COUPLING[:, :, None, None] * slopes[None], 1)
+        slopes = _at_nodes(rates, times, y + moves)
+        return moves - step.length * lanes.total(_coupling()[:, :, None, None] * slopes[None], 1)
 
     def correction(moves: Array, residual: Array) -> Array:
-        jacobians = jax.vmap(lambda t, y: matrix_of(drift.derivative, t, y, len(y)))(at, fixed + moves)
+        jacobians = _at_nodes(lambda t, y: matrix_of(drift.derivative, t, y, len(y)), times, fixed + moves)
         return _solve_stages(jacobians, step, residual[:, :, None])[:, :, 0]
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:

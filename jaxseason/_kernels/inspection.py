@@ -9,7 +9,7 @@ from jaxseason._core.status import Status
 from jaxseason._kernels import adaptive, implicit, linearised
 from jaxseason._kernels.averages import Averages, averages
 from jaxseason._kernels.batch import Batch, Layout
-from jaxseason._kernels.linearised import Drift
+from jaxseason._kernels.linearised import Dynamics
 from jaxseason._kernels.orbit import equilibrium_search, find_orbit, periodic_search
 from jaxseason._kernels.screening import screen, survey_of
 
@@ -38,25 +38,25 @@ def view(
     status = jnp.full(1, Status.OK)
     if len(y):
         if dynamics.drift is None:
-            search = equilibrium_search(linearised.drift_of(batch), period)
+            search = equilibrium_search(batch, period)
         else:
-            search = periodic_search(implicit, dynamics.drift, mesh, _MOST_MOVES)
+            search = periodic_search(implicit, batch, mesh, _MOST_MOVES)
         y, status, *_ = find_orbit(search, y, start, rtol, usable & whole)
-    samples = _sampled(dynamics.drift, mesh, y, times)
+    samples = _sampled(dynamics, mesh, y, times)
     return View(
         jnp.where(usable, status, screening.status), y, samples, averages(batch, implicit, mesh, period, y)
     )
 
 
-def _sampled(drift: Drift | None, mesh: adaptive.FittedMesh, y: Array, times: Array) -> Array:
+def _sampled(dynamics: Dynamics, mesh: adaptive.FittedMesh, y: Array, times: Array) -> Array:
     """Each of the rising `times` is reached by part of a step, so it has the mesh's own accuracy."""
 
     def whole_step(k: Array, y: Array) -> Array:
-        return y + implicit.follow(drift, mesh.step(k), y).change
+        return y + implicit.follow(dynamics, mesh.step(k), y).change
 
     def sample(state: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Array]:
         k = (jnp.searchsorted(mesh.times[:, 0], t) - 1).clip(state[0], mesh.steps).astype(int)
         y, step = lax.fori_loop(state[0], k, whole_step, state[1]), mesh.step(k)
-        return (k, y), y + implicit.follow(drift, step._replace(length=t - step.start), y).change
+        return (k, y), y + implicit.follow(dynamics, step._replace(length=t - step.start), y).change
 
     return lax.scan(sample, (jnp.zeros((), int), y), times)[1]

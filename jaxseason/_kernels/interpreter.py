@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
+# XLA takes these for cheap, and would compute one that all lanes share again in each lane.
+_COSTLY = {"sin", "cos", "tan"}
+
 
 class Tagged(NamedTuple):
     value: Any
@@ -39,6 +42,8 @@ def evaluate(equation: core.JaxprEqn, operands: Sequence[Tagged]) -> list[Any]:
     """The plain results of one equation."""
     primitive = equation.primitive
     results = primitive.bind(*(x.value for x in operands), **primitive.get_bind_params(equation.params))
+    if primitive.name in _COSTLY:
+        return [jax.lax.optimization_barrier(results)]
     return list(results) if primitive.multiple_results else [results]
 
 

@@ -46,7 +46,7 @@ def materialised(tree: Tree) -> Tree:
 
 @jax.jit(static_argnums=(0, 1, 3), inline=True)
 def _fold(join: Callable[[Array, Array], Array], empty: Any, values: Array, axis: int | None) -> Array:
-    """A reduction over one axis, or over all but the lanes. XLA's own is several times slower on short axes."""
+    """A reduction over one axis, or over all but the lanes. XLA's own is far slower on short axes."""
     for k in [0] * (values.ndim - 1) if axis is None else [axis]:
         if 0 < values.shape[k] <= _LARGEST_UNROLLED:
             parts = [lax.slice_in_dim(values, j, j + 1, axis=k) for j in range(values.shape[k])]

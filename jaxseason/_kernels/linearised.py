@@ -7,7 +7,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,13 +17,14 @@ from jax import Array
 
 from jaxseason._core.precision import working_dtype
 from jaxseason._core.system import Inputs, State, System
-from jaxseason._kernels import lanes
+from jaxseason._kernels import lanes, moments
 from jaxseason._kernels.batch import Batch
 from jaxseason._kernels.interpreter import depends
+from jaxseason._kernels.moments import Moment, bare
 from jaxseason._kernels.pruning import pruned
 
-Rates = Callable[[Array, Array], Array]
-Linear = Callable[[Array, Array, Array], Array]
+Rates = Callable[[Moment, Array], Array]
+Linear = Callable[[Moment, Array, Array], Array]
 
 
 class Drift(NamedTuple):
@@ -39,6 +40,7 @@ class Dynamics(NamedTuple):
 
     drift: Drift | None
     linear: Linear
+    moments: Callable[[Sequence[Array]], list[Moment]]
 
 
 def stacked(system: System, names: tuple[str, ...], parts: State, lanes: int) -> Array:
@@ -62,7 +64,7 @@ def is_seasonal(batch: Batch) -> bool:
     """Whether time enters the rates of the uninfected."""
     system, inputs = batch.system, batch.inputs(batch.first_leaves)
     y = {name: jnp.zeros(system.shapes[name]) for name in system.uninfected}
-    return depends(lambda t: _free_rates(system, inputs, t, y), [jnp.zeros(())], [True])
+    return depends(lambda t: _free_rates(system, inputs, bare(t), y), [jnp.zeros(())], [True])
 
 
 def drift_of(batch: Batch) -> Drift:
@@ -74,16 +76,16 @@ def drift_of(batch: Batch) -> Drift:
 def dynamics_of(batch: Batch, infection: Array, transfer: Array) -> Dynamics:
     """Those of x' = (infection × F − transfer × V) x along the disease-free orbit."""
     linear = functools.partial(_spread, batch, infection, transfer)
-    return Dynamics(drift_of(batch) if is_seasonal(batch) else None, linear)
+    return Dynamics(drift_of(batch) if is_seasonal(batch) else None, linear, batch.moments)
 
 
-def _drift(batch: Batch, t: Array, y: Array) -> Array:
+def _drift(batch: Batch, t: Moment, y: Array) -> Array:
     system, names = batch.system, batch.system.uninfected
     rates = batch.map_tapped(functools.partial(_free_rates, system), t, parted(system, names, y))
     return stacked(system, names, rates, batch.lanes)
 
 
-def _drift_derivative(batch: Batch, t: Array, y: Array, x: Array) -> Array:
+def _drift_derivative(batch: Batch, t: Moment, y: Array, x: Array) -> Array:
     system, names = batch.system, batch.system.uninfected
     if not names:
         return x
@@ -92,14 +94,14 @@ def _drift_derivative(batch: Batch, t: Array, y: Array, x: Array) -> Array:
     return stacked(system, names, change, batch.lanes)
 
 
-def _spread(batch: Batch, infection: Array, transfer: Array, t: Array, y: Array, x: Array) -> Array:
+def _spread(batch: Batch, infection: Array, transfer: Array, t: Moment, y: Array, x: Array) -> Array:
     system = batch.system
     parts = parted(system, system.uninfected, y), parted(system, system.infected, x)
     change = batch.map_tapped(functools.partial(_weighted_change, system), t, *parts, infection, transfer)
     return stacked(system, system.infected, change, batch.lanes)
 
 
-def infection_and_transfer(batch: Batch, t: Array, y: Array) -> tuple[Array, Array]:
+def infection_and_transfer(batch: Batch, t: Moment, y: Array) -> tuple[Array, Array]:
     """The matrices F and V."""
     system, names = batch.system, batch.system.infected
     columns = parted(system, names, lanes.materialised(lanes.identity(system.size(names), batch.lanes)))
@@ -109,7 +111,7 @@ def infection_and_transfer(batch: Batch, t: Array, y: Array) -> tuple[Array, Arr
     return stacked(system, names, new, batch.lanes), stacked(system, names, transfer, batch.lanes)
 
 
-def matrix_of(linear: Linear, t: Array, y: Array, size: int) -> Array:
+def matrix_of(linear: Linear, t: Moment, y: Array, size: int) -> Array:
     return linear(t, y, lanes.materialised(lanes.identity(size, y.shape[-1])))
 
 
@@ -118,31 +120,33 @@ def _for_columns(function: Callable[..., State]) -> Callable[..., State]:
 
 
 @jax.jit(static_argnums=0)
-def _free_rates(system: System, inputs: Inputs, t: Array, y: State) -> State:
-    def rates(inputs: Inputs, t: Array, y: State) -> State:
-        every = system.rates(t, y | nobody_infected(system), inputs)[0]
+def _free_rates(system: System, inputs: Inputs, t: Moment, y: State) -> State:
+    def rates(inputs: Inputs, t: Moment, y: State) -> State:
+        every = moments.rates(system, inputs, t, y | nobody_infected(system))[0]
         return {name: every[name] for name in y}
 
     return pruned(rates, inputs, t, y)
 
 
 @jax.jit(static_argnums=0)
-def _free_change(system: System, inputs: Inputs, t: Array, y: State, x: State) -> State:
+def _free_change(system: System, inputs: Inputs, t: Moment, y: State, x: State) -> State:
     return jax.jvp(lambda y: _free_rates(system, inputs, t, y), (y,), (x,))[1]
 
 
 @jax.jit(static_argnums=0)
-def _infected_change(system: System, inputs: Inputs, t: Array, y: State, x: State) -> tuple[State, State]:
-    def change(inputs: Inputs, t: Array, y: State, x: State) -> tuple[State, State]:
-        _, (rates, new) = jax.jvp(lambda z: system.rates(t, y | z, inputs), (nobody_infected(system),), (x,))
+def _infected_change(system: System, inputs: Inputs, t: Moment, y: State, x: State) -> tuple[State, State]:
+    def change(inputs: Inputs, t: Moment, y: State, x: State) -> tuple[State, State]:
+        _, (rates, new) = jax.jvp(
+            lambda z: moments.rates(system, inputs, t, y | z), (nobody_infected(system),), (x,)
+        )
         return {name: rates[name] for name in x}, new
 
     return pruned(change, inputs, t, y, x)
 
 
 @jax.jit(static_argnums=0)
-def _weighted_change(system: System, inputs: Inputs, t: Array, y: State, x: State, *weights: Array) -> State:
-    def change(inputs: Inputs, t: Array, y: State, x: State, infection: Array, transfer: Array) -> State:
+def _weighted_change(system: System, inputs: Inputs, t: Moment, y: State, x: State, *weights: Array) -> State:
+    def change(inputs: Inputs, t: Moment, y: State, x: State, infection: Array, transfer: Array) -> State:
         rates, new = _for_columns(functools.partial(_infected_change, system))(inputs, t, y, x)
         return {name: transfer * rates[name] + (infection - transfer) * new[name] for name in x}
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxseason._kernels.moments import Moment
 from jaxseason._kernels.survey import Survey, margin
 
 REFINEMENT = 1.5  # each mesh has at least this many times the steps of the last
@@ -26,7 +27,7 @@ class Step(NamedTuple):
 class Nodes(NamedTuple):
     """The uninfected at the stages of one step."""
 
-    times: tuple[Array, ...]
+    times: tuple[Moment, ...]
     states: tuple[Array, ...]
     weights: tuple[float, ...]  # of the quadrature over the step
     change: Array

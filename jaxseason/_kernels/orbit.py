@@ -13,9 +13,11 @@ from jax import Array, lax
 
 from jaxseason._core.status import Status
 from jaxseason._kernels import lanes
-from jaxseason._kernels.linearised import Drift, matrix_of
+from jaxseason._kernels.batch import Batch
+from jaxseason._kernels.linearised import Dynamics, drift_of, matrix_of
 from jaxseason._kernels.marching import march
 from jaxseason._kernels.mesh import Mesh, Step
+from jaxseason._kernels.moments import bare
 from jaxseason._kernels.scheme import Scheme
 
 
@@ -54,13 +56,15 @@ class _Move(NamedTuple):
     doublings: Array
     settled: Array  # more doublings would change nothing
     repelled: Array
-    blocked: Array  # by a compartment that would go negative
 
 
-def periodic_search(scheme: Scheme, drift: Drift, mesh: Mesh, most_moves: int) -> Search:
+def periodic_search(scheme: Scheme, batch: Batch, mesh: Mesh, most_moves: int) -> Search:
+    drift = drift_of(batch)
+    dynamics = Dynamics(drift, drift.derivative, batch.moments)
+
     def advance(step: Step, state: tuple[Array, ...]) -> tuple[Array, ...]:
         y, matrix, change, low, high = state
-        nodes = scheme.follow(drift, step, y)
+        nodes = scheme.follow(dynamics, step, y)
         y, matrix = y + nodes.change, scheme.propagate(drift.derivative, step, nodes, matrix)
         return y, matrix, change + nodes.change, jnp.minimum(low, y), jnp.maximum(high, y)
 
@@ -76,11 +80,11 @@ def periodic_search(scheme: Scheme, drift: Drift, mesh: Mesh, most_moves: int) -
     return Search(passage, 24 if jnp.zeros(()).dtype == jnp.float64 else 16, most_moves)
 
 
-def equilibrium_search(drift: Drift, period: Array) -> Search:
+def equilibrium_search(batch: Batch, period: Array) -> Search:
     """Where time does not enter, the orbit is a point, and the map is one very short step."""
 
     def passage(y: Array) -> Passage:
-        t = period / 2
+        drift, t = drift_of(batch), bare(period / 2)
         rates, jacobian = drift.rates(t, y), matrix_of(drift.derivative, t, y, len(y))
         pace = jnp.maximum(lanes.speed(jacobian), lanes.largest(jnp.where(y > 0, -rates / y, 0.0)))
         duration = 2.0**-6 / jnp.maximum(pace, 1 / period)
@@ -140,7 +144,7 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
         _State(
             y=y,
             here=Passage(y, y, square, square, zero, y, no),
-            move=_Move(y, square, square, zero.astype(int), no, no, no),
+            move=_Move(y, square, square, zero.astype(int), no, no),
             reach=zero.astype(int) + search.most_doublings,
             status=jnp.where(wanted, Status.NOT_DONE, Status.NO_ORBIT).astype(int),
             error=zero,
@@ -148,7 +152,7 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
         ),
     )
     move = end.move
-    lost = jnp.where(move.blocked, Status.NEGATIVE_ORBIT, Status.NO_ORBIT)
+    lost = jnp.where(_is_drained(end.y, end.here, start), Status.NEGATIVE_ORBIT, Status.NO_ORBIT)
     # If what is conserved is not what the start held, the orbit depends on the path, which was skipped.
     astray = _distance(lanes.apply(move.memory, start - move.y), start, move.y)
     status = jnp.where(end.status == Status.NOT_DONE, lost, end.status)
@@ -156,6 +160,13 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
     doom = jnp.stack([decay, 1 / lanes.diagonal(move.response)])
     doom = jnp.where((move.y == 0) & (start > 0), doom, 1.0)
     return Orbit(move.y, status, move.response, move.memory, move.doublings, end.error + astray, doom)
+
+
+def _is_drained(y: Array, here: Passage, start: Array) -> Array:
+    """Whether a compartment is nearly empty, and still loses far more than in proportion."""
+    return lanes.anywhere(
+        (y <= 1e-2 * start) & (-here.change > 10 * jnp.abs(lanes.diagonal(here.excess)) * y)
+    )
 
 
 def _distance(change: Array, a: Array, b: Array) -> Array:
@@ -198,11 +209,11 @@ def _propose(y: Array, here: Passage, reach: Array, most: int) -> _Move:
         settled = lanes.largest(jnp.abs(after - before)) <= slack * lanes.largest(jnp.abs(after))
         kept = going & ~blocked & ~repelled
         excess, total = lanes.choose(kept, (more, larger), (excess, total))
-        stops = lanes.choose(going, [kept & (settled | (doublings + 1 == most)), repelled, blocked], stops)
+        stops = lanes.choose(going, [kept & (settled | (doublings + 1 == most)), repelled], stops)
         return excess, total, doublings + kept, kept & ~settled & (doublings + 1 < reach), *stops
 
     no = jnp.zeros(y.shape[-1], bool)
-    start = here.excess, unit, jnp.zeros_like(reach), reach > 0, no, no, no
+    start = here.excess, unit, jnp.zeros_like(reach), reach > 0, no, no
     excess, total, doublings, _, *stops = lax.while_loop(lambda state: state[3].any(), double, start)
     onward = jnp.where(doublings > 0, lanes.product(here.matrix, total), 0.0)
     target = jnp.where(resting, y, here.end + lanes.apply(onward, change))

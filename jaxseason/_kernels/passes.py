@@ -9,7 +9,7 @@ from jaxseason._core.status import Status
 from jaxseason._kernels import adaptive, explicit, implicit, lanes, linearised
 from jaxseason._kernels.adjoint import gradient
 from jaxseason._kernels.batch import Batch, Layout
-from jaxseason._kernels.mesh import EvenMesh, even_mesh
+from jaxseason._kernels.mesh import EvenMesh, Mesh, even_mesh
 from jaxseason._kernels.quantities import Quantity
 from jaxseason._kernels.refinement import Plan, Progress, Solved, refine
 from jaxseason._kernels.screening import Screening, screen, survey_of
@@ -53,7 +53,8 @@ def first_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, options
     joining = able & (options.patient | (needed <= 3 * typical))
     plan = _explicit_plan(even_mesh(found, jnp.where(joining, needed, 0.0).max(), joining), joining, options)
     solved = _solve(batch, plan, found, screening, joining, options)
-    result, progress = _result(solved), solved.progress
+    # Gradients gain nothing from extrapolation, so they are taken on the next mesh.
+    result, progress = _result(solved, solved.mesh.refined()), solved.progress
     status = jnp.where(joining, result.status, screening.status)
     final = jnp.isin(status, jnp.array(_FINAL_IN_FIRST_PASS)) & ~progress.estimate.means.kinked
     if not linearised.is_seasonal(batch):
@@ -73,7 +74,8 @@ def second_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, option
     found = survey_of(batch, roomy=True)
     screening = screen(batch, found, options.rtol, options.boost)
     plan = _implicit_plan(batch, options.quantity, found, screening.start)
-    result = _result(_solve(batch, plan, found, screening, wanted, options))
+    solved = _solve(batch, plan, found, screening, wanted, options)
+    result = _result(solved, solved.mesh)
     status = jnp.where(result.status == Status.NOT_DONE, Status.TOLERANCE_NOT_MET, result.status)
     return result._replace(status=status.astype(jnp.int8))
 
@@ -96,7 +98,16 @@ def _explicit_plan(first: EvenMesh, joining: Array, options: Options) -> Plan:
         crowded = 8 * (last.status == Status.NOT_DONE).sum() > joining.sum()
         return (mesh.steps < _MOST_STEPS) & (options.patient | crowded)
 
-    return Plan(explicit, first, next_mesh, goes_on, most_failures=2, most_moves=30, most_evaluations=12)
+    return Plan(
+        explicit,
+        first,
+        next_mesh,
+        goes_on,
+        most_failures=2,
+        trusted_steps=40,
+        most_moves=30,
+        most_evaluations=12,
+    )
 
 
 def _implicit_plan(batch: Batch, quantity: Array, found: Survey, start: Array) -> Plan:
@@ -115,7 +126,16 @@ def _implicit_plan(batch: Batch, quantity: Array, found: Survey, start: Array) -
         return last.level.max() < _MOST_LEVELS
 
     blank = adaptive.blank_mesh(found, batch.lanes)
-    return Plan(implicit, blank, next_mesh, goes_on, most_failures=3, most_moves=100, most_evaluations=60)
+    return Plan(
+        implicit,
+        blank,
+        next_mesh,
+        goes_on,
+        most_failures=3,
+        trusted_steps=0,
+        most_moves=100,
+        most_evaluations=60,
+    )
 
 
 def _solve(
@@ -131,10 +151,10 @@ def _solve(
     return refine(batch, options.quantity, plan, period, start, status, options.rtol)
 
 
-def _result(solved: Solved) -> Result:
+def _result(solved: Solved, gradient_mesh: Mesh) -> Result:
     progress = solved.progress
     ok = progress.status == Status.OK
-    slopes = gradient(solved) if solved.batch.layout.wrt else ()
+    slopes = gradient(solved._replace(mesh=gradient_mesh)) if solved.batch.layout.wrt else ()
     return Result(
         value=jnp.where(ok, progress.estimate.value + progress.tail, jnp.nan),
         error=jnp.where(jnp.isfinite(progress.error), progress.error, jnp.nan),

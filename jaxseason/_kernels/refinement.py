@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     next_mesh: Callable[[Any, Progress, Array], tuple[Any, Array]]  # and the lanes for which it is usable
     goes_on: Callable[[Any, Progress], Array]
     most_failures: int
+    trusted_steps: int  # a failure on a coarser mesh may be the mesh's own, and does not count
     most_moves: int
     most_evaluations: int
 
@@ -60,7 +61,7 @@ def refine(
     batch: Batch, quantity: Array, plan: Plan, period: Array, start: Array, status: Array, rtol: Array
 ) -> Solved:
     """Only the lanes whose `status` is NOT_DONE are worked on."""
-    drift, seasonal = linearised.drift_of(batch), linearised.is_seasonal(batch)
+    seasonal = linearised.is_seasonal(batch)
 
     def on_next_mesh(state: tuple[Any, Progress]) -> tuple[Any, Progress]:
         mesh, last = state
@@ -69,7 +70,7 @@ def refine(
         mesh, usable = plan.next_mesh(mesh, last, y)
         orbit = last.orbit
         if seasonal:
-            search = periodic_search(plan.scheme, drift, mesh, plan.most_moves)
+            search = periodic_search(plan.scheme, batch, mesh, plan.most_moves)
             orbit = find_orbit(search, y, start, rtol, going & usable)
         at = Setting(batch, plan.scheme, mesh, period, orbit.y, rtol, plan.most_evaluations)
         found = estimate(quantity, at, last.estimate, last.change / 3, going & (orbit.status == Status.OK))
@@ -92,7 +93,7 @@ def _first_progress(batch: Batch, period: Array, start: Array, status: Array, rt
     count = zero.astype(int)
     orbit = Orbit(start, count + Status.OK, square, square, count, zero, jnp.zeros((2, *start.shape)))
     if len(start) and not linearised.is_seasonal(batch):
-        orbit = find_orbit(equilibrium_search(linearised.drift_of(batch), period), start, start, rtol, going)
+        orbit = find_orbit(equilibrium_search(batch, period), start, start, rtol, going)
         status = jnp.where(going & (orbit.status != Status.OK), orbit.status, status)
     blank = blank_estimate(system.size(system.infected), batch.lanes)
     return Progress(orbit, blank, zero, zero + jnp.inf, zero, zero + jnp.inf, status, count, zero > 0, count)
@@ -110,7 +111,7 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: P
     truncation, tail = _truncation(last, shift, change, found.slack)
     rounding = found.rounding + orbit.error + lanes.epsilon(change) * jnp.sqrt(steps) * 2 * found.sensitivity
     error = jnp.maximum(truncation, _rival_error(found, before)) + rounding
-    failures = jnp.where(worked, 0, last.failures + 1)
+    failures = jnp.where(worked, 0, last.failures + (steps >= plan.trusted_steps))
     status = lanes.first_of(
         [
             (error <= rtol, Status.OK),
@@ -130,6 +131,8 @@ def _truncation(last: Progress, shift: Array, change: Array, slack: Array) -> tu
     orderly = jnp.isfinite(last.change + change) & (gain > 0.5 * _GAIN) & (gain < 2 * _GAIN)
     # Two meshes can agree by chance, so the change before counts too, at what it predicts for this one.
     cautious = jnp.maximum(change, last.change / (2 * _GAIN))
+    # A rough field, such as a square root's end, converges so slowly that more is to come than just came.
+    cautious *= jnp.where((gain > 1) & (gain < 2), 1 / jnp.maximum(gain - 1, 0.25), 1.0)
     extrapolated = 1.5 * jnp.abs(shift) / (jnp.minimum(gain, _GAIN) - 1) + slack / 20
     tail = shift / (jnp.maximum(gain, _GAIN) - 1)
     return lanes.choose(orderly, (extrapolated, tail), (cautious, jnp.zeros_like(tail)))

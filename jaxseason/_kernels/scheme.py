@@ -4,13 +4,13 @@ from typing import Protocol
 
 from jax import Array
 
-from jaxseason._kernels.linearised import Drift, Dynamics, Linear
+from jaxseason._kernels.linearised import Dynamics, Linear
 from jaxseason._kernels.mesh import Mesh, Nodes, Step
 from jaxseason._kernels.perron import Perron
 
 
 class Scheme(Protocol):
-    def follow(self, drift: Drift | None, step: Step, y: Array) -> Nodes: ...
+    def follow(self, dynamics: Dynamics, step: Step, y: Array) -> Nodes: ...
 
     def propagate(
         self, linear: Linear, step: Step, nodes: Nodes, x: Array, *, direction_only: bool = False

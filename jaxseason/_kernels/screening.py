@@ -91,9 +91,10 @@ def _probe(batch: Batch, found: Survey, start: Array, rtol: Array) -> tuple[Arra
         t = opening + (0.1 + 0.8 * ((0.3 + 0.618034 * k) % 1)) * (closing - opening)
         now, next_time = jax.vmap(rates_at)(jnp.stack([t, t + period]))
         roomy = closing - opening > 1e4 * lanes.epsilon(t) * period
-        matrices = [linearised.matrix_of(dynamics.linear, t, start, system.size(system.infected))]
+        (moment,) = batch.moments([t])
+        matrices = [linearised.matrix_of(dynamics.linear, moment, start, system.size(system.infected))]
         if dynamics.drift is not None:
-            matrices.append(linearised.matrix_of(dynamics.drift.derivative, t, start, len(start)))
+            matrices.append(linearised.matrix_of(dynamics.drift.derivative, moment, start, len(start)))
         matrices = lanes.materialised(matrices)
         return (
             jnp.fmin(low, now),

@@ -27,7 +27,7 @@ def survey(system: System, inputs: Inputs, room: int = MOST_UNDECLARED) -> Surve
     inputs = lax.stop_gradient(inputs)
     period = system.period(inputs)
     times = (jnp.arange(SAMPLES) + 0.382) / SAMPLES * period
-    marks, curves = jax.vmap(lambda t: sample(system, inputs, t))(times)
+    marks, curves = lanes.materialised(jax.vmap(lambda t: sample(system, inputs, t))(times))
     longest_step = _WIDTHS_PER_STEP * period / SAMPLES / jnp.sqrt(_sharpness(curves, marks))
     if not timed_signals(system, inputs, times[0]).timed:
         return Survey(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)

@@ -54,7 +54,7 @@ def _refuse_second_derivative(*_: Any) -> Any:
 
 
 def _solve(layout: Layout, quantity: Quantity, rtol: float, count: int, *leaves: Array) -> Any:
-    """Values and gradients. Outside `jit` the numbers are at hand, so only the passes they need are compiled."""
+    """Values and gradients. Outside `jit`, only the passes that the numbers need are compiled."""
     if is_traced(leaves):
         return _mappable(layout, quantity, rtol, count)(*leaves)
     engine = Engine(layout.system, jax.tree.unflatten(layout.structure, leaves), quantity, rtol)

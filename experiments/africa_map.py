@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 import jaxseason as js
+from experiments._fits import find
 from experiments._pictures import panels, write_table
 
 FILES = ("air.mon.ltm.nc", "ncep_air.mon.ltm.nc")
@@ -21,9 +22,7 @@ AFRICA, ETHIOPIA = (-20, 55, -35, 38), (35, 42, 5, 12)
 
 
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
-    file = next((data / name for name in FILES if data and (data / name).exists()), None)
-    if file is None:
-        print(f"Skipped: it needs {FILES[0]} in the folder given by --data. That is {SOURCE}.")
+    if (file := find(data, FILES, SOURCE)) is None:
         return
     climate = js.read_climatology(file, box=ETHIOPIA if small else AFRICA)
     model = js.catalogue.load("malaria_thermal", "logistic")

@@ -23,7 +23,8 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     runs = {name: js.simulate(js.catalogue.load(NAME, name), days) for name in js.catalogue.presets(NAME)}
     trajectories(runs, ["S_h", "I_h", "I_v"], NAME, output / f"{NAME}_trajectories.png")
     _bifurcation((4e6, 1.2e7) if small else (1e6, 2e7), output)
-    _trend(years, days, output)
+    if not small:  # its two compilations cost more than all the rest
+        _trend(years, days, output)
 
 
 def _bifurcation(bounds: tuple[float, float], output: Path) -> None:

@@ -15,7 +15,7 @@ from experiments._pictures import wrong_sides
 
 # The pictures of each script. Those of the fits need outside data.
 PICTURES = dict(
-    africa_map=1, lassa=3, malaria_immunity=3, malaria_larval=1, malaria_rainfall=3, malaria_thermal=3, zika=7
+    africa_map=1, lassa=3, malaria_immunity=3, malaria_larval=1, malaria_rainfall=2, malaria_thermal=3, zika=7
 )
 
 
@@ -35,8 +35,8 @@ def results(tmp_path_factory):
 
 
 def two_climates(folder):
-    """Two cells that are too cold for mosquitoes, and two that suit them."""
-    air = np.array([[5.0], [24.0]]) + np.cos(np.arange(12) * np.pi / 6)[:, None, None] * np.ones(2)
+    """Two cells that are cool for malaria unless it warms, and two that suit it."""
+    air = np.array([[20.0], [24.0]]) + np.cos(np.arange(12) * np.pi / 6)[:, None, None] * np.ones(2)
     coords = dict(month=range(1, 13), lat=[7.5, 10.0], lon=[37.5, 40.0])
     array = xr.DataArray(air, coords, name="air", attrs=dict(units="degC"))
     array.to_netcdf(folder / "air.mon.ltm.nc", engine="h5netcdf")
@@ -100,7 +100,7 @@ def test_the_second_threshold_and_the_fold_are_the_known_ones(results):
 
 def test_the_map_counts_the_cells_above_one(results):
     table = js.load(results("africa_map") / "africa_map.csv")
-    assert table[["cells", "flagged", "R0 > 1"]].values.tolist() == [[4, 0, 2]] * 2
+    assert table[["cells", "flagged", "R0 > 1"]].values.tolist() == [[4, 0, 2], [4, 0, 4]]
 
 
 def test_shares_leave_out_flagged_points_and_count_them():

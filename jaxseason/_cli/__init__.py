@@ -26,6 +26,7 @@ def main(args: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", ModelWarning)
         # A damaged or full cache costs a compilation, and nothing else.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("ignore", "Explicitly requested dtype float64")  # --float32 asked for that
         warnings.showwarning = lambda message, *_, **__: report(f"Warning: {message}")
         return _exit_status(list(sys.argv[1:] if args is None else args) or ["--help"])
 

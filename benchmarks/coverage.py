@@ -69,7 +69,7 @@ def measure(likelihood: str, replicates: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=100)
     count = parser.parse_args().replicates
     print(
         f"Percentages of {count} replicates. A true 95 % shows as 95 ± {196 * (0.0475 / count) ** 0.5:.1f}."

@@ -22,6 +22,8 @@ SHARED = dict(K_r=(1e3, 1e7), Pi_r=(0.003, 3), b=(0, 365), I_r=(1, 1e5))
 THESIS = SHARED | dict(beta_r=(0.005, 0.4), mu=(0.001, 0.006), a=(0, 3), Lambda=(0, 1))
 # With a ≥ 1 and a constant capacity, births never drain S_r below 0.
 WIDER = SHARED | dict(beta_r=(0.005, 2), mu=(0.001, 0.5), a=(1, 3))
+FEW = {name: WIDER[name] for name in ("K_r", "b")}
+FIXED = dict(mu=0.12, beta_r=0.25, Pi_r=0.25, a=1.0)  # by a small run, near the full fit's values
 
 
 def severe_cases(t: Any, y: Any, p: Any) -> Any:
@@ -33,8 +35,8 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
         return
     cases = js.read_cases(file, column="ConfCases")[FIRST : "2021-05-31" if small else LAST]
     seen = cases.where(cases.index <= LAST_FITTED)
-    model = js.catalogue.load("lassa", "nigeria").replace(params=dict(Lambda=0.0))
-    ranges = dict(wider=WIDER) if small else dict(thesis=THESIS, wider=WIDER)
+    model = js.catalogue.load("lassa", "nigeria").replace(params=dict(Lambda=0.0) | (FIXED if small else {}))
+    ranges = dict(wider=FEW) if small else dict(thesis=THESIS, wider=WIDER)
     options = dict(observe=severe_cases, likelihood="least_squares")
     fits = {
         f"{name} ranges": _fits.fit(

@@ -17,8 +17,10 @@ from experiments._pictures import panels, write_table
 FILES = ("zikv_inc_Dec_2017.csv", "zika_colombia_weekly_2015_2017_hay.csv")
 SOURCE = "PAHO's report on Colombia, as compiled at github.com/jameshay218/zikaInfer (RawData/Colombia)"
 
-FEW = dict(reporting=(1e-3, 1), beta=(0.01, 0.1), mu_v=(500, 4e4), b=(0, 2 * np.pi))
-FREE = FEW | dict(alpha_h=(0.03, 0.75), d_v=(1 / 35, 1 / 4), a=(1, 3), I_v=(1, 1e5))
+FREE = dict(reporting=(1e-3, 1), beta=(0.01, 0.1), mu_v=(500, 4e4), b=(0, 2 * np.pi))
+FREE |= dict(alpha_h=(0.03, 0.75), d_v=(1 / 35, 1 / 4), a=(1, 3), I_v=(1, 1e5))
+FEW = {name: FREE[name] for name in ("reporting", "beta", "I_v")}
+FIXED = dict(mu_v=36e3, b=3.2, alpha_h=0.75, d_v=0.25, a=1.0)  # by a small run, near the full fit's values
 
 
 def reported_cases(t: Any, y: Any, p: Any) -> Any:
@@ -30,7 +32,7 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
         return
     cases = js.read_cases(file, column="inc")
     cases = cases[cases.cumsum() > 0]
-    model = js.catalogue.load("zika", "colombia")
+    model = js.catalogue.load("zika", "colombia").replace(params=FIXED if small else {})
     options = dict(observe=reported_cases, free=FEW if small else FREE)
     fits = {
         name: _fits.fit(model, cases, output / f"zika_fit_{name}.csv", small, likelihood=name, **options)

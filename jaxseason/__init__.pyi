@@ -2,11 +2,11 @@ from . import catalogue as catalogue
 from . import forcing as forcing
 from . import plot as plot
 from ._analyses.branch import branch as branch
+from ._analyses.check import check as check
 from ._analyses.control import optimal_control as optimal_control
+from ._analyses.disease_free import disease_free as disease_free
 from ._analyses.endemic import endemic_orbit as endemic_orbit
 from ._analyses.fit import fit as fit
-from ._analyses.check import check as check
-from ._analyses.disease_free import disease_free as disease_free
 from ._analyses.maps import r0_map as r0_map
 from ._analyses.mean_year import mean_year as mean_year
 from ._analyses.outcomes import sweep_outcomes as sweep_outcomes

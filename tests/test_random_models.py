@@ -6,7 +6,8 @@ from benchmarks import random_models
 from benchmarks.random_systems import STRUCTURES
 
 
-@pytest.mark.parametrize("index", [3, 8])
-def test_random_models_agree_with_scipy(index):
-    table = random_models.compare(STRUCTURES[index], range(4))
+# With seed 17 of structure 1, the first meshes are too coarse to be stable.
+@pytest.mark.parametrize(("index", "seeds"), [(1, range(14, 20)), (3, range(4))])
+def test_random_models_agree_with_scipy(index, seeds):
+    table = random_models.compare(STRUCTURES[index], seeds)
     assert (table.status == "ok").all() and (table.error <= 3).all()

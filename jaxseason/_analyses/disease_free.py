@@ -72,7 +72,7 @@ def as_dataset(model: Model, params: Params | None, rtol: float, found: View) ->
     orbit = parted(system, system.uninfected, found.samples[..., 0].T)
 
     def series(name: str) -> tuple:
-        values = orbit.get(name, np.zeros((*system.shapes[name], len(times))))
+        values = np.asarray(orbit.get(name, np.zeros((*system.shapes[name], len(times)))))
         return variable(system, name, ("time",), np.moveaxis(values, -1, 0))
 
     attrs = provenance("trajectory", model, params, method="disease-free orbit", rtol=rtol)

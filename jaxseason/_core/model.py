@@ -66,7 +66,8 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed. `params` overrides values, and keeps the others."""
         require_known("argument", changes, [field.name for field in dataclasses.fields(self)])
-        return dataclasses.replace(self, **changes | dict(params=overridden(self, changes.get("params"))))
+        changes["params"] = overridden(self, changes.get("params"))
+        return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: infected {', '.join(self.infected)}; {len(self.params)} parameters>"

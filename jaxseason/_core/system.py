@@ -222,4 +222,4 @@ def _numbers(jaxpr: core.Jaxpr) -> Iterator[Any]:
         for inner in jax.tree.leaves(equation.params):
             if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
                 yield from getattr(inner, "consts", ())
-                yield from _numbers(getattr(inner, "jaxpr", inner))
+                yield from _numbers(inner if isinstance(inner, core.Jaxpr) else inner.jaxpr)

@@ -118,7 +118,7 @@ def backward(solved: Solved, aim: Objective, y: Array, total: Cotangent) -> Cota
         moved = scheme.propagate(dynamics.linear, step, nodes, x[:, None], direction_only=True)
         return y + nodes.change, moved[:, 0]
 
-    def forward(first: Array, k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def forward(first: Array, k: Array, state: tuple) -> tuple:
         y, x, stored = state
         stored = lax.dynamic_update_index_in_dim(stored, jnp.concatenate([y, x]), (k - first).clip(0), 0)
         y, x = advance(mesh.step(k), y, x, (), aim.infection)

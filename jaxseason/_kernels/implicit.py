@@ -40,7 +40,7 @@ def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
     """The product is kept as logarithms, so that no strain is lost however far it dips."""
     unit = lanes.identity(size, y.shape[-1])
 
-    def advance(step: Step, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(step: Step, state: tuple) -> tuple:
         y, logs, log_scale = state
         nodes = follow(dynamics, step, y)
         matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step)
@@ -112,7 +112,7 @@ def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Moment, ...], y: Arr
         jacobians = _at_nodes(lambda t, y: matrix_of(drift.derivative, t, y, len(y)), times, fixed + moves)
         return _solve_stages(jacobians, step, residual[:, :, None])[:, :, 0]
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: tuple) -> tuple:
         moves, _, count = state
         change = correction(moves, residual(fixed, moves, drift.rates))
         reach = lanes.highest(jnp.abs(moves - change), 0)

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,7 @@ def matrix_of(linear: Linear, t: Moment, y: Array, size: int) -> Array:
     return linear(t, y, lanes.materialised(lanes.identity(size, y.shape[-1])))
 
 
-def _for_columns(function: Callable[..., State]) -> Callable[..., State]:
+def _for_columns(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, (None, None, None, -1), out_axes=-1)
 
 

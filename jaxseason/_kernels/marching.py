@@ -8,7 +8,6 @@ from typing import Any, ClassVar, TypeVar
 
 import diffrax
 import jax
-from jax import Array
 
 from jaxseason._kernels.mesh import Mesh, Step
 
@@ -22,8 +21,10 @@ class _AlongMesh(diffrax.AbstractSolver):
     def init(self, *_: Any) -> None:
         return None
 
-    def step(self, terms: Any, t0: Array, t1: Array, y0: Any, advance: Any, *_: Any) -> Any:
-        y1 = advance(t0.astype(int), y0)
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        y1 = args(t0.astype(int), y0)
         return y1, None, dict(y0=y0, y1=y1), None, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:

@@ -62,7 +62,7 @@ def periodic_search(scheme: Scheme, batch: Batch, mesh: Mesh, most_moves: int) -
     drift = drift_of(batch)
     dynamics = Dynamics(drift, drift.derivative, batch.moments)
 
-    def advance(step: Step, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(step: Step, state: tuple) -> tuple:
         y, matrix, change, low, high = state
         nodes = scheme.follow(dynamics, step, y)
         y, matrix = y + nodes.change, scheme.propagate(drift.derivative, step, nodes, matrix)
@@ -102,7 +102,7 @@ class _State(NamedTuple):
     reach: Array  # the most doublings that are trusted
     status: Array
     error: Array
-    count: Array
+    rounds: Array
 
 
 def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Array) -> Orbit:
@@ -110,7 +110,7 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
     eps = lanes.epsilon(y)
 
     def iterate(state: _State) -> _State:
-        first, trial = state.count == 0, state.move.y
+        first, trial = state.rounds == 0, state.move.y
         there = search.passage(trial)
         finite = lanes.everywhere(jnp.isfinite(there.end + there.matrix))
         forced = first | (state.move.doublings == 0)
@@ -131,11 +131,11 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
             ],
             Status.NOT_DONE,
         )
-        new = _State(y, here, move, reach, status, _rounding(y, here, move), state.count + 1)
-        return lanes.choose(state.status == Status.NOT_DONE, new, state)._replace(count=state.count + 1)
+        new = _State(y, here, move, reach, status, _rounding(y, here, move), state.rounds + 1)
+        return lanes.choose(state.status == Status.NOT_DONE, new, state)._replace(rounds=state.rounds + 1)
 
     def unfinished(state: _State) -> Array:
-        return (state.status == Status.NOT_DONE).any() & (state.count < search.most_moves)
+        return (state.status == Status.NOT_DONE).any() & (state.rounds < search.most_moves)
 
     zero, no, square = jnp.zeros(y.shape[-1]), jnp.zeros(y.shape[-1], bool), 0 * lanes.identity(*y.shape)
     end = lax.while_loop(
@@ -148,7 +148,7 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
             reach=zero.astype(int) + search.most_doublings,
             status=jnp.where(wanted, Status.NOT_DONE, Status.NO_ORBIT).astype(int),
             error=zero,
-            count=jnp.array(0),
+            rounds=jnp.array(0),
         ),
     )
     move = end.move
@@ -198,7 +198,7 @@ def _propose(y: Array, here: Passage, reach: Array, most: int) -> _Move:
     resting = lanes.everywhere(jnp.abs(here.change) <= noise)
     change = jnp.where(resting, 0.0, here.change)
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(state: tuple) -> tuple:
         # For M^K = 1 + excess and total = 1 + M + … + M^(K−1), go from K to 2K.
         excess, total, doublings, going, *stops = state
         more, larger = 2 * excess + lanes.product(excess, excess), 2 * total + lanes.product(excess, total)

@@ -57,6 +57,7 @@ def first_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, options
     result, progress = _result(solved, solved.mesh.refined()), solved.progress
     status = jnp.where(joining, result.status, screening.status)
     final = jnp.isin(status, jnp.array(_FINAL_IN_FIRST_PASS)) & ~progress.estimate.means.kinked
+    final &= ~((status == Status.NO_WAY_OUT) & (progress.estimate.sensitivity > 0))  # seen by integrating
     if not linearised.is_seasonal(batch):
         final |= joining & (progress.orbit.status != Status.OK)
     deferred = able & (status == Status.NOT_DONE) & ~jnp.asarray(options.patient)
@@ -103,7 +104,7 @@ def _explicit_plan(first: EvenMesh, joining: Array, options: Options) -> Plan:
         first,
         next_mesh,
         goes_on,
-        most_failures=2,
+        most_failures=3,
         trusted_steps=40,
         most_moves=30,
         most_evaluations=12,

@@ -21,7 +21,7 @@ def perron(matrix: Array, most_squarings: Any = 44) -> Perron:
     scale = lanes.total(jnp.abs(lanes.diagonal(matrix)))
     tolerance = 10 * lanes.epsilon(matrix) ** 0.5
 
-    def square(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def square(state: tuple) -> tuple:
         power, _, needed, count = state
         # The trace is 1, so the square's trace is 1 once a single eigenvalue is left.
         squared = lanes.materialised(lanes.product(power, power))

@@ -33,7 +33,8 @@ def _is_zero(constant: Any) -> bool:
 
 def _prune(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
     if _vanishes(equation.primitive.name, [x.tag for x in operands]):
-        return [Tagged(np.zeros(v.aval.shape, v.aval.dtype), True) for v in equation.outvars]
+        kinds: list[Any] = [variable.aval for variable in equation.outvars]
+        return [Tagged(np.zeros(kind.shape, kind.dtype), True) for kind in kinds]
     return [Tagged(value, False) for value in evaluate(equation, operands)]
 
 

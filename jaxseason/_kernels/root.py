@@ -42,7 +42,7 @@ class _State(NamedTuple):
     stride: Array
     goal: Array
     going: Array
-    count: Array
+    rounds: Array
 
 
 def first_guess(value: Array, slope: Array) -> Root:
@@ -93,14 +93,14 @@ def find_root(
             # A second evaluation is paid for, so let it do more than scrape by.
             jnp.where(certain, jnp.minimum(state.goal, jnp.maximum(distance / 20, finest_goal)), state.goal),
             ~converged & jnp.isfinite(f) & (jnp.abs(target) < 80),
-            state.count,
+            state.rounds,
         )
-        return lanes.choose(state.going, new, state)._replace(count=state.count + 1)
+        return lanes.choose(state.going, new, state)._replace(rounds=state.rounds + 1)
 
     nan, inf, no = jnp.full_like(root.u, jnp.nan), jnp.full_like(root.u, jnp.inf), jnp.zeros_like(wanted)
     found = Found(root, blank, inf, no, no)
     start = _State(found, (nan, nan), (nan, nan), (-inf, inf), jnp.ones_like(nan), goal, wanted, jnp.array(0))
-    return lax.while_loop(lambda s: s.going.any() & (s.count < most_evaluations), iterate, start).found
+    return lax.while_loop(lambda s: s.going.any() & (s.rounds < most_evaluations), iterate, start).found
 
 
 def _in_reach(span: Array) -> Array:

@@ -84,7 +84,7 @@ def _probe(batch: Batch, found: Survey, start: Array, rtol: Array) -> tuple[Arra
         rates = batch.map(lambda inputs, t: system.rates(t, ordinary_state(system, inputs), inputs)[0], t)
         return linearised.stacked(system, every, rates, batch.lanes)
 
-    def look(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def look(k: Array, state: tuple) -> tuple:
         low, high, mismatch, imported, fastest = state
         piece = (k % found.segments)[None]
         opening, closing = (jnp.take_along_axis(found.edges, piece + j, axis=0)[0] for j in (0, 1))

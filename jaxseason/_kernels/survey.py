@@ -32,7 +32,8 @@ def survey(system: System, inputs: Inputs, room: int = MOST_UNDECLARED) -> Surve
     if not timed_signals(system, inputs, times[0]).timed:
         return Survey(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)
     capacity = system.jumps(inputs).size + room + 1
-    return Survey(*_walk(system, inputs, times, marks, capacity), longest_step)
+    edges, segments, complete = _walk(system, inputs, times, marks, capacity)
+    return Survey(edges, segments, complete, longest_step)
 
 
 def margin(period: Array) -> Array:
@@ -82,7 +83,7 @@ def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: 
     def mark(t: Array) -> Array:
         return sample(system, inputs, t)[0]
 
-    def next_edge(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def next_edge(state: tuple) -> tuple:
         edges, count, edge = state
         start, here = edge + near, mark(edge + near)
         differing = jnp.where((times > start) & (marks != here), times, period - near).min()

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+import xarray as xr
 from command_line import refusal, run
 from dynamics_models import SEIRS
 from matplotlib.figure import Figure
@@ -64,17 +65,28 @@ def test_the_two_outcomes_of_the_bistable_preset():
     assert js.simulate(model, times, state=dict(S_h=8, I_h=2)).I_h[-1] == pytest.approx(4.8715, abs=5e-5)
 
 
+@pytest.fixture
+def known_r0(monkeypatch):
+    """SEIR's R0 without seasons, which spares a compilation. A branch only takes its start from R0."""
+
+    def sweep(model, grid, params):
+        p = model.params | params | grid
+        return xr.Dataset(dict(r0=p["beta"] * p["sigma"] / (p["sigma"] + p["mu"]) / (p["gamma"] + p["mu"])))
+
+    monkeypatch.setattr("jaxseason._analyses.branch.sweep", sweep)
+
+
 @pytest.mark.parametrize("low", [0.05, 0.12504 * 0.10004 / 0.125], ids=["inside", "on the bound"])
-def test_plain_seir_bifurcates_forward(low):
+def test_plain_seir_bifurcates_forward(low, known_r0):
     result = js.branch(SEIRS, "beta", (low, 0.2), dict(eps=0.0))
     r0 = result.beta * 0.125 / (0.125 + 4e-5) / (0.1 + 4e-5)
     assert result.attrs["bifurcation"] == "forward" and list(result.event[result.event != ""]) == ["forward"]
     assert (result.stable == (result.event == "")).all() and result.beta.max() == 0.2
-    assert_allclose(result.r0, r0, rtol=1e-6)
+    assert_allclose(r0[result.event == "forward"], 1, rtol=1e-6)
     assert_allclose(result.mean_I, 4e-5 * (r0 - 1) / result.beta, rtol=1e-5, atol=1e-11)
 
 
-def test_measles_loses_stability_by_period_doubling():
+def test_measles_loses_stability_by_period_doubling(known_r0):
     params = dict(eps=0.2, sigma=1 / 8, gamma=1 / 5, mu=0.02 / 365)
     result = js.branch(SEIRS, "beta", (1.5, 3.4), params)
     doubling = at(result, "period doubling")
@@ -113,7 +125,7 @@ def test_the_disease_free_orbit_is_never_passed_off_as_endemic(params):
         js.endemic_orbit(SEIRS, params)
 
 
-def test_bad_input_is_named():
+def test_bad_input_is_named(known_r0):
     with pytest.raises(js.ModelError, match="does not repeat"):
         js.branch(rainfall("asendabo").replace(period=360.0), "emergence_scale", BOUNDS)
     with pytest.raises(js.ModelError, match="lower first"):

@@ -18,7 +18,7 @@ class Peaks(NamedTuple):
 
 def with_step(peaks: Peaks, watched: Callable[[jax.Array], jax.Array], t: jax.Array, h: jax.Array) -> Peaks:
     """The peaks after one more step. `watched` gives the quantities at a fraction of that step."""
-    value, fraction = _highest(jax.vmap(watched)(jnp.asarray(_FRACTIONS)))
+    value, fraction = _highest(jax.vmap(watched)(jnp.array(_FRACTIONS.tolist())))
     higher = value > peaks.value
     return Peaks(jnp.where(higher, value, peaks.value), jnp.where(higher, t + fraction * h, peaks.time))
 

@@ -50,23 +50,23 @@ def implicit_step(field: Field, t: jax.Array, h: jax.Array, y: jax.Array) -> Ste
     jacobian = jax.lax.stop_gradient(h * jax.jacfwd(field, 1)(t, y) * size / size[:, None])
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
     stages, unconverged = _collocate(lambda node, z: h * field(t + node * h, y + size * z) / size, jacobian)
-    coefficients = _times(_TO_POLYNOMIAL, stages)
+    coefficients = _times(_fresh(_TO_POLYNOMIAL), stages)
     defect = slope / size - coefficients[0]
     error = jnp.linalg.solve(_REAL_EIGENVALUE * jnp.eye(y.size) - jacobian, jax.lax.stop_gradient(defect))
     return Step(
         y + size * stages[-1],
         size * (jnp.abs(error) + unconverged),
-        lambda fraction: y + size * _times(fraction**_POWERS, coefficients),
+        lambda fraction: y + size * _times(fraction ** _fresh(_POWERS), coefficients),
     )
 
 
 def _collocate(slope: Field, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The change of the state at each node, by simplified Newton steps, and the size of the last one."""
     n = len(jacobian)
-    factors = lu_factor(jnp.kron(_TO_SLOPES, jnp.eye(n)) - jnp.kron(jnp.eye(3), jacobian))
+    factors = lu_factor(jnp.kron(_fresh(_TO_SLOPES), jnp.eye(n)) - jnp.kron(jnp.eye(3), jacobian))
 
     def iterate(stages: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        residual = jax.vmap(slope)(jnp.asarray(_NODES), stages) - _times(_TO_SLOPES, stages)
+        residual = jax.vmap(slope)(_fresh(_NODES), stages) - _times(_fresh(_TO_SLOPES), stages)
         correction = lu_solve(factors, residual.ravel()).reshape(3, n)
         return stages + correction, jnp.abs(correction).max(axis=0)
 
@@ -74,5 +74,10 @@ def _collocate(slope: Field, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]
     return stages, corrections[-1]
 
 
-def _times(left: np.ndarray | jax.Array, right: jax.Array) -> jax.Array:
+def _fresh(constant: np.ndarray) -> jax.Array:
+    """JAX may hand a shared NumPy array to a trace in the precision of an earlier one."""
+    return jnp.array(constant.tolist())
+
+
+def _times(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")

@@ -80,7 +80,10 @@ class History(Subject):
     def _line(self, name: str, text: str) -> Any:
         import numpy as np
 
-        base, slope = (self.model.params | self.values)[name], parsing.number(text, f"--trend {name}={text}")
+        base, slope = (
+            {**self.model.params, **self.values}[name],
+            parsing.number(text, f"--trend {name}={text}"),
+        )
         if base is None or callable(base):
             raise ModelError(f"--trend {name}={text}: {name} is not a number. Use --function.")
         return lambda t: np.asarray(base, float) + slope * t

@@ -31,7 +31,7 @@ def control(result: Any, *, ax: Any = None, variable: str | Sequence[str] | None
     _panels.require_kind(data, "control", "js.optimal_control")
     controls = json.loads(data.attrs["controls"])
     default = _panels.compartments(data, "controls") + _panels.compartments(data, "infected")
-    names = _panels.chosen(variable, default, list(data))
+    names = _panels.chosen(variable, default, list(map(str, data)))
     panels = _panels.panels(ax, len(names), data)
     x = _panels.time_axis(panels, data)
     for name, panel in zip(names, panels, strict=True):

@@ -141,7 +141,7 @@ class Shooter:
     ) -> tuple[Any, Any]:
         """The return to the start, in logarithms, and the conserved totals: their residuals and Jacobian."""
         active = state > 0
-        jacobian = shot.jacobian[np.ix_(active, [*active, True])] / shot.end[active, None]
+        jacobian = shot.jacobian[np.ix_(active, np.append(active, True))] / shot.end[active, None]
         jacobian[:, -1] *= self.span.slope(position)
         residual, matrix = np.log(shot.end[active] / state[active]), jacobian - np.eye(*jacobian.shape)
         if not len(totals):

@@ -36,6 +36,7 @@ def _guesses(shooter: Shooter, position: float) -> Iterator[np.ndarray]:
         if path is None:
             return
         yield path[-1]
+    assert path is not None
     late = path[len(path) // 2 :]
     yield from (late[::_SAMPLES_PER_PERIOD].mean(axis=0), late.mean(axis=0), path.mean(axis=0))
     # A population that has died out slowly is still above 0, and has no logarithm to converge to.

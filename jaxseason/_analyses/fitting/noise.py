@@ -4,6 +4,7 @@ Each likelihood is a sum of squared residuals (for counts, of deviance residuals
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -114,4 +115,6 @@ class Poisson(NegativeBinomial):
         return self
 
 
-LIKELIHOODS = dict(negative_binomial=NegativeBinomial, poisson=Poisson, least_squares=Normal)
+LIKELIHOODS: dict[str, Callable[[np.ndarray], Noise]] = dict(
+    negative_binomial=NegativeBinomial, poisson=Poisson, least_squares=Normal
+)

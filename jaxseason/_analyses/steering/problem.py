@@ -132,4 +132,4 @@ def _knots(ends: np.ndarray, intervals: int | None, period: float) -> np.ndarray
         monthly = _INTERVALS_PER_PERIOD * (ends[1] - ends[0]) / period if period > 0 else 0
         intervals = round(np.clip(monthly, _FEWEST_INTERVALS, _MOST_INTERVALS))
     require_count("intervals", intervals, 1, _MOST_INTERVALS)
-    return np.linspace(*ends, intervals + 1)
+    return np.linspace(ends[0], ends[1], intervals + 1)

@@ -136,7 +136,7 @@ class _Descent:
 
 def _withdrawn(problem: Problem, trial: Trial) -> Trial:
     """End each control as soon as that costs nothing. With no case left, it would keep its first guess."""
-    for column in np.flatnonzero(problem.box.low < problem.box.high):
+    for column in np.flatnonzero(problem.box.low < problem.box.high).tolist():
         trial = _ended(problem, trial, column)
     return trial
 

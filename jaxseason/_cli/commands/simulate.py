@@ -61,7 +61,9 @@ def simulate(
 ) -> None:
     """Integrate the full system, at one parameter set or many."""
     startup.leave_out_dask()
-    options = history.options | dict(state=initial_state(state), grid=batch.grid(outputs), rtol=rtol)
+    options: dict[str, Any] = history.options | dict(
+        state=initial_state(state), grid=batch.grid(outputs), rtol=rtol
+    )
     times = stretch.times(history, every)
     with progress_bar("Simulating") as progress:
         result = js.simulate(history.model, times, history.params, progress=progress, **options)
@@ -93,7 +95,9 @@ def outcomes(
     startup.leave_out_dask()
     if (grid := batch.grid(outputs)) is None:
         raise ModelError("Give either axes, as in --vary beta=0.1:0.9:200, or a table with --scenarios FILE.")
-    options = history.options | dict(state=initial_state(state), horizon=stretch.ends(history), rtol=rtol)
+    options: dict[str, Any] = history.options | dict(
+        state=initial_state(state), horizon=stretch.ends(history), rtol=rtol
+    )
     options |= dict(observe=load_object(observe, "--observe")) if observe else {}
     with progress_bar("Simulating") as progress:
         result = js.sweep_outcomes(history.model, grid, history.params, progress=progress, **options)

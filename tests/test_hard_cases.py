@@ -1,5 +1,6 @@
 """Each case stands for a kind of fault in R0 codes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,8 +15,10 @@ from hard_models import (
     SIR,
     TWO_STRAINS,
     UNDECLARED_PULSE,
+    season,
     sir_rates,
 )
+from scipy.integrate import solve_ivp
 from scipy.special import i0e
 
 import jaxseason as js
@@ -93,6 +96,39 @@ def test_a_narrow_smooth_bump_is_not_stepped_over():
         assert js.r0(model, dict(sharpness=sharpness)) == exactly(i0e(sharpness) / 0.01)
 
 
+def test_guards_against_negative_compartments_do_not_change_r0():
+    def guarded(t, y, p):
+        I, force = y.I, 1 - jnp.exp(-y.I)
+        same = [jnp.maximum(I, 0), jnp.clip(I, 0, 1), jax.nn.relu(I), jnp.abs(-I), jnp.maximum(0, force)]
+        same += [jnp.where(I > 0, I, 0), jnp.where(y.S * I <= 0, 0, I), jnp.sign(I) * I, jnp.minimum(I, y.S)]
+        nobody = y.R + I
+        share = jnp.where(nobody > 0, I / jnp.where(nobody > 0, nobody, 1), 0)
+        return sir_rates(p.beta * (sum(same) + share + jnp.maximum(-I, 0)), y, p)
+
+    model = js.Model(guarded, dict(S=1.0, I=0.0, R=0.0), "I", dict(beta=0.1, gamma=0.1), 365.0)
+    found = js.sweep(model, {}, gradients="beta")
+    assert found.r0.item() == exactly(9.0) and found.gradient.item() == exactly(90.0)
+
+
+def test_a_closed_population_shares_itself_out_by_the_seasons():
+    def vaccinated(t, y, p):
+        new, moved = 0.4 * y.S * y.I, p.rate * season(t, p) * y.S - p.waning * y.V
+        born = 1e-4 * (y.S + y.V + y.I)
+        return dict(S=born - new - moved - 1e-4 * y.S, V=moved - 1e-4 * y.V, I=new - 0.1 * y.I), dict(I=new)
+
+    def susceptible(t, S, rate):
+        return 0.0101 * (2 - S) - rate * (1 + 0.9 * np.cos(2 * np.pi * t / 365)) * S
+
+    def exact(rate):
+        options = dict(args=[rate], t_eval=np.arange(3650, 4015), rtol=1e-12, atol=1e-14, method="DOP853")
+        return 4 * solve_ivp(susceptible, (0, 4015), [1.0], **options).y.mean()
+
+    params = dict(rate=0.02, waning=0.01, eps=0.9, peak=0.0, year=365.0)
+    found = js.sweep(js.Model(vaccinated, dict(S=0.5, V=1.5, I=0), "I", params, 365.0), {}, gradients="rate")
+    assert found.r0.item() == exactly(exact(0.02))
+    assert found.gradient.item() == pytest.approx((exact(0.02001) - exact(0.01999)) / 2e-5, rel=1e-5)
+
+
 def test_infected_in_the_state_of_a_closed_population_get_one_warning():
     model = MASS_ACTION.replace(state=dict(S=990.0, I=10.0, R=0.0))
     with pytest.warns(js.ModelWarning, match="S = 990"):
@@ -118,6 +154,13 @@ def test_r0_rises_as_a_square_root_where_mosquitoes_begin_to_persist():
     critical = (p["d_l"] + p["r_v"]) * p["d_v"] / p["r_v"]
     below, near, far = (js.r0(model, dict(b=critical * kappa)) for kappa in (0.9999, 1.000001, 1.0001))
     assert below == 0 and far / near == pytest.approx(10, rel=1e-3)
+
+
+@pytest.mark.parametrize(("T_mean", "r0"), [(18.6405, 0), (18.6414, 0), (18.65, 1.72465)])
+def test_an_orbit_that_attracts_only_on_coarse_meshes_is_not_trusted(T_mean, r0):
+    """Mosquitoes persist from 18.64141, where the mean of births less deaths passes 0."""
+    model = js.catalogue.load("malaria_thermal", "persistence")
+    assert js.r0(model, dict(T_mean=T_mean), rtol=1e-3) == pytest.approx(r0, rel=1e-3, abs=0)
 
 
 def test_dead_rodents_are_named_as_the_cause():

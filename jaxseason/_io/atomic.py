@@ -35,6 +35,8 @@ def replacing(target: Path) -> Iterator[Path]:
         os.replace(draft, target)
     except OSError as error:
         cause = error.strerror or error
-        raise ModelError(f"Cannot write {target}: {cause}. Free some space or choose another place.") from error
+        raise ModelError(
+            f"Cannot write {target}: {cause}. Free some space or choose another place."
+        ) from error
     finally:
         draft.unlink(missing_ok=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxseason._kernels import implicit, lanes
+from jaxseason._kernels import implicit, lanes, strains
 from jaxseason._kernels.linearised import Dynamics, matrix_of
 from jaxseason._kernels.mesh import REFINEMENT, Step
 from jaxseason._kernels.survey import Survey, margin
@@ -21,6 +21,7 @@ class FittedMesh(NamedTuple):
     times: Array  # after a lane's last step, the period repeated
     pieces: Array  # for each step, the smooth piece that holds it
     counts: Array
+    reach: Array
 
     @property
     def steps(self) -> Array:
@@ -44,10 +45,11 @@ class _Walk(NamedTuple):
     tries: Array
 
 
-def blank_mesh(found: Survey, width: int) -> FittedMesh:
+def blank_mesh(found: Survey, reach: Array) -> FittedMesh:
+    width = reach.shape[-1]
     edges = jnp.broadcast_to(found.edges, (found.edges.shape[0], width))
     times = jnp.broadcast_to(edges[-1], (MOST_STEPS + 2, width)).at[0].set(0)
-    return FittedMesh(edges, times, jnp.zeros(times.shape, jnp.int16), jnp.zeros(width, int))
+    return FittedMesh(edges, times, jnp.zeros(times.shape, jnp.int16), jnp.zeros(width, int), reach)
 
 
 def inoculated(y: Array, start: Array) -> Array:
@@ -56,10 +58,10 @@ def inoculated(y: Array, start: Array) -> Array:
 
 
 def fitted_mesh(
-    dynamics: Dynamics, found: Survey, level: Array, y: Array, x: Array, wanted: Array
+    dynamics: Dynamics, found: Survey, reach: Array, level: Array, y: Array, x: Array, wanted: Array
 ) -> tuple[FittedMesh, Array]:
     """A mesh that follows y and the direction of x, finer with each level, and whether it is whole."""
-    blank = blank_mesh(found, wanted.size)
+    blank = blank_mesh(found, reach)
     period, lane = blank.edges[-1], jnp.arange(wanted.size)
     tolerance = jnp.maximum(_FIRST_TOLERANCE * _TIGHTENING**-level, 20 * lanes.epsilon(y))
     longest = jnp.minimum(period / _FEWEST_STEPS, found.longest_step)
@@ -112,9 +114,10 @@ def _trial(dynamics: Dynamics, step: Step, walk: _Walk) -> tuple[Array, Array, A
     nodes = implicit.follow(dynamics, step, walk.y)
     (opening,) = dynamics.moments([step.time(0.0)])
     matrices = implicit.matrices_at(dynamics.linear, nodes, len(walk.x))
-    matrices, growth = implicit.without_growth(matrices, step)
+    matrices, growth = implicit.without_growth(matrices, step, walk.mesh.reach)
     xs = implicit.stages(matrices, step, walk.x[:, None])[:, :, 0]
-    slope = dynamics.linear(opening, walk.y, walk.x[:, None])[:, 0] - growth * walk.x
+    at_opening = strains.apart(matrix_of(dynamics.linear, opening, walk.y, len(walk.x)), walk.mesh.reach)
+    slope = lanes.apply(at_opening, walk.x) - growth * walk.x
     x_error = implicit.local_error(matrices[0], step, slope, xs - walk.x)
     error = _relative(x_error, walk.x, xs[-1], 1e-3 * walk.x_peak + 1e-12)
     y = walk.y + nodes.change
@@ -127,7 +130,7 @@ def _trial(dynamics: Dynamics, step: Step, walk: _Walk) -> tuple[Array, Array, A
         surge = 1e-3 * lanes.largest(step.length * lanes.diagonal(jacobian)) ** 4
         error = jnp.maximum(jnp.maximum(error, surge), _relative(y_error, walk.y, y, floor))
     # A linear map that is not finite is for others to report: it must not stall the mesh.
-    x = jnp.nan_to_num(lanes.ratio(xs[-1], lanes.total(jnp.abs(xs[-1]))))
+    x = jnp.nan_to_num(lanes.ratio(xs[-1], strains.totals(jnp.abs(xs[-1]), walk.mesh.reach)))
     return y, x, jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxseason._kernels import lanes
+from jaxseason._kernels import lanes, strains
 from jaxseason._kernels.linearised import Drift, Dynamics, Linear, Rates, matrix_of
 from jaxseason._kernels.marching import march
 from jaxseason._kernels.mesh import Mesh, Nodes, Step
 from jaxseason._kernels.moments import Moment
-from jaxseason._kernels.perron import Perron, perron, perron_of_logs
+from jaxseason._kernels.perron import Perron, perron_of_logs
 
 _FRACTIONS = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 _POWERS = _FRACTIONS[:, None] ** np.arange(1, 4)
@@ -33,7 +33,7 @@ def follow(dynamics: Dynamics, step: Step, y: Array) -> Nodes:
 def propagate(linear: Linear, step: Step, nodes: Nodes, x: Array, *, direction_only: bool = False) -> Array:
     """One step of x' = linear(t, y, x). With `direction_only`, the result is off by a positive factor."""
     matrices = matrices_at(linear, nodes, x.shape[0])
-    return stages(without_growth(matrices, step)[0] if direction_only else matrices, step, x)[-1]
+    return stages(without_growth(matrices, step, None)[0] if direction_only else matrices, step, x)[-1]
 
 
 def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
@@ -43,11 +43,12 @@ def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
     def advance(step: Step, state: tuple) -> tuple:
         y, logs, log_scale = state
         nodes = follow(dynamics, step, y)
-        matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step)
-        factor = _log(stages(matrices, step, unit)[-1])
+        matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step, mesh.reach)
+        fastest = lanes.highest(growth)
+        factor = _log(stages(matrices, step, unit)[-1]) + (growth - fastest)[:, None] * step.length
         logs = _log_product(factor, logs)
         top = lanes.highest(logs)
-        return y + nodes.change, logs - top, log_scale + top + growth * step.length
+        return y + nodes.change, logs - top, log_scale + top + fastest * step.length
 
     _, logs, log_scale = march(mesh, advance, (y, _log(unit), jnp.zeros(y.shape[-1])))
     found = perron_of_logs(logs)
@@ -58,18 +59,22 @@ def matrices_at(linear: Linear, nodes: Nodes, size: int) -> Array:
     return _at_nodes(lambda t, y: matrix_of(linear, t, y, size), nodes.times, nodes.states)
 
 
-def without_growth(matrices: Array, step: Step) -> tuple[Array, Array]:
-    """The matrices less their growth rate in mid-step, and that rate, which is integrated exactly.
+def without_growth(matrices: Array, step: Step, reach: Array | None) -> tuple[Array, Array]:
+    """The matrices less each strain's growth rate in mid-step, and those rates, which are integrated exactly.
 
     Nothing then grows within the step, so the method, which damps all that is fast, damps only what decays.
     """
+    reach = jnp.ones_like(matrices[0, ..., :1]) if reach is None else reach
+    matrices = strains.apart(matrices, reach)
     middle = lax.stop_gradient(matrices[1])
     unit = lanes.identity(middle.shape[0], 1)
     pace = 1.1 * lanes.speed(middle) * step.length + 1
     squarings = jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max()) + 6
-    radius = jnp.exp(perron(jnp.abs(unit + middle * step.length / pace), squarings).log_radius)
+    radius = strains.radii(
+        jnp.abs(unit + middle * step.length / pace), reach, jnp.ceil(squarings).astype(int)
+    )
     growth = lax.stop_gradient(jnp.where(step.length > 0, (radius - 1) * pace / step.length, 0.0))
-    return matrices - growth * unit, growth
+    return matrices - growth[:, None] * unit, growth
 
 
 def stages(matrices: Array, step: Step, x: Array) -> Array:

@@ -34,7 +34,15 @@ def view(
     y = jnp.where(jnp.isnan(guess), start, guess)
     dynamics = linearised.dynamics_of(batch, jnp.zeros(1), jnp.ones(1))
     nobody = jnp.zeros((batch.system.size(batch.system.infected), 1))
-    mesh, whole = adaptive.fitted_mesh(dynamics, found, level, adaptive.inoculated(y, start), nobody, usable)
+    mesh, whole = adaptive.fitted_mesh(
+        dynamics,
+        found,
+        jnp.ones((len(nobody), *nobody.shape)),
+        level,
+        adaptive.inoculated(y, start),
+        nobody,
+        usable,
+    )
     status = jnp.full(1, Status.OK)
     if len(y):
         if dynamics.drift is None:

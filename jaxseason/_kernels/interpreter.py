@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 # XLA takes these for cheap, and would compute one that all lanes share again in each lane.
@@ -45,6 +46,10 @@ def evaluate(equation: core.JaxprEqn, operands: Sequence[Tagged]) -> list[Any]:
     if primitive.name in _COSTLY:
         return [jax.lax.optimization_barrier(results)]
     return list(results) if primitive.multiple_results else [results]
+
+
+def is_real(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
 def depends(function: Callable[..., Any], args: Sequence[Any], marked: Sequence[bool]) -> bool:

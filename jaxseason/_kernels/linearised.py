@@ -22,6 +22,7 @@ from jaxseason._kernels.batch import Batch
 from jaxseason._kernels.interpreter import depends
 from jaxseason._kernels.moments import Moment, bare
 from jaxseason._kernels.pruning import pruned
+from jaxseason._kernels.ties import from_above
 
 Rates = Callable[[Moment, Array], Array]
 Linear = Callable[[Moment, Array, Array], Array]
@@ -136,9 +137,8 @@ def _free_change(system: System, inputs: Inputs, t: Moment, y: State, x: State) 
 @jax.jit(static_argnums=0)
 def _infected_change(system: System, inputs: Inputs, t: Moment, y: State, x: State) -> tuple[State, State]:
     def change(inputs: Inputs, t: Moment, y: State, x: State) -> tuple[State, State]:
-        _, (rates, new) = jax.jvp(
-            lambda z: moments.rates(system, inputs, t, y | z), (nobody_infected(system),), (x,)
-        )
+        field = functools.partial(from_above, lambda y, z: moments.rates(system, inputs, t, y | z), y)
+        _, (rates, new) = jax.jvp(field, (nobody_infected(system),), (x,))
         return {name: rates[name] for name in x}, new
 
     return pruned(change, inputs, t, y, x)

@@ -37,6 +37,10 @@ class Mesh(Protocol):
     @property
     def steps(self) -> Array: ...
 
+    @property
+    def reach(self) -> Array | None:
+        """The strains that the mesh follows apart: see `strains`. All ones, or None, if it follows them as one."""
+
     def step(self, k: Array) -> Step: ...
 
 
@@ -45,6 +49,7 @@ class EvenMesh(NamedTuple):
 
     edges: Array
     counts: Array
+    reach: None = None
 
     @property
     def steps(self) -> Array:

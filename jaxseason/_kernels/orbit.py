@@ -46,7 +46,7 @@ class Orbit(NamedTuple):
     memory: Array  # how y answers a change of the initial state: zero, except in a closed population
     doublings: Array  # log₂ of the time that settling takes
     error: Array
-    doom: Array  # for each entry that has died out, two measures of how surely it stays so; else 1
+    margins: Array  # for each entry, two measures of how firmly the orbit attracts
 
 
 class _Move(NamedTuple):
@@ -156,10 +156,15 @@ def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Arra
     # If what is conserved is not what the start held, the orbit depends on the path, which was skipped.
     astray = _distance(lanes.apply(move.memory, start - move.y), start, move.y)
     status = jnp.where(end.status == Status.NOT_DONE, lost, end.status)
-    decay = -jnp.log(jnp.abs(lanes.diagonal(end.here.matrix))).clip(-50)
-    doom = jnp.stack([decay, 1 / lanes.diagonal(move.response)])
-    doom = jnp.where((move.y == 0) & (start > 0), doom, 1.0)
-    return Orbit(move.y, status, move.response, move.memory, move.doublings, end.error + astray, doom)
+    margins = _margins(end.here, move, start)
+    return Orbit(move.y, status, move.response, move.memory, move.doublings, end.error + astray, margins)
+
+
+def _margins(here: Passage, move: _Move, start: Array) -> Array:
+    """NaN for an entry that is conserved, or that was never populated."""
+    decay = -jnp.log(jnp.abs(lanes.diagonal(here.matrix))).clip(-50)
+    counted = ((move.y > 0) | (start > 0)) & (lanes.highest(jnp.abs(move.memory), 1) < 1e-9)
+    return jnp.where(counted, jnp.stack([decay, 1 / lanes.diagonal(move.response)]), jnp.nan)
 
 
 def _is_drained(y: Array, here: Passage, start: Array) -> Array:

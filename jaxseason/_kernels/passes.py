@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxseason._core.status import Status
-from jaxseason._kernels import adaptive, explicit, implicit, lanes, linearised
+from jaxseason._kernels import adaptive, explicit, implicit, lanes, linearised, strains
 from jaxseason._kernels.adjoint import gradient
 from jaxseason._kernels.batch import Batch, Layout
 from jaxseason._kernels.mesh import EvenMesh, Mesh, even_mesh
@@ -19,6 +19,7 @@ _FEWEST_STEPS = 6
 _MOST_FIRST_STEPS = 2048
 _MOST_STEPS = 12000
 _MOST_LEVELS = 14
+_STUCK = 1e-2  # a change this large after three fitted meshes has the strains taken apart
 # What an explicit method can have got wrong by its own instability is left to the second pass.
 _FINAL_IN_FIRST_PASS = (
     *(Status.OK, Status.MISSING_INPUT, Status.BAD_SETUP, Status.NOT_PERIODIC, Status.IMPORTED_INFECTION),
@@ -78,7 +79,9 @@ def second_pass(layout: Layout, leaves: tuple[Array, ...], wanted: Array, option
     solved = _solve(batch, plan, found, screening, wanted, options)
     result = _result(solved, solved.mesh)
     status = jnp.where(result.status == Status.NOT_DONE, Status.TOLERANCE_NOT_MET, result.status)
-    return result._replace(status=status.astype(jnp.int8))
+    # The gradient needs the flows between strains.
+    slopes = tuple(jnp.where(lanes.everywhere(solved.mesh.reach > 0), x, jnp.nan) for x in result.gradient)
+    return result._replace(status=status.astype(jnp.int8), gradient=slopes)
 
 
 def _steps_needed(found: Survey, screening: Screening) -> Array:
@@ -112,21 +115,25 @@ def _explicit_plan(first: EvenMesh, joining: Array, options: Options) -> Plan:
 
 
 def _implicit_plan(batch: Batch, quantity: Array, found: Survey, start: Array) -> Plan:
-    def next_mesh(_: Any, last: Progress, y: Array) -> tuple[adaptive.FittedMesh, Array]:
+    def next_mesh(mesh: Any, last: Progress, y: Array) -> tuple[adaptive.FittedMesh, Array]:
         # A finished lane gets its last mesh again, for the gradient.
         finished, known = last.status == Status.OK, last.estimate
         followed = (known.status == Status.OK) & (known.sensitivity > 0)
         infection = jnp.where(quantity == Quantity.R0, jnp.where(followed, 1 / known.value, 0.0), 1.0)
         dynamics = linearised.dynamics_of(batch, infection, jnp.ones(1))
-        x = jnp.where(followed, known.spectrum.right, 0.0)
+        links = (known.means.infection != 0) | (known.means.transfer != 0)
+        stuck = (last.level >= 3) & (last.change > _STUCK) & (known.means.status == Status.OK)
+        reach = jnp.where(stuck, strains.reach_of(links), mesh.reach)
+        x = jnp.where(followed, jnp.where(lanes.everywhere(reach > 0), known.spectrum.right, 1.0), 0.0)
         wanted = (last.status == Status.NOT_DONE) | finished
         level = (last.level - finished).astype(y.dtype)
-        return adaptive.fitted_mesh(dynamics, found, level, adaptive.inoculated(y, start), x, wanted)
+        return adaptive.fitted_mesh(dynamics, found, reach, level, adaptive.inoculated(y, start), x, wanted)
 
     def goes_on(_: Any, last: Progress) -> Array:
         return last.level.max() < _MOST_LEVELS
 
-    blank = adaptive.blank_mesh(found, batch.lanes)
+    size = batch.system.size(batch.system.infected)
+    blank = adaptive.blank_mesh(found, jnp.ones((size, size, batch.lanes)))
     return Plan(
         implicit,
         blank,

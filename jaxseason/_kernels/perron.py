@@ -1,11 +1,13 @@
 """The dominant eigenvalue and eigenvectors of non-negative matrices, by repeated squaring."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxseason._kernels import lanes
+
+_MOST_SQUARINGS = 44
 
 
 class Perron(NamedTuple):
@@ -16,7 +18,7 @@ class Perron(NamedTuple):
     log_diagonal: Array  # of the matrix, over its radius
 
 
-def perron(matrix: Array, most_squarings: Any = 44) -> Perron:
+def perron(matrix: Array) -> Perron:
     """For matrices with a positive diagonal. A tie uses all the squarings, and is then off by 2⁻ᵏ."""
     scale = lanes.total(jnp.abs(lanes.diagonal(matrix)))
     tolerance = 10 * lanes.epsilon(matrix) ** 0.5
@@ -31,7 +33,7 @@ def perron(matrix: Array, most_squarings: Any = 44) -> Perron:
 
     unit = matrix * (1 / scale)
     power, _, needed, _ = lax.while_loop(
-        lambda state: state[1] & (state[3] < most_squarings),
+        lambda state: state[1] & (state[3] < _MOST_SQUARINGS),
         square,
         (unit, jnp.array(True), jnp.zeros_like(scale), jnp.array(0)),
     )

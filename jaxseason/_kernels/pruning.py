@@ -23,22 +23,22 @@ _ZERO_IF_ALL = {
 def pruned(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, without the operations whose result is zero for every finite argument."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    results = interpret(closed, [Tagged(x, False) for x in jax.tree.leaves(args)], _prune, _is_zero)
+    results = interpret(closed, [Tagged(x, False) for x in jax.tree.leaves(args)], _prune, is_zero)
     return jax.tree.unflatten(jax.tree.structure(shapes), [x.value for x in results])
 
 
-def _is_zero(constant: Any) -> bool:
+def is_zero(constant: Any) -> bool:
     return not isinstance(constant, jax.core.Tracer) and not np.any(np.asarray(constant))
 
 
 def _prune(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
-    if _vanishes(equation.primitive.name, [x.tag for x in operands]):
+    if vanishes(equation.primitive.name, [x.tag for x in operands]):
         kinds: list[Any] = [variable.aval for variable in equation.outvars]
         return [Tagged(np.zeros(kind.shape, kind.dtype), True) for kind in kinds]
     return [Tagged(value, False) for value in evaluate(equation, operands)]
 
 
-def _vanishes(name: str, zeros: list[bool]) -> bool:
+def vanishes(name: str, zeros: list[bool]) -> bool:
     if name in _ZERO_IF_ANY:
         return any(zeros)
     if name in _ZERO_IF_FIRST:

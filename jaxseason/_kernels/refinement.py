@@ -15,6 +15,7 @@ from jaxseason._kernels.quantities import Estimate, Setting, blank_estimate, est
 from jaxseason._kernels.scheme import Scheme
 
 _GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
+_MOST_STALLS = 4
 
 
 class Progress(NamedTuple):
@@ -28,6 +29,7 @@ class Progress(NamedTuple):
     error: Array
     status: Array  # NOT_DONE while the lane goes on
     failures: Array  # meshes in a row that gave no value
+    stalls: Array  # meshes, past the first few, that changed the value as much as the one before did
     restart: Array  # the next search for the orbit begins from the initial state
     level: Array
 
@@ -91,12 +93,14 @@ def _first_progress(batch: Batch, period: Array, start: Array, status: Array, rt
     system, going = batch.system, status == Status.NOT_DONE
     square, zero = 0 * lanes.identity(*start.shape), jnp.zeros(batch.lanes)
     count = zero.astype(int)
-    orbit = Orbit(start, count + Status.OK, square, square, count, zero, jnp.zeros((2, *start.shape)))
+    orbit = Orbit(start, count + Status.OK, square, square, count, zero, jnp.full((2, *start.shape), jnp.nan))
     if len(start) and not linearised.is_seasonal(batch):
         orbit = find_orbit(equilibrium_search(batch, period), start, start, rtol, going)
         status = jnp.where(going & (orbit.status != Status.OK), orbit.status, status)
     blank = blank_estimate(system.size(system.infected), batch.lanes)
-    return Progress(orbit, blank, zero, zero + jnp.inf, zero, zero + jnp.inf, status, count, zero > 0, count)
+    return Progress(
+        orbit, blank, zero, zero + jnp.inf, zero, zero + jnp.inf, status, count, count, zero > 0, count
+    )
 
 
 def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: Plan, rtol: Array) -> Progress:
@@ -104,17 +108,21 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: P
     # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
     drifting = (last.level > 0) & (orbit.doublings > last.orbit.doublings + 1)
     shift = lanes.ratio(found.value - before.value, found.unit)
-    # Meshes that all kill a population agree exactly, even if finer ones would let it live.
-    reviving = lanes.anywhere((orbit.doom != 1) & (1.5 * orbit.doom < last.orbit.doom))
-    comparable = worked & (before.status == Status.OK) & ~drifting & ~reviving
+    # Meshes can agree exactly on an orbit, such as extinction, that finer ones would show to repel.
+    weakening = lanes.anywhere(last.orbit.margins - orbit.margins > jnp.abs(orbit.margins) / 2)
+    comparable = worked & (before.status == Status.OK) & ~drifting & ~weakening
     change = jnp.where(comparable, jnp.maximum(jnp.abs(shift), found.slack), jnp.inf)
     truncation, tail = _truncation(last, shift, change, found.slack)
+    # Noise, such as rounding that the orbit amplifies, lets meshes agree by chance if enough are tried.
+    stalls = last.stalls + ((last.level > 2) & jnp.isfinite(change) & (change > 0.7 * last.change))
+    truncation = jnp.where(stalls > 1, jnp.maximum(change, last.change), truncation)
     rounding = found.rounding + orbit.error + lanes.epsilon(change) * jnp.sqrt(steps) * 2 * found.sensitivity
     error = jnp.maximum(truncation, _rival_error(found, before)) + rounding
     failures = jnp.where(worked, 0, last.failures + (steps >= plan.trusted_steps))
     status = lanes.first_of(
         [
             (error <= rtol, Status.OK),
+            (stalls + (stalls > 0) * failures >= _MOST_STALLS, Status.TOLERANCE_NOT_MET),
             (failures >= plan.most_failures, found.status),
             (worked & (change < rounding) & (rounding > rtol), Status.TOLERANCE_NOT_MET),
         ],
@@ -122,7 +130,9 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: P
     )
     restart = (orbit.status != Status.OK) | (drifting & (orbit.doublings > 10))
     tail *= found.unit
-    return Progress(orbit, found, shift, change, tail, error, status, failures, restart, last.level + 1)
+    return Progress(
+        orbit, found, shift, change, tail, error, status, failures, stalls, restart, last.level + 1
+    )
 
 
 def _truncation(last: Progress, shift: Array, change: Array, slack: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxseason._core.system import Inputs, State, System
-from jaxseason._kernels.interpreter import Tagged, evaluate, interpret
+from jaxseason._kernels.interpreter import Tagged, evaluate, interpret, is_real
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ROUNDINGS = {"floor", "ceil", "round"}
@@ -92,18 +92,14 @@ def _joined(operands: list[Tagged]) -> _Tag:
 
 def _noted(found: Signals, equation: core.JaxprEqn, operands: list[Tagged], value: Array) -> Tagged:
     tag = _joined(operands)
-    if any(_is_real(x.value) and x.tag != _Tag() for x in operands):
+    if any(is_real(x.value) and x.tag != _Tag() for x in operands):
         switches = _switches(equation.primitive.name, [x.value for x in operands], value)
         (found.gated if tag.stateful else found.timed).extend(switches)
     degree = _degree(equation, [x.tag.degree for x in operands]) if tag.degree else 0
     if degree > _HIGHEST_TAME_DEGREE:
-        found.curves.extend([value] if _is_real(value) else [])
+        found.curves.extend([value] if is_real(value) else [])
         degree = 1
     return Tagged(value, tag._replace(degree=degree))
-
-
-def _is_real(value: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
 def _degree(equation: core.JaxprEqn, degrees: list[int]) -> int:
@@ -129,6 +125,6 @@ def _switches(name: str, operands: list[Array], value: Array) -> list[Switch]:
     if name == "rem":
         turns = first / operands[1]
         return [Switch(jnp.round((first - value) / operands[1]), turns - jnp.round(turns))]
-    if name in _ROUNDINGS or (name == "convert_element_type" and not _is_real(value)):
+    if name in _ROUNDINGS or (name == "convert_element_type" and not is_real(value)):
         return [Switch(value, first - jnp.round(2 * first) / 2)]
-    return [] if _is_real(value) or name in ("eq", "ne") else [Switch(value, None)]
+    return [] if is_real(value) or name in ("eq", "ne") else [Switch(value, None)]

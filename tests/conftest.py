@@ -1,11 +1,16 @@
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["JAXSEASON_CACHE"] = "off"
+# One empty cache for the whole run, which its workers and subprocesses inherit: most of its time is compiling.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _KERNELS = tempfile.TemporaryDirectory(prefix="jaxseason-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _KERNELS.name
 
 
 @pytest.fixture(scope="session")

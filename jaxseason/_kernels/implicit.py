@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxseason._kernels import lanes, strains
 from jaxseason._kernels.linearised import Drift, Dynamics, Linear, Rates, matrix_of
+from jaxseason._kernels.logarithms import LogMatrix, log_matrix
 from jaxseason._kernels.marching import march
 from jaxseason._kernels.mesh import Mesh, Nodes, Step
 from jaxseason._kernels.moments import Moment
@@ -20,7 +21,6 @@ _COUPLING = (_POWERS / np.arange(1, 4)) @ np.linalg.inv(_POWERS / _FRACTIONS[:, 
 _OPENING_SLOPE = np.linalg.inv(_POWERS)[0]
 _FILTER = 0.2749  # the real eigenvalue of the coupling
 _NEWTON_STEPS = 12
-_LOG_OF_ZERO = -1e30
 
 
 def follow(dynamics: Dynamics, step: Step, y: Array) -> Nodes:
@@ -40,18 +40,17 @@ def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
     """The product is kept as logarithms, so that no strain is lost however far it dips."""
     unit = lanes.identity(size, y.shape[-1])
 
-    def advance(step: Step, state: tuple) -> tuple:
-        y, logs, log_scale = state
+    def advance(step: Step, state: tuple[Array, LogMatrix, Array]) -> tuple[Array, LogMatrix, Array]:
+        y, so_far, log_scale = state
         nodes = follow(dynamics, step, y)
         matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step, mesh.reach)
-        fastest = lanes.highest(growth)
-        factor = _log(stages(matrices, step, unit)[-1]) + (growth - fastest)[:, None] * step.length
-        logs = _log_product(factor, logs)
-        top = lanes.highest(logs)
-        return y + nodes.change, logs - top, log_scale + top + fastest * step.length
+        factor, fastest = log_matrix(stages(matrices, step, unit)[-1]), lanes.highest(growth)
+        so_far = factor.scaled((growth - fastest)[:, None] * step.length).times(so_far)
+        top = lanes.highest(so_far.logs)
+        return y + nodes.change, so_far.scaled(-top), log_scale + top + fastest * step.length
 
-    _, logs, log_scale = march(mesh, advance, (y, _log(unit), jnp.zeros(y.shape[-1])))
-    found = perron_of_logs(logs)
+    _, whole, log_scale = march(mesh, advance, (y, log_matrix(unit), jnp.zeros(y.shape[-1])))
+    found = perron_of_logs(whole.logs)
     return found._replace(log_radius=found.log_radius + log_scale)
 
 
@@ -131,16 +130,3 @@ def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Moment, ...], y: Arr
         # One more step from the solution leaves it as it is, and carries its implicit derivative.
         moves -= correction(moves, residual(y, moves, drift.tapped))
     return jnp.where(unsettled, jnp.nan, moves)
-
-
-def _log_product(a: Array, b: Array) -> Array:
-    """The product of two matrices, all three given by the logarithms of their entries."""
-    a, b = lanes.materialised((a, b))
-    terms = a[:, :, None] + b[None]
-    top = lanes.highest(terms, 1)
-    share = lanes.total(jnp.exp(terms - top[:, None]), 1)
-    return lanes.materialised(jnp.maximum(top + jnp.log(share), _LOG_OF_ZERO))
-
-
-def _log(values: Array) -> Array:
-    return jnp.maximum(jnp.log(jnp.abs(values)), _LOG_OF_ZERO)

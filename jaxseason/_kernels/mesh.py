@@ -39,7 +39,7 @@ class Mesh(Protocol):
 
     @property
     def reach(self) -> Array | None:
-        """The strains that the mesh follows apart: see `strains`. All ones, or None, if it follows them as one."""
+        """The `strains` that the mesh follows apart. All ones, or None, if it follows them as one."""
 
     def step(self, k: Array) -> Step: ...
 

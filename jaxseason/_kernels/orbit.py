@@ -36,7 +36,7 @@ class Passage(NamedTuple):
 class Search(NamedTuple):
     passage: Callable[[Array], Passage]
     most_doublings: int
-    most_moves: int
+    most_moves: Array | int
 
 
 class Orbit(NamedTuple):
@@ -58,7 +58,7 @@ class _Move(NamedTuple):
     repelled: Array
 
 
-def periodic_search(scheme: Scheme, batch: Batch, mesh: Mesh, most_moves: int) -> Search:
+def periodic_search(scheme: Scheme, batch: Batch, mesh: Mesh, most_moves: Array | int) -> Search:
     drift = drift_of(batch)
     dynamics = Dynamics(drift, drift.derivative, batch.moments)
 

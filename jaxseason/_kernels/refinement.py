@@ -16,6 +16,8 @@ from jaxseason._kernels.scheme import Scheme
 
 _GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
 _MOST_STALLS = 4
+# A fine mesh starts from the last one's orbit, so a long search there is a lost one.
+_SEARCH_STEPS, _FEWEST_MOVES = 30_000, 10
 
 
 class Progress(NamedTuple):
@@ -72,7 +74,8 @@ def refine(
         mesh, usable = plan.next_mesh(mesh, last, y)
         orbit = last.orbit
         if seasonal:
-            search = periodic_search(plan.scheme, batch, mesh, plan.most_moves)
+            moves = jnp.clip(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES, plan.most_moves)
+            search = periodic_search(plan.scheme, batch, mesh, moves)
             orbit = find_orbit(search, y, start, rtol, going & usable)
         at = Setting(batch, plan.scheme, mesh, period, orbit.y, rtol, plan.most_evaluations)
         found = estimate(quantity, at, last.estimate, last.change / 3, going & (orbit.status == Status.OK))
@@ -114,7 +117,9 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: P
     change = jnp.where(comparable, jnp.maximum(jnp.abs(shift), found.slack), jnp.inf)
     truncation, tail = _truncation(last, shift, change, found.slack)
     # Noise, such as rounding that the orbit amplifies, lets meshes agree by chance if enough are tried.
-    stalls = last.stalls + ((last.level > 2) & jnp.isfinite(change) & (change > 0.7 * last.change))
+    stalls = last.stalls + (
+        (last.level > jnp.where(comparable, 2, 7)) & (change >= 0.7 * last.change) & (change > 0)
+    )
     truncation = jnp.where(stalls > 1, jnp.maximum(change, last.change), truncation)
     rounding = found.rounding + orbit.error + lanes.epsilon(change) * jnp.sqrt(steps) * 2 * found.sensitivity
     error = jnp.maximum(truncation, _rival_error(found, before)) + rounding

@@ -102,6 +102,9 @@ def close_in(excess: Callable[[Any, Any], Any], brackets: Bracket, count: int, r
             break
         before = Bracket(*parts[:, rows])
         x = trial_points(before, count)
-        parts[:, rows] = after = first_crossing(*within(before, x, excess(rows, x)))
-        rows = rows[after.goes_on(before, rtol)]
+        found = excess(rows, x)
+        parts[:, rows] = after = first_crossing(*within(before, x, found))
+        # Flagged points are the slowest, and nearer to a jump there are only more of them.
+        jumping = abs(after.at_high - after.at_low) > 0.9 * abs(before.at_high - before.at_low)
+        rows = rows[after.goes_on(before, rtol) & ~(jumping & np.isnan(found).any(-1))]
     return Bracket(*parts)

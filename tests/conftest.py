@@ -1,16 +1,23 @@
 import os
 import sys
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["JAXSEASON_CACHE"] = "off"
-# One empty cache for the whole run, which its workers and subprocesses inherit: most of its time is compiling.
+# One empty cache for the whole run, which workers and subprocesses inherit: most of its time is compiling.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _KERNELS = tempfile.TemporaryDirectory(prefix="jaxseason-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _KERNELS.name
+
+# Unoptimised code compiles three times as fast. `XLA_FLAGS= make test` tests the code that users get.
+_HASTE = "--xla_backend_optimization_level=0"
+if metadata.version("jaxlib").startswith("0.10."):
+    _HASTE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _HASTE)
 
 
 @pytest.fixture(scope="session")

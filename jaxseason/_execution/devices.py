@@ -17,8 +17,10 @@ _CPU_OPTIONS = {
     # The first would undo `lanes.materialised`. The second can take minutes over a narrow block.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
-# One lane gains little from good machine code, and these compile three times as fast.
-_HASTY_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# A narrow block gains little from good machine code. Each of these nearly halves the time to compile.
+_NARROW_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_HASTY_OPTIONS = {"xla_backend_optimization_level": 0}
+_WIDEST_NARROW_BLOCK = 32
 _LARGEST_HASTY_SYSTEM = 24
 _COMPILING = threading.Lock()
 
@@ -46,8 +48,9 @@ def workers(devices: list[Any]) -> list[Any]:
 def compiler_options(system: System, width: int, device: Any) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
-    hasty = width == 1 and system.size(tuple(system.shapes)) <= _LARGEST_HASTY_SYSTEM
-    options = _CPU_OPTIONS | (_HASTY_OPTIONS if hasty else {})
+    small = system.size(tuple(system.shapes)) <= _LARGEST_HASTY_SYSTEM
+    options = _CPU_OPTIONS | (_NARROW_OPTIONS if width <= (_WIDEST_NARROW_BLOCK if small else 1) else {})
+    options |= _HASTY_OPTIONS if small and width == 1 else {}
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 

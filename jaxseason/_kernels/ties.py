@@ -63,7 +63,12 @@ def _rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
         all(zeros) if name in _CORNERS else vanishes(name, zeros), any(x.tag.uninfected for x in operands)
     )
     return [
-        Tagged(x, tag._replace(slope=(lambda k=k: slopes()[k]) if moving and is_real(x) else None))
+        Tagged(
+            x,
+            tag._replace(
+                slope=functools.partial(lambda k: slopes()[k], k) if moving and is_real(x) else None
+            ),
+        )
         for k, x in enumerate(_settled(equation, operands))
     ]
 

@@ -52,7 +52,7 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
 
 def seasonal_mean(seen: pd.Series) -> pd.Series:
     """The mean of the fitted weeks that end within ten days of the same day of the year."""
-    day, known = seen.index.dayofyear.to_numpy(), seen.notna().to_numpy()
+    day, known = seen.index.day_of_year.to_numpy(), seen.notna().to_numpy()
     near = np.abs((day[:, None] - day[known] + 182) % 365 - 182) <= 10
     return pd.Series(near @ seen[known].to_numpy() / near.sum(axis=1), seen.index)
 

@@ -19,6 +19,8 @@ if metadata.version("jaxlib").startswith("0.10."):
     _HASTE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _HASTE)
 
+_WITH_OTHER_PROCESSES = ("test_store", "test_cluster", "test_devices")
+
 
 @pytest.fixture(scope="session")
 def data_folder():
@@ -34,3 +36,14 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def narrow_blocks(request):
+    """Most tests have a few points, which a block of 256 would repeat in slow, unoptimised code."""
+    from jaxseason._execution import widths
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.module.__name__ not in _WITH_OTHER_PROCESSES:
+            patch.setitem(widths._MOST_LANES, "cpu", 32)
+        yield

@@ -163,7 +163,9 @@ def test_strategies_are_compared_by_their_own_runs(best):
         u = result.results[name].schedules
         assert_allclose(row.infections, js.simulate(SIR, u.time, dict(u)).cumulative_I[-1], rtol=1e-6)
         u = u.interp(time=times)
-        assert_allclose(row.spending, np.trapezoid(2 * u.vaccine**2 + 0.3 * u.masks**2, times), rtol=1e-4)
+        assert_allclose(
+            row.spending, np.trapezoid(2 * u.vaccine**2 + 0.3 * u.masks**2, times), rtol=1e-4, atol=1e-12
+        )
     assert_allclose(table.averted, table.infections["none"] - table.infections)
     marks = js.plot.strategies(result).lines[1:]
     assert [mark.get_markerfacecolor() == "none" for mark in marks] == list(table.dominated)

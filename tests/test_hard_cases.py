@@ -110,6 +110,14 @@ def test_guards_against_negative_compartments_do_not_change_r0():
     assert found.r0.item() == exactly(9.0) and found.gradient.item() == exactly(90.0)
 
 
+def test_a_narrow_season_is_found_behind_a_guard_on_the_whole_flow():
+    def cut_off(t, y, p):
+        return sir_rates(jnp.maximum(0, (jnp.cos(2 * jnp.pi * (t - 99) / 365) - np.cos(0.01)) * y.I), y, p)
+
+    model = js.Model(cut_off, SIR.state, ["I"], dict(gamma=1e-3), 365.0)
+    assert js.r0(model) == exactly((np.sin(0.01) - 0.01 * np.cos(0.01)) / np.pi / 1e-3)
+
+
 def test_a_closed_population_shares_itself_out_by_the_seasons():
     def vaccinated(t, y, p):
         new, moved = 0.4 * y.S * y.I, p.rate * season(t, p) * y.S - p.waning * y.V

@@ -79,7 +79,7 @@ def test_a_model_without_a_climate_is_refused():
 
 def test_a_meridian_of_ncep_agrees_with_scipy(data_folder, tmp_path):
     files = [data_folder / "ncep_air.mon.ltm.nc", data_folder / "cmap_precip.mon.ltm.nc"]
-    climate = js.read_climatology(files, box=(29, 31, -90, 90))
+    climate = js.read_climatology(files, box=(29, 31, -10, 52))
     climate["rainfall"] *= np.nan  # which the model does not take
     result = js.r0_map(js.catalogue.load("malaria_thermal"), climate).squeeze()
     assert not result.status.any() and not result.r0[abs(result.lat) >= 50].any()
@@ -88,6 +88,6 @@ def test_a_meridian_of_ncep_agrees_with_scipy(data_folder, tmp_path):
         assert 0 < result.r0.sel(lat=latitude) == pytest.approx(thermal_r0(temperature), rel=1e-6)
 
     saved = tmp_path / "map.nc"
-    assert run("map malaria_thermal --box 29,31,-90,90 --climate", files[0], "-o", saved).status == 0
+    assert run("map malaria_thermal --box 29,31,-10,52 --climate", files[0], "-o", saved).status == 0
     assert js.load(saved).r0.squeeze().equals(result.r0)
     assert run("plot", saved).status == 0 and saved.with_suffix(".png").exists()

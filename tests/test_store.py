@@ -79,7 +79,7 @@ def once_halfway(action):
 
 def interrupted(store):
     with pytest.raises(KeyboardInterrupt) as interrupt:
-        js.sweep(MODEL, GRID, store=store, progress=once_halfway(lambda: signal.raise_signal(signal.SIGINT)))
+        js.sweep(MODEL, GRID, store=store, progress=once_halfway(lambda: signal.default_int_handler(2, None)))
     return str(interrupt.value)
 
 

@@ -95,6 +95,9 @@ def _noted(found: Signals, equation: core.JaxprEqn, operands: list[Tagged], valu
     if any(is_real(x.value) and x.tag != _Tag() for x in operands):
         switches = _switches(equation.primitive.name, [x.value for x in operands], value)
         (found.gated if tag.stateful else found.timed).extend(switches)
+        if tag.stateful and tag.degree:
+            # In `maximum(0, beta(t) * S * I)` time alone decides. Elsewhere a needless edge does no harm.
+            found.timed.extend(Switch(switch.outcome, None) for switch in switches)
     degree = _degree(equation, [x.tag.degree for x in operands]) if tag.degree else 0
     if degree > _HIGHEST_TAME_DEGREE:
         found.curves.extend([value] if is_real(value) else [])

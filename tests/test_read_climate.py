@@ -70,14 +70,14 @@ def test_a_workbook(tmp_path):
     pd.DataFrame(dict(Date=DAYS, Temp=TEMPERATURE, Rain=RAIN)).to_excel(tmp_path / "a.xlsx", index=False)
     record = js.read_climate(tmp_path / "a.xlsx")
     np.testing.assert_array_equal(record.time, DAYS)
-    np.testing.assert_allclose(record.to_array(), [TEMPERATURE, RAIN])
+    np.testing.assert_allclose(record.to_dataarray(), [TEMPERATURE, RAIN])
 
 
 def test_ghcn_tenths_are_told_from_its_other_exports(read):
     tenths = read(GHCN.format('"    0"', '"  250"', 127, "", 25, 275))
     metric = read(GHCN.format(0.0, 25.0, 12.7, "", 2.5, 27.5))
     for record in tenths, metric:
-        np.testing.assert_allclose(record.to_array(), [TEMPERATURE, [0, 12.7, 2.5]])
+        np.testing.assert_allclose(record.to_dataarray(), [TEMPERATURE, [0, 12.7, 2.5]])
     with pytest.raises(js.ModelError, match="--temperature-unit"):
         read(GHCN.format("0.00", 30, "0.50", 32, "0.10", 28))
 
@@ -92,7 +92,7 @@ def test_power_months_are_daily_means_but_their_sums_are_totals(read):
     means = read(POWER + header + f"PRECTOTCORR,2020,{twelve(2)},2\n")
     sums = read(header + f"PRECTOTCORR_SUM,2020,{twelve(58)},696\n")
     np.testing.assert_array_equal(means.time, pd.date_range("2020-01", periods=12, freq="MS"))
-    np.testing.assert_allclose(means.to_array(), [[25] * 12, [2] * 12])
+    np.testing.assert_allclose(means.to_dataarray(), [[25] * 12, [2] * 12])
     np.testing.assert_allclose(sums.rainfall[:2], [58 / 31, 2])
 
 
@@ -154,7 +154,9 @@ def test_the_order_of_day_and_month_is_asked_for(read):
 def test_options_name_columns_and_units(read):
     content = table("when,printed,a,b (mm)", *(f"2021-01-01,{row}" for row in ("77,0", ",0.5", "81.5,0.1")))
     options = dict(temperature_column="A", temperature_unit="°F", rainfall_column="b", rainfall_unit="in")
-    np.testing.assert_allclose(read(content, date_column="when", **options).to_array(), [TEMPERATURE, RAIN])
+    np.testing.assert_allclose(
+        read(content, date_column="when", **options).to_dataarray(), [TEMPERATURE, RAIN]
+    )
     with pytest.raises(js.ModelError, match=r"'when', 'printed'.*--date-column"):
         read(content, **options)
 

@@ -86,7 +86,7 @@ def test_units_of_population_and_time_change_nothing():
     rates = {name: SEIRS.params[name] * 86400**-1 for name in ("beta", "sigma", "gamma", "mu")}
     state = {name: 1e-30 * value for name, value in SEIRS.state.items()}
     seconds = js.simulate(SEIRS, 86400 * days.time.values, rates | dict(period=365 * 86400), state=state)
-    assert_allclose(1e30 * seconds.to_array(), days.to_array(), rtol=1e-8)
+    assert_allclose(1e30 * seconds.to_dataarray(), days.to_dataarray(), rtol=1e-8)
 
 
 def test_a_trough_below_the_smallest_float_is_survived():

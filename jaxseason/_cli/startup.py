@@ -5,7 +5,6 @@ import contextlib
 import gc
 import importlib
 import signal
-import sys
 import threading
 import traceback
 from collections.abc import Iterator
@@ -39,12 +38,6 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     if not any(isinstance(each.f_locals.get("self"), ExtensionFileLoader) for each in importing):
         raise KeyboardInterrupt
     threading.Timer(0.05, _thread.interrupt_main).start()
-
-
-def leave_out_dask() -> None:
-    """Keep xarray from importing Dask, as it does wherever that is installed, for arrays that need none."""
-    if _own_process.is_set():
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def import_while_compiling(modules: list[str]) -> None:

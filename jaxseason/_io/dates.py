@@ -187,12 +187,14 @@ def dates_from_parts(table: Table) -> pd.DatetimeIndex | None:
     years = (read_years(year) - 1970).astype("datetime64[Y]")
     if month is None or (ordinal and not day):
         return ordinal and _days_into(years, ordinal, "year")
-    months = years.astype("datetime64[M]") + (_read_months(month) - 1)
+    months = years.astype("datetime64[M]") + (_read_months(month) - 1).astype("timedelta64[M]")
     return _days_into(months, day, "month") if day else pd.DatetimeIndex(months.astype("datetime64[us]"))
 
 
 def _days_into(periods: np.ndarray, day: Column, period: str) -> pd.DatetimeIndex:
-    dates = periods.astype("datetime64[D]") + (whole_numbers(day, 1, 366, "a day") - 1)
+    dates = periods.astype("datetime64[D]") + (whole_numbers(day, 1, 366, "a day") - 1).astype(
+        "timedelta64[D]"
+    )
     beyond = dates.astype(periods.dtype) != periods
     if beyond.any():
         raise day.error(int(beyond.argmax()), f"is not a day of that {period}. Correct or remove the row.")

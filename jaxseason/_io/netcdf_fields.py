@@ -58,7 +58,9 @@ def open_netcdf(file: Path, stack: contextlib.ExitStack) -> xr.Dataset:
                 f"{file} is not NetCDF 3 or 4. Convert it, or read one place's table with js.read_climate "
                 "(jaxseason r0 --climate)."
             )
-        dataset = xr.open_dataset(file, engine=engine, decode_times=False, decode_timedelta=False)
+        # Opened here, since SciPy leaves a damaged file open.
+        source = stack.enter_context(file.open("rb")) if engine == "scipy" else file
+        dataset = xr.open_dataset(source, engine=engine, decode_times=False, decode_timedelta=False)
         return stack.enter_context(dataset)
 
 

@@ -13,6 +13,7 @@ from jaxseason._io.tables import Column, Table
 WEEK = r"(epi(demiological)?|iso|mmwr|cdc|calendar|year)?(week|wk)(no|num|number)?|ew|se|semana|semaine"
 FIRST_WEEKDAY = {"cdc": 6, "iso": 0}  # Sunday and Monday
 
+_DAY = np.timedelta64(1, "D")
 _YEAR_AND_WEEK = re.compile(r"((?:19|20)\d\d)(?:[-_ ]?e?w|[-_/ ])?(\d\d?)")
 
 
@@ -30,7 +31,7 @@ def read_weeks(table: Table, system: str | None, column: Column | None = None) -
             f"is no {system.upper()} week of that year. Correct it, or check weeks= (--weeks): cdc or iso."
         )
         raise column.error(int(beyond.argmax()), problem)
-    return pd.DatetimeIndex((_first_day(years, system) + 7 * (weeks - 1)).astype("datetime64[us]"))
+    return pd.DatetimeIndex((_first_day(years, system) + 7 * (weeks - 1) * _DAY).astype("datetime64[us]"))
 
 
 def _holds_weeks(column: Column) -> bool:
@@ -57,9 +58,9 @@ def _years_and_weeks(column: Column) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _first_day(years: np.ndarray, system: str) -> np.ndarray:
     """In both systems, week 1 is the one that holds 4 January."""
-    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3 * _DAY
     weekday = (fourth.astype(int) + 3) % 7  # 1 January 1970 was a Thursday
-    return fourth - (weekday - FIRST_WEEKDAY[system]) % 7
+    return fourth - (weekday - FIRST_WEEKDAY[system]) % 7 * _DAY
 
 
 def _weeks_in(years: np.ndarray, system: str) -> np.ndarray:

@@ -83,7 +83,9 @@ def _name_curves(lines: list[Any], values: xr.DataArray) -> None:
 
 
 def _scale(ax: Axes, drawn: xr.Dataset, log: bool) -> None:
-    low, high = (float(extreme) for extreme in (drawn.min().to_array().min(), drawn.max().to_array().max()))
+    low, high = (
+        float(extreme) for extreme in (drawn.min().to_dataarray().min(), drawn.max().to_dataarray().max())
+    )
     if log and high > 0:
         ax.set_yscale("log", nonpositive="mask")
     elif low < 0:

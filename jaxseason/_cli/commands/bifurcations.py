@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.options import Json, Outputs, Rtol
@@ -35,7 +35,6 @@ def endemic(
     as_json: Json = False,
 ) -> None:
     """Find the endemic periodic orbit, with its Floquet multipliers and stability."""
-    startup.leave_out_dask()
     result = js.endemic_orbit(subject.model, subject.params, state=initial_state(state))
     outputs.save(result)
     stable, multipliers = bool(result["stable"]), result["multipliers"].values
@@ -66,7 +65,6 @@ def branch(
     as_json: Json = False,
 ) -> None:
     """Follow the endemic orbit along a parameter: the bifurcation diagram."""
-    startup.leave_out_dask()
     ((name, bounds),) = parsing.bounds("--vary", [vary]).items()
     if name in subject.values:
         raise ModelError(f"{name} is varied, and also fixed by --set. Leave out one of the two.")
@@ -111,7 +109,6 @@ def trend(
     outputs: Outputs,
 ) -> None:
     """Compute the R0 of each year of a trend or a climate record."""
-    startup.leave_out_dask()
     if years if frozen else stretch.begin or stretch.end or every:
         raise ModelError("--from, --until and --every go with --frozen, and --years without it.")
     verb, when = (js.frozen_r0, stretch.times(history, every)) if frozen else (js.yearly_r0, years)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import History, State, Stretch, initial_state
 from jaxseason._cli.loading import load_object
@@ -59,7 +59,6 @@ def control(
     as_json: Json = False,
 ) -> None:
     """Find the schedules of controls that minimise a cost."""
-    startup.leave_out_dask()
     result = steering.solve(js.optimal_control)
     outputs.save(result.to_dataset())
     schedules = {name: values.values for name, values in result.schedules.items()}
@@ -88,7 +87,6 @@ def strategies(
     as_json: Json = False,
 ) -> None:
     """Compare sets of controls by cost, infections averted and cost-effectiveness."""
-    startup.leave_out_dask()
     sets = [parsing.names([text]) for text in chosen or ()] or None
     result = steering.solve(
         js.compare_strategies, strategies=sets, infections=parsing.names(infections) or None

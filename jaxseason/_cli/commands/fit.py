@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import History, State, initial_state, moment
 from jaxseason._cli.loading import load_object
@@ -141,7 +141,6 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit parameters and initial states to reported cases."""
-    startup.leave_out_dask()
     outputs.protect(cases.file, *history.climate_files or ())
     options = dict(free=parsing.bounds("--free", free), state=initial_state(state), **vars(search))
     options |= dict(begin=None if begin is None else moment("--begin", begin)) | history.options

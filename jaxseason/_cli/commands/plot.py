@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Outputs
 from jaxseason._core.errors import ModelError, require_known
@@ -41,7 +41,6 @@ def plot(
 ) -> None:
     """Draw a saved result."""
     outputs = Outputs(plot=picture or file.absolute().parent / f"{file.absolute().stem}.png")
-    startup.leave_out_dask()
     result = js.load(file)
     options = {name: v for name, v in dict(variable=variable, wrt=wrt, averaged=averaged).items() if v}
     draw = _plot_function(file, result.attrs["kind"], options)

@@ -5,7 +5,7 @@ from typing import Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Averaged, Gradients, Json, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
@@ -28,7 +28,6 @@ def r0(
     """Print R0, with its error and gradient."""
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
     model = subject.model
-    startup.leave_out_dask()
     point = js.sweep(model, {}, subject.params, **options)
     if status := Status(int(point["status"])):
         raise ModelError(f"No R0 ({status.name.lower()}). {status.message}")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Json, Outputs, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
@@ -33,7 +33,6 @@ def elasticities(
     as_json: Json = False,
 ) -> None:
     """Rank the parameters by the elasticity of R0, at a point or over a grid."""
-    startup.leave_out_dask()
     grid = parsing.grid(vary)
     _require_free(grid, subject)
     with progress_bar("Sweeping") as progress:
@@ -79,7 +78,6 @@ def threshold(
     as_json: Json = False,
 ) -> None:
     """Find where R0 = 1: a value of one parameter, or a curve in two."""
-    startup.leave_out_dask()
     bounds = parsing.bounds("--vary", vary)
     _require_free(bounds, subject)
     if len(bounds) > 2:
@@ -125,7 +123,6 @@ def timing(
     as_json: Json = False,
 ) -> None:
     """Show at which time of the year a change of a parameter moves R0 most."""
-    startup.leave_out_dask()
     require_known("variable", [variable or "elasticity"], ["elasticity", "sensitivity"])
     result = js.timing(subject.model, parsing.names(wrt), subject.params, bins=bins, rtol=rtol)
     outputs.save(result)
@@ -162,7 +159,6 @@ def best_start(
     as_json: Json = False,
 ) -> None:
     """Find when to begin a yearly intervention, so that R0 is lowest."""
-    startup.leave_out_dask()
     texts = dict(length=length, factor=factor, value=value)
     window = {key: parsing.number(text, f"--{key} {text}") for key, text in texts.items() if text is not None}
     _require_free([] if window else [parameter], subject)

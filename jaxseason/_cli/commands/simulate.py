@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.loading import load_object
@@ -60,7 +60,6 @@ def simulate(
     log: Annotated[bool, typer.Option("--log", help="Draw on a logarithmic scale.")] = False,
 ) -> None:
     """Integrate the full system, at one parameter set or many."""
-    startup.leave_out_dask()
     options: dict[str, Any] = history.options | dict(
         state=initial_state(state), grid=batch.grid(outputs), rtol=rtol
     )
@@ -92,7 +91,6 @@ def outcomes(
     variable: Annotated[str | None, typer.Option("--variable", metavar="NAME", help="What to draw.")] = None,
 ) -> None:
     """Compute cumulative infections, peaks and their times over a grid or a table of scenarios."""
-    startup.leave_out_dask()
     if (grid := batch.grid(outputs)) is None:
         raise ModelError("Give either axes, as in --vary beta=0.1:0.9:200, or a table with --scenarios FILE.")
     options: dict[str, Any] = history.options | dict(

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Json, Outputs
 from jaxseason._cli.subject import Subject
@@ -81,7 +81,6 @@ class Method:
 
 def study(subject: Subject, ranges: Ranges, method: Method, outputs: Outputs, as_json: Json = False) -> None:
     """Rank the parameters over their whole ranges, by PRCC and Sobol indices."""
-    startup.leave_out_dask()
     outputs.protect(*filter(None, [ranges.range_file]))
     given, options = ranges.read(), dataclasses.asdict(method)
     with progress_bar("Sampling") as progress:

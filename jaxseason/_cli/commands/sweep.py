@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxseason as js
-from jaxseason._cli import parsing, startup
+from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Averaged, Gradients, Outputs, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
@@ -85,8 +85,6 @@ def sweep(
     points = _points(vary, scenarios, outputs)
     _require_sweepable(points, subject)
     outputs.prepare()
-    if not hardware.scheduler:
-        startup.leave_out_dask()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
     options |= hardware.options | (dict(store=outputs.store) if outputs.store else {})
     with progress_bar("Sweeping") as progress:

@@ -15,7 +15,7 @@ import jaxseason as js
 from benchmarks.cases import CASES, Case
 
 RTOL, SIDE = 1e-4, 32
-# R0 is ill-conditioned where the mosquitoes barely persist.
+# R0 is ill-conditioned where the mosquitoes barely persist. This case is slow, so it runs only on request.
 DYING_OUT = Case("malaria_thermal:logistic", dict(alpha=(0.05, 0.3), T_mean=(14.0, 34.0)))
 MEASURED = {name: case for name, case in CASES.items() if name != "ages"} | dict(thermal_dying_out=DYING_OUT)
 HEADER = ("case", "flagged", "median error", "largest error", "above the estimate", "elasticity error")
@@ -48,7 +48,7 @@ def main() -> int:
     if unknown := set(options.cases) - set(MEASURED):
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(MEASURED)}")
     print(f"| {' | '.join(HEADER)} |\n{'|---' * len(HEADER)}|")
-    for name in options.cases or MEASURED:
+    for name in options.cases or list(MEASURED)[:-1]:
         row, within_rtol = measure(MEASURED[name], options.device)
         print(f"| {' | '.join([name, *row])} |", flush=True)
         held.append(within_rtol)

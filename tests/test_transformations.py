@@ -91,6 +91,14 @@ def test_an_array_that_the_field_captures_keeps_its_digits_after_a_trace_in_floa
         lambda t, y, p: (dict(I=(rates - 1) * y.I), dict(I=rates * y.I)), dict(I=np.ones(2)), "I", {}, 1
     )
     in_float32 = jax.make_jaxpr(lambda: js.r0(model, rtol=1e-3))()
-    users_own = jax.jit(lambda x: rates * x)
-    assert users_own(1.0).dtype == in_float32.out_avals[0].dtype == np.float32
+    assert in_float32.out_avals[0].dtype == np.float32
     assert js.r0(model, rtol=1e-10) == pytest.approx(0.3, rel=1e-10)
+
+
+def test_an_array_that_the_user_s_own_trace_holds_in_float32_is_refused():
+    rates = np.array([0.1, 0.3])
+    held = jax.make_jaxpr(lambda x: rates * x)(1.0)
+    model = js.Model(lambda t, y, p: (dict(I=-y.I), dict(I=rates * y.I)), dict(I=np.ones(2)), "I", {}, 1)
+    with pytest.raises(js.ModelError, match="Make the array a parameter"):
+        js.r0(model)
+    assert held.out_avals[0].dtype == np.float32

@@ -89,9 +89,9 @@ def _jump(probe: Probe, name: str, last: Bracket) -> str:
     ends = f"from {last.at_low + 1:.6g} to {last.at_high + 1:.6g}"
     _, status = probe({name: np.array([(last.low + last.high) / 2])})
     if not status.any():
-        return (
-            f"R0 jumps over 1, {ends}, at {name} = {last.low:.7g}. No value makes it 1: that is the boundary."
-        )
+        low, high = f"{last.low:.7g}", f"{last.high:.7g}"
+        where = f"at {name} = {low}" if low == high else f"between {name} = {low} and {high}"
+        return f"R0 jumps over 1, {ends}, {where}. No value makes it 1: that is the boundary."
     return (
         f"R0 jumps over 1, {ends}, between {name} = {last.low:.7g} and {last.high:.7g}, or passes it "
         f"where it has no value. There: {commonest_cause(status)}"

@@ -98,7 +98,7 @@ def test_a_workbook_is_read_from_the_sheet_that_has_values(tmp_path):
         ("a,b\n" + "1,25\n" * 20 + "1", "line 22: there are 1 cells"),
         ('a,b\n1,"2\n3,4\n', "line 2: a quote is never closed"),
         ("a,a\n1,2\n", "more than one column called 'a'"),
-        (gzip.compress(b"a\n1\n"), "compressed"),
+        (gzip.compress(b"a\n1\n", mtime=0), "compressed"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
         (b"PK\x03\x04 broken", "damaged"),
         ("<!DOCTYPE html><html>", "web page"),

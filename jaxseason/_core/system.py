@@ -190,7 +190,7 @@ def _to_code(function: Callable[..., Any], *args: Any) -> tuple[_Code, tuple[Any
     for _ in range(2):
         closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
         captured = tuple(c if isinstance(c, jax.core.Tracer) else np.array(c) for c in closed.consts)
-        code = _Code(closed.jaxpr, jax.tree.structure(results))
+        code = _Code(core.ClosedJaxpr(closed.jaxpr, captured).jaxpr, jax.tree.structure(results))
         del closed
         if all(c.dtype == working_dtype() for c in captured) or _is_well_typed(code, captured, args):
             return code, captured

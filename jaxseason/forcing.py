@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxseason._core.errors import ModelError
-from jaxseason._core.system import as_array
+from jaxseason._model.errors import ModelError
+from jaxseason._model.precision import as_array
 
 __all__ = ["Harmonics", "Interpolant", "Window", "briere", "quadratic"]
 

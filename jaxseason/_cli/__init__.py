@@ -13,7 +13,7 @@ import typer
 
 from jaxseason._cli import commands, startup
 from jaxseason._cli.terminal import report
-from jaxseason._core.errors import ModelError, ModelWarning
+from jaxseason._model.errors import ModelError, ModelWarning
 from jaxseason._version import __version__
 
 # Typer exports no name for this class, whose home differs between its versions.

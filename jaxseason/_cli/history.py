@@ -11,8 +11,8 @@ import typer
 from jaxseason._cli import parsing
 from jaxseason._cli.loading import load_object
 from jaxseason._cli.subject import Subject
-from jaxseason._core.errors import ModelError, require_known
-from jaxseason._core.model import DAYS_PER_UNIT
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.model import DAYS_PER_UNIT
 
 _DATE = re.compile(r"\s*\d{4}-\d\d")
 _MOST_TIMES = 10_000_000
@@ -138,14 +138,14 @@ class Stretch:
 
 
 def _clock(history: History) -> Any:
-    from jaxseason._analyses.dynamics.clock import Clock, as_date
+    from jaxseason._dynamics.clock import Clock, as_date
 
     start = history.options["start"]
     return Clock(history.model.time_unit, None if start is None else as_date(start))
 
 
 def _time(history: History, option: str, text: str) -> float:
-    from jaxseason._analyses.dynamics.clock import as_dates
+    from jaxseason._dynamics.clock import as_dates
 
     if isinstance(time := moment(option, text), float):
         return time
@@ -159,8 +159,8 @@ def _time(history: History, option: str, text: str) -> float:
 def _extent(history: History, begin: float) -> tuple[float, float]:
     import jax
 
-    from jaxseason._analyses.dynamics.timeline import read_timeline
-    from jaxseason._core.system import bind
+    from jaxseason._dynamics.timeline import read_timeline
+    from jaxseason._tracing.system import bind
 
     with jax.enable_x64(True):
         timeline = read_timeline(history.model, history.params, history.record, _clock(history))

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxseason as js
-from jaxseason._core.errors import ModelError, require_known
-from jaxseason._core.model import Model
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.model import Model
 
 
 def load_model(text: str) -> Model:

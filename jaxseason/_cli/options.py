@@ -9,8 +9,8 @@ import typer
 
 import jaxseason as js
 from jaxseason._cli import parsing, startup
-from jaxseason._core.errors import ModelError
-from jaxseason._io.atomic import check_writable
+from jaxseason._model.errors import ModelError
+from jaxseason._results.atomic import check_writable
 
 RESULT_SUFFIXES = (".nc", ".csv")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -63,7 +63,7 @@ class Outputs:
 
     def prepare(self) -> None:
         """Have what saving and drawing need imported while the kernels compile."""
-        saving = ["jaxseason._io.results", "h5netcdf"] if self.output else []
+        saving = ["jaxseason._results.files", "h5netcdf"] if self.output else []
         drawing = ["jaxseason.plot._figure", "matplotlib.backends.backend_agg"] if self.plot else []
         startup.import_while_compiling(saving + drawing)
 

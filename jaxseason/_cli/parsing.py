@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from jaxseason._core.errors import ModelError
+from jaxseason._model.errors import ModelError
 
 if TYPE_CHECKING:
     import numpy as np

@@ -11,8 +11,8 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.cache import configure_cache
 from jaxseason._cli.loading import load_model
-from jaxseason._core.errors import ModelError, require_known
-from jaxseason._core.model import Model
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.model import Model
 
 TemperatureUnit = Annotated[
     str | None,

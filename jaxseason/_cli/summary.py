@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxseason._core.status import Status
+from jaxseason._model.status import Status
 
 _POINTS_AT_ONCE = 2**21
 

@@ -1,1 +1,1 @@
-"""Running the kernels over many points: blocks, threads, devices, clusters and the store."""
+"""Where the numerics run: blocks, threads, devices, Dask workers and the Zarr store."""

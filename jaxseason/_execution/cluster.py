@@ -15,10 +15,10 @@ from typing import Any
 
 import jax
 
-from jaxseason._core.errors import ModelError, warn
 from jaxseason._execution.devices import local_devices
 from jaxseason._execution.engine import Tick
 from jaxseason._execution.job import Columns, Job, Runner, Take
+from jaxseason._model.errors import ModelError, warn
 from jaxseason._version import __version__
 
 try:

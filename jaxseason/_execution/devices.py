@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxseason._core.errors import ModelError
-from jaxseason._core.system import System
-from jaxseason._kernels.batch import Layout
-from jaxseason._kernels.blocks import Pass, in_blocks
+from jaxseason._floquet.batch import Layout
+from jaxseason._floquet.blocks import Pass, in_blocks
+from jaxseason._model.errors import ModelError
+from jaxseason._tracing.system import System
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxseason._core.errors import ModelError
-from jaxseason._core.status import Status
-from jaxseason._core.system import Inputs, System
 from jaxseason._execution.devices import compiled, local_devices, workers
 from jaxseason._execution.widths import block_widths
-from jaxseason._kernels.batch import Layout
-from jaxseason._kernels.blocks import Pass
-from jaxseason._kernels.passes import Options, Result, first_pass, second_pass
-from jaxseason._kernels.quantities import Quantity
+from jaxseason._floquet.batch import Layout
+from jaxseason._floquet.blocks import Pass
+from jaxseason._floquet.passes import Options, Result, first_pass, second_pass
+from jaxseason._floquet.quantities import Quantity
+from jaxseason._model.errors import ModelError
+from jaxseason._model.status import Status
+from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
 

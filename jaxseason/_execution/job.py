@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxseason._core.model import Model
-from jaxseason._core.status import Status
-from jaxseason._core.system import bind
 from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.engine import Engine, Tick
 from jaxseason._execution.widths import block_widths
-from jaxseason._kernels.quantities import Quantity
+from jaxseason._floquet.quantities import Quantity
+from jaxseason._model.model import Model
+from jaxseason._model.status import Status
+from jaxseason._tracing.system import bind
 
 Columns = dict[str, np.ndarray]
 Runner = Callable[[dict[str, Any], int, Tick], Columns]

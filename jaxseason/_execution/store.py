@@ -23,9 +23,9 @@ import xarray as xr
 import zarr
 from zarr.codecs import ZstdCodec
 
-from jaxseason._core.errors import ModelError
 from jaxseason._execution.chunks import Chunks
 from jaxseason._execution.job import Columns
+from jaxseason._model.errors import ModelError
 
 _LOCK = "status/.lock"  # Zarr warns of a stray file beside the arrays, but not inside one
 _ELSEWHERE = "Choose another name, or delete it to start anew."

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxseason._core.errors import ModelError
-from jaxseason._core.precision import is_traced
-from jaxseason._core.system import Inputs, System
 from jaxseason._execution.engine import Engine
 from jaxseason._execution.widths import block_widths
-from jaxseason._kernels.batch import Layout
-from jaxseason._kernels.blocks import Leaves, both_passes
-from jaxseason._kernels.passes import Options
-from jaxseason._kernels.quantities import Quantity
+from jaxseason._floquet.batch import Layout
+from jaxseason._floquet.blocks import Leaves, both_passes
+from jaxseason._floquet.passes import Options
+from jaxseason._floquet.quantities import Quantity
+from jaxseason._model.errors import ModelError
+from jaxseason._model.precision import is_traced
+from jaxseason._tracing.system import Inputs, System
 
 
 def traced_value(system: System, inputs: Inputs, quantity: Quantity, rtol: float) -> Array:

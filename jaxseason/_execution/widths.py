@@ -1,6 +1,6 @@
 """How many lanes a block has."""
 
-from jaxseason._core.system import System
+from jaxseason._tracing.system import System
 
 # Entries of the largest matrix, times lanes: what a CPU's cache holds, or enough to fill a GPU.
 _ENTRIES = {"cpu": 2**14, "other": 2**22}

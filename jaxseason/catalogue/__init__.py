@@ -4,8 +4,8 @@ import dataclasses
 import importlib
 from types import ModuleType
 
-from jaxseason._core.errors import ModelError, require_known
-from jaxseason._core.model import Model
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.model import Model
 
 __all__ = ["Description", "describe", "load", "names", "presets"]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxseason._core.model import Model, Parameter, Rates
+from jaxseason._model.model import Model, Parameter, Rates
 
 TITLE = "Lassa fever with seasonal rodent births"
 SOURCE = "M. A. Ibrahim 2022, PhD thesis, chapter 6"

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxseason._core.model import Model, Parameter, Rates
+from jaxseason._model.model import Model, Parameter, Rates
 
 TITLE = "Malaria with non-immune and semi-immune humans"
 SOURCE = "Ibrahim & Dénes 2021, Applied Mathematics and Computation 392:125711"

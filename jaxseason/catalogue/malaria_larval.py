@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxseason._core.model import Model, Parameter, Rates
+from jaxseason._model.model import Model, Parameter, Rates
 
 TITLE = "Malaria with mosquito larvae and a seasonal biting rate"
 SOURCE = "Traoré, Sangaré & Traoré 2018, Journal of Biological Dynamics 12:400"

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxseason._core.model import Model, Parameter, Rates
+from jaxseason._model.model import Model, Parameter, Rates
 
 TITLE = "Malaria with temperature, rainfall, nets, spraying and treatment"
 SOURCE = "Workalemahu 2018, thesis (Addis Ababa), on Asendabo, Ethiopia"

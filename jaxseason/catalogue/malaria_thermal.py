@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxseason._core.model import Model, Parameter, Rates
+from jaxseason._model.model import Model, Parameter, Rates
 from jaxseason.forcing import briere, quadratic
 
 TITLE = "Malaria with mosquito traits that follow the temperature"

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxseason._core.model import Model, Parameter, Rates
+from jaxseason._model.model import Model, Parameter, Rates
 
 TITLE = "Zika with sexual transmission and seasonal spraying"
 SOURCE = "M. A. Ibrahim 2022, PhD thesis, chapter 5"

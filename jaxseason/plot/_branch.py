@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._core.errors import require_known
+from jaxseason._model.errors import require_known
 from jaxseason.plot import _panels
 from jaxseason.plot._figure import R0, label, literal
 from jaxseason.plot._view import make_logarithmic

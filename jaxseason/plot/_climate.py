@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._analyses import mean_year as years
-from jaxseason._analyses.cadence import is_monthly
+from jaxseason._climate import mean_year as years
+from jaxseason._tables.cadence import is_monthly
 from jaxseason.plot._figure import SIZE, panels_for
 
 _STYLES = {"temperature": ("temperature (°C)", "#b2182b"), "rainfall": ("rainfall (mm/day)", "#2166ac")}

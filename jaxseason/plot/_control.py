@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxseason._analyses.steering.result import Control
-from jaxseason._core.errors import ModelError
+from jaxseason._control.result import Control
+from jaxseason._model.errors import ModelError
 from jaxseason.plot import _panels
 from jaxseason.plot._figure import axes_for, literal
 

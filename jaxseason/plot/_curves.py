@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
-from jaxseason._core.errors import ModelError
+from jaxseason._model.errors import ModelError
 from jaxseason.plot._colours import add_colourbar, colour_scale
 from jaxseason.plot._figure import R0, SIZE, literal
 from jaxseason.plot._view import AVERAGED, NO_RESULT, View, entry, is_scale, make_logarithmic, set_up

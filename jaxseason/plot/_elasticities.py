@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._analyses.sensitivity.elasticities import ranked
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._sensitivity.elasticities import ranked
 from jaxseason.plot import _bars
 from jaxseason.plot._figure import R0, SIZE, axes_for
 from jaxseason.plot._sweep import draw_view, tidied

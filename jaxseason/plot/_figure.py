@@ -19,8 +19,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from jaxseason._core.errors import ModelError
-from jaxseason._io.atomic import check_writable, replacing
+from jaxseason._model.errors import ModelError
+from jaxseason._results.atomic import check_writable, replacing
 from jaxseason.plot._colours import add_colourbar as add_colourbar
 from jaxseason.plot._colours import colour_scale as colour_scale
 

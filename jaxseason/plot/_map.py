@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxseason._core.errors import ModelError, require_known
-from jaxseason._core.status import Status
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.status import Status
 from jaxseason.plot._figure import R0, add_colourbar, axes_for, colour_scale, label, literal
 
 _NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}

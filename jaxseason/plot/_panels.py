@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known
 from jaxseason.plot._figure import SIZE, label, literal, panels_for
 
 BLUE, RED = "#2166ac", "#b2182b"

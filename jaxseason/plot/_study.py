@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._core.errors import require_known
+from jaxseason._model.errors import require_known
 from jaxseason.plot import _bars
 from jaxseason.plot._figure import R0, label, literal, panels_for
 from jaxseason.plot._panels import BLUE, RED, one_or_all, require_kind

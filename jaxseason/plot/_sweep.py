@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known
 from jaxseason.plot import _contours, _curves
 from jaxseason.plot._figure import SIZE, add_colourbar, axes_for, colour_scale, literal, panels_for
 from jaxseason.plot._view import View, is_scale, name_and_value

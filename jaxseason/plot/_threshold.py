@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._analyses.sensitivity.brackets import is_wide
+from jaxseason._sensitivity.brackets import is_wide
 from jaxseason.plot._figure import R0, axes_for, label, literal
 from jaxseason.plot._panels import require_kind
 from jaxseason.plot._view import make_logarithmic

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known
 from jaxseason.plot._figure import R0, axes_for, label, literal
 from jaxseason.plot._panels import BLUE, RED, require_kind
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._core.errors import ModelError
+from jaxseason._model.errors import ModelError
 from jaxseason.plot import _panels
 from jaxseason.plot._figure import literal
 from jaxseason.plot._view import name_and_value

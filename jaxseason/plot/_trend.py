@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxseason._analyses.dynamics.clock import Clock, as_date
-from jaxseason._core.errors import ModelError
+from jaxseason._dynamics.clock import Clock, as_date
+from jaxseason._model.errors import ModelError
 from jaxseason.plot import _panels
 from jaxseason.plot._figure import R0
 

@@ -12,8 +12,8 @@ from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.options import Json, Outputs, Rtol
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.terminal import print_json, print_table, progress_bar, report
-from jaxseason._core.errors import ModelError
-from jaxseason._core.status import Status
+from jaxseason._model.errors import ModelError
+from jaxseason._model.status import Status
 
 _MOST_ROWS_PRINTED = 200
 

@@ -13,7 +13,7 @@ from jaxseason._cli.options import Gradients, Json, Outputs, Plot, Rtol, gradien
 from jaxseason._cli.subject import BareSubject, ClimateFormat, RainfallUnit, TemperatureUnit
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known
 
 
 def register(app: typer.Typer) -> None:

@@ -14,7 +14,7 @@ from jaxseason._cli.loading import load_object
 from jaxseason._cli.options import Json, Outputs
 from jaxseason._cli.subject import ClimateFormat
 from jaxseason._cli.terminal import print_frame, print_json, progress_bar
-from jaxseason._core.errors import ModelError
+from jaxseason._model.errors import ModelError
 
 
 def register(app: typer.Typer) -> None:
@@ -89,7 +89,7 @@ class Cases:
     ] = None
 
     def read(self) -> Any:
-        from jaxseason._analyses.dynamics.clock import as_dates
+        from jaxseason._dynamics.clock import as_dates
 
         options: dict[str, Any] = dict(date_column=self.dates, date_marks=self.marks, weeks=self.weeks)
         whole = cases = js.read_cases(self.file, column=self.column, day_first=self.days_lead, **options)

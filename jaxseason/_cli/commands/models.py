@@ -9,7 +9,7 @@ from jaxseason._cli.groups import add_commands
 from jaxseason._cli.loading import is_file, load_model
 from jaxseason._cli.options import Json
 from jaxseason._cli.terminal import cell, print_json, print_table
-from jaxseason._core.model import Model, Parameter
+from jaxseason._model.model import Model, Parameter
 
 
 def register(app: typer.Typer) -> None:

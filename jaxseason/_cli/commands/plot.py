@@ -11,7 +11,7 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Outputs
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known
 
 # Kinds of result that are not drawn by the function of their own name.
 _DRAWN_BY = dict(map="r0_map", outcomes="sweep")

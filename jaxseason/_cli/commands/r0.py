@@ -10,8 +10,8 @@ from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Averaged, Gradients, Json, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.terminal import print_json, print_table
-from jaxseason._core.errors import ModelError
-from jaxseason._core.status import Status
+from jaxseason._model.errors import ModelError
+from jaxseason._model.status import Status
 
 
 def register(app: typer.Typer) -> None:
@@ -64,6 +64,6 @@ def bench(subject: Subject, vary: Vary = None, rtol: Rtol = 1e-6) -> None:
     """Time a sweep, and say where the time goes."""
     grid = parsing.grid(vary)
     model, params = subject.model, subject.params
-    from jaxseason._analyses.bench import bench
+    from jaxseason._sweep.bench import bench
 
     print(bench(model, grid or None, params, rtol=rtol))

@@ -12,7 +12,7 @@ from jaxseason._cli.options import Json, Outputs, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_frame, print_json, print_table, progress_bar
-from jaxseason._core.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known
 
 _POINTS_ALONG = 129
 

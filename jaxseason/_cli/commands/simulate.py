@@ -13,7 +13,7 @@ from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.loading import load_object
 from jaxseason._cli.options import Outputs, Rtol, Vary
 from jaxseason._cli.terminal import print_table, progress_bar, report
-from jaxseason._core.errors import ModelError
+from jaxseason._model.errors import ModelError
 
 _MOST_ROWS_PRINTED = 50
 
@@ -38,7 +38,7 @@ class Batch:
         if self.vary and self.scenarios:
             raise ModelError("Give either axes with --vary, or a table with --scenarios, not both.")
         if self.scenarios:
-            from jaxseason._io.scenarios import read_scenarios
+            from jaxseason._sweep.scenarios import read_scenarios
 
             outputs.protect(self.scenarios)
             return read_scenarios(self.scenarios)
@@ -117,7 +117,7 @@ def _print_ends(result: Any) -> None:
 
 
 def _print_points(result: Any, outputs: Outputs) -> None:
-    from jaxseason._io.tidy import as_columns
+    from jaxseason._results.tidy import as_columns
 
     status = result["status"]
     if not (outputs.output or outputs.plot) and status.size > _MOST_ROWS_PRINTED:

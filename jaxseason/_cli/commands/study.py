@@ -41,7 +41,7 @@ class Ranges:
     ] = None
 
     def read(self) -> dict[str, Any] | None:
-        from jaxseason._io.ranges import read_ranges
+        from jaxseason._sensitivity.ranges import read_ranges
 
         texts = self.range_texts or []
         typed = parsing.assignments("--range", [text for text in texts if "=" in text], "NAME=LOW:HIGH")
@@ -51,7 +51,7 @@ class Ranges:
 
 
 def _range(name: str, text: str) -> Any:
-    from jaxseason._io.ranges import log_uniform
+    from jaxseason._sensitivity.ranges import log_uniform
 
     ends = parsing.interval(text.lower().removesuffix(":log"), f"--range {name}={text}")
     return log_uniform(name, *ends) if text.lower().endswith(":log") else ends

@@ -13,8 +13,8 @@ from jaxseason._cli.options import Averaged, Gradients, Outputs, Rtol, Vary, gra
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_table, progress_bar, report
-from jaxseason._core.errors import ModelError, require_known
-from jaxseason._io.atomic import check_writable
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._results.atomic import check_writable
 
 _MOST_ROWS_PRINTED = 50
 
@@ -100,7 +100,7 @@ def _points(vary: list[str] | None, scenarios: Path | None, outputs: SweepOutput
     if bool(vary) == bool(scenarios):
         raise ModelError("Give either axes, as in --vary beta=0.1:0.9:200, or a table with --scenarios FILE.")
     if scenarios:
-        from jaxseason._io.scenarios import read_scenarios
+        from jaxseason._sweep.scenarios import read_scenarios
 
         outputs.protect(scenarios)
         return read_scenarios(scenarios)
@@ -121,7 +121,7 @@ def _print_points(result: Any) -> None:
     if result["status"].size > _MOST_ROWS_PRINTED:
         report("Nothing is saved. Add -o FILE to keep the values, or --plot FILE to draw them.")
         return
-    from jaxseason._io.tidy import as_columns
+    from jaxseason._results.tidy import as_columns
 
     columns = as_columns(result)
     columns["status"] = columns.pop("status_name")

@@ -1,1 +1,0 @@
-"""What the verbs that integrate the full system share."""

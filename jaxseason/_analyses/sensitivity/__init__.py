@@ -1,1 +1,0 @@
-"""Which parameter matters, how much, and when."""

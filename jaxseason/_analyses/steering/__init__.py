@@ -1,1 +1,0 @@
-"""The parts of `js.optimal_control` and `js.compare_strategies`."""

@@ -1,0 +1,1 @@
+"""Climate records, mean years, gridded climatologies and maps of R0."""

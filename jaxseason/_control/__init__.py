@@ -1,0 +1,1 @@
+"""Optimal control, and the comparison of strategies."""

@@ -1,1 +1,0 @@
-"""The model, its traced form, statuses and errors."""

@@ -1,0 +1,1 @@
+"""The nonlinear model: simulation, endemic orbits, branches and trends."""

@@ -1,0 +1,88 @@
+"""Cumulative infections, peaks and their times, over many parameter sets."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxseason._dynamics import datasets
+from jaxseason._dynamics.clock import Clock, read_horizon
+from jaxseason._dynamics.kernels.ending import Ending
+from jaxseason._dynamics.kernels.integrate import Solution
+from jaxseason._dynamics.kernels.simulation import OBSERVED
+from jaxseason._dynamics.runs import METHOD, prepare, receivers
+from jaxseason._dynamics.timeline import read_timeline
+from jaxseason._model.errors import require_no_clash
+from jaxseason._model.model import Model, Params, require_model
+from jaxseason._sweep.points import Grid
+
+
+def sweep_outcomes(
+    model: Model,
+    grid: Grid,
+    params: Params | None = None,
+    *,
+    horizon: Any,
+    observe: Callable[[Any, Any, Any], Any] | None = None,
+    state: Mapping[str, Any] | None = None,
+    climate: xr.Dataset | None = None,
+    start: Any = None,
+    rtol: float = 1e-8,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """Simulate at each point of a grid, and keep the totals and the peaks.
+
+    Args:
+        grid: As for `js.sweep`: a dict of name → values, or a DataFrame with one point a row.
+        horizon: The time at which to end, from t = 0, or a pair of numbers or dates to begin and end at.
+        observe: `observe(t, y, p)` gives a rate of cases, whose outcomes are added under the name `cases`.
+        params, state, climate, start, rtol, progress: As for `js.simulate`.
+
+    Returns:
+        A Dataset over the grid: `cumulative_<name>` for each compartment that takes new infections,
+        `peak_<name>` and `peak_time_<name>` for each infected one (an array is summed), and `status`.
+        Where that is not 0 the outcomes are NaN, and `status_time` and `status_compartment` say why.
+    """
+    require_model(model)
+    times, clock = read_horizon(horizon, model.time_unit, start)
+    observed = [] if observe is None else [OBSERVED]
+    require_no_clash(model.infected, observed, "compartment")
+    points = datasets.read_grid(model, grid, ())
+    with jax.enable_x64(True):
+        timeline = datasets.with_first_point(read_timeline(model, params, climate, clock), points)
+        simulation = dataclasses.replace(prepare(model, timeline, times, state, rtol), outcomes=True)
+        simulation = simulation if observe is None else simulation.with_rate("observe", observe)
+        counted = [*observed, *receivers(model, simulation.system, simulation.task.inputs)]
+        outcomes = _outcomes(counted, [*observed, *model.infected], clock)
+        require_no_clash([*points.dims, *points.coords], outcomes)
+        batch = datasets.run_grid(simulation, points, progress)
+    attrs = datasets.attrs("sweep", model, timeline, points.columns, method=METHOD, rtol=rtol, horizon=times)
+    ok = batch.solution.status == Ending.OK
+    variables = {
+        name: (points.dims, np.where(ok, pick(batch.solution), np.nan), about)
+        for name, (pick, about) in outcomes.items()
+    }
+    return xr.Dataset(variables | batch.statuses, points.coords, attrs)
+
+
+def _outcomes(counted: list[str], watched: list[str], clock: Clock) -> dict[str, tuple[Callable, dict]]:
+    """Each outcome's name, where a solution holds it, and its attributes."""
+
+    def total(name: str) -> tuple[Callable[[Solution], Any], dict]:
+        meaning = "cumulative cases" if name == OBSERVED else f"cumulative new infections into {name}"
+        return lambda solution: solution.integrals[name][..., 0], dict(long_name=meaning)
+
+    def peak(name: str) -> tuple[Callable[[Solution], Any], dict]:
+        meaning = "highest rate of cases" if name == OBSERVED else f"highest {name}"
+        return lambda solution: solution.peaks.value[name], dict(long_name=meaning)
+
+    def peak_time(name: str) -> tuple[Callable[[Solution], Any], dict]:
+        return lambda solution: solution.peaks.time[name], dict(
+            long_name="time of the peak", units=clock.unit
+        )
+
+    kinds = [(total, "cumulative", counted), (peak, "peak", watched), (peak_time, "peak_time", watched)]
+    return {f"{prefix}_{name}": outcome(name) for outcome, prefix, names in kinds for name in names}

@@ -1,0 +1,105 @@
+"""Trajectories of the full system."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxseason._dynamics import datasets
+from jaxseason._dynamics.clock import Clock, read_times
+from jaxseason._dynamics.kernels.ending import Ending
+from jaxseason._dynamics.kernels.integrate import Solution
+from jaxseason._dynamics.runs import METHOD, Simulation, explain, prepare, receivers
+from jaxseason._dynamics.timeline import read_timeline
+from jaxseason._model.errors import ModelError, require_no_clash, warn
+from jaxseason._model.model import Model, Params, require_model
+from jaxseason._results.compartments import about_compartments, entry_dims, variable
+from jaxseason._sweep.points import Grid, Points
+from jaxseason._tracing.system import System
+
+_OWN_NAMES = ("time", "date")
+
+
+def simulate(
+    model: Model,
+    times: Any,
+    params: Params | None = None,
+    *,
+    state: Mapping[str, Any] | None = None,
+    climate: xr.Dataset | None = None,
+    start: Any = None,
+    grid: Grid | None = None,
+    rtol: float = 1e-8,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """Integrate the full system from `times[0]`.
+
+    A compartment that goes negative gives a warning, and a blow-up a `ModelError`, with name and time.
+
+    Args:
+        times: Increasing numbers, in the model's unit of time, or dates.
+        params: Values in place of the model's. A function of t, or a Series or DataArray on time or on
+            dates, makes its parameter vary in time.
+        state: Initial compartments in place of the model's.
+        climate: A record from `js.read_climate`, which sets `temperature` and `rainfall` as they happened.
+        start: The date of t = 0. If `times` are dates, the default is 1 January of their first year.
+        grid: Many parameter sets, as for `js.sweep`. Then nothing raises: each point has a `status`.
+        rtol: The error of each step, relative to each compartment's own size.
+        progress: Called with the numbers of points done and in all, for a grid.
+
+    Returns:
+        A Dataset on `time`: each compartment, and `cumulative_<name>`, the new infections into that
+        compartment since `times[0]`.
+    """
+    require_model(model)
+    times, clock = read_times(times, model.time_unit, start)
+    points = None if grid is None else datasets.read_grid(model, grid, _OWN_NAMES)
+    with jax.enable_x64(True):
+        timeline = read_timeline(model, params, climate, clock)
+        timeline = timeline if points is None else datasets.with_first_point(timeline, points)
+        simulation = prepare(model, timeline, times, state, rtol)
+        counted = receivers(model, simulation.system, simulation.task.inputs)
+        require_free_names(simulation.system, counted, points)
+        if points is None:
+            result = xr.Dataset(trajectory_variables(simulation, _run(simulation, clock), counted, ()))
+        else:
+            batch = datasets.run_grid(simulation, points, progress)
+            variables = trajectory_variables(simulation, batch.solution, counted, points.dims)
+            result = xr.Dataset(variables | batch.statuses, points.coords)
+    attrs = datasets.attrs(
+        "trajectory", model, timeline, points.columns if points else (), method=METHOD, rtol=rtol
+    )
+    return result.assign_coords(clock.coordinates(times)).assign_attrs(
+        attrs | about_compartments(simulation.system)
+    )
+
+
+def require_free_names(system: System, counted: list[str], points: Points | None) -> None:
+    reserved = [*_OWN_NAMES, *(f"cumulative_{name}" for name in counted), *entry_dims(system)]
+    require_no_clash(system.shapes, [*reserved, *(datasets.STATUS_NAMES if points else ())], "compartment")
+    if points:
+        require_no_clash([*points.dims, *points.coords], [*reserved, *system.shapes])
+
+
+def _run(simulation: Simulation, clock: Clock) -> Solution:
+    solution = simulation.run()
+    if solution.status != Ending.OK:
+        message = explain(solution, simulation.system, simulation.task.inputs, clock)
+        if solution.status != Ending.NEGATIVE:
+            raise ModelError(message)
+        warn(message)
+    return solution
+
+
+def trajectory_variables(
+    simulation: Simulation, solution: Solution, counted: list[str], dims: tuple
+) -> dict[str, Any]:
+    system, along = simulation.system, (*dims, "time")
+    variables = {name: variable(system, name, along, solution.states[name]) for name in system.shapes}
+    for name in counted:
+        total = np.cumsum(np.insert(solution.integrals[name], 0, 0.0, len(dims)), len(dims))
+        meaning = f"cumulative new infections into {name}"
+        variables[f"cumulative_{name}"] = variable(system, name, along, total, meaning)
+    return variables

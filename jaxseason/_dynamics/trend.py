@@ -1,0 +1,186 @@
+"""R0 where the climate has a trend, and so no period."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxseason._dynamics import datasets
+from jaxseason._dynamics.clock import Clock, as_date, new_year, read_times
+from jaxseason._dynamics.timeline import Timeline, read_timeline
+from jaxseason._model.errors import ModelError, require_no_clash
+from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
+from jaxseason._sweep.sweep import sweep
+from jaxseason._tracing.system import bind
+from jaxseason._tracing.user_code import Names
+
+_MOMENT = "moment of the trend"
+_MOST_YEARS = 100_000
+
+
+def frozen_r0(
+    model: Model,
+    times: Any,
+    params: Params | None = None,
+    *,
+    climate: xr.Dataset | None = None,
+    start: Any = None,
+    rtol: float = 1e-6,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """R0 if every coefficient stayed for ever as it is at each time.
+
+    This is no threshold for the seasonal system: see `yearly_r0`.
+
+    Args:
+        times, params, climate, start: As for `js.simulate`.
+        rtol, progress: As for `js.sweep`.
+
+    Returns:
+        A Dataset on `time`, with `r0`, `error` and `status` as from `js.sweep`.
+    """
+    require_model(model)
+    times, clock = read_times(times, model.time_unit, start)
+    with jax.enable_x64(True):
+        timeline = read_timeline(model, params, climate, clock)
+        frozen = _retimed(model, timeline, lambda t, moment: moment, lambda moment: [])
+        return _series(
+            "frozen", model, frozen, timeline, times, timeline.covers(times, times), rtol, progress
+        )
+
+
+def yearly_r0(
+    model: Model,
+    years: int | None = None,
+    params: Params | None = None,
+    *,
+    climate: xr.Dataset | None = None,
+    start: Any = None,
+    rtol: float = 1e-6,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """The periodic R0 of each year in turn, as if that year repeated for ever.
+
+    A year is one period of the model. If that is 365 days and t = 0 has a date, each year begins on an
+    anniversary of that date.
+
+    Args:
+        years: How many, from t = 0. The default is every whole year within the records.
+        params, climate: As for `js.simulate`.
+        start: The date of t = 0. With a climate, the default is 1 January of its first year.
+        rtol, progress: As for `js.sweep`.
+
+    Returns:
+        A Dataset on `time`, the beginning of each year, with `r0`, `error` and `status` as from `js.sweep`.
+    """
+    require_model(model)
+    clock = Clock(model.time_unit, _first_new_year(climate) if start is None else as_date(start))
+    with jax.enable_x64(True):
+        timeline = read_timeline(model, params, climate, clock)
+        system, inputs = bind(model, timeline.params_at(0.0))
+        period, own_jumps = float(system.period(inputs)), np.asarray(system.jumps(inputs))
+        begins = _beginnings(years, period, timeline)
+        jumps = _jumps_of_each_year(
+            begins, period, own_jumps, timeline.breaks(begins[0], begins[-1] + period)
+        )
+        yearly = _retimed(model, timeline, lambda t, moment: moment + t % period, jumps)
+        covered = timeline.covers(begins, begins + period)
+        return _series("yearly", model, yearly, timeline, begins, covered, rtol, progress).assign_attrs(
+            period=period
+        )
+
+
+def _first_new_year(climate: Any) -> pd.Timestamp | None:
+    dated = isinstance(climate, xr.Dataset) and "time" in climate.coords and climate["time"].dtype.kind == "M"
+    return new_year(pd.Timestamp(climate["time"].values.min())) if dated else None
+
+
+def _beginnings(years: Any, period: float, timeline: Timeline) -> np.ndarray:
+    if not 0 < period < np.inf:
+        raise ModelError(f"The period is {period:g}. Make it a positive number.")
+    if years is not None:
+        if not (isinstance(years, numbers.Integral) and 1 <= int(years) <= _MOST_YEARS):
+            raise ModelError(f"years must be a whole number from 1 to {_MOST_YEARS:,}, not {years!r}.")
+        return _anniversaries(int(years), period, timeline.clock)
+    if not timeline.gaps:
+        raise ModelError("Without a record there is no last year. Say how many, with years= (--years).")
+    first, last = timeline.extent
+    begins = _anniversaries(int(np.clip(last / period + 1, 1, _MOST_YEARS)), period, timeline.clock)
+    begins = begins[(begins >= first - 1e-9 * period) & (begins + period <= last + 1e-9 * period)]
+    if not begins.size:
+        raise ModelError("The records hold no whole year from t = 0 on. Move start=, or give longer records.")
+    return begins
+
+
+def _anniversaries(count: int, period: float, clock: Clock) -> np.ndarray:
+    if clock.start is None or abs(period * DAYS_PER_UNIT[clock.unit] - 365) > 0.5:
+        return period * np.arange(count)
+    if clock.start.year + count > 9999:
+        raise ModelError("Dates end with the year 9999. Ask for fewer years, or leave out start=.")
+    return clock.times(pd.DatetimeIndex([clock.start + pd.DateOffset(years=year) for year in range(count)]))
+
+
+def _jumps_of_each_year(begins: np.ndarray, period: float, own: np.ndarray, breaks: np.ndarray) -> Callable:
+    """The year's turn, the model's own jumps and the breaks that fall in the year, from its beginning."""
+    rows = [breaks[(breaks > begin) & (breaks < begin + period)] - begin for begin in begins]
+    width = max(map(len, rows))
+    table = np.array(
+        [
+            [0.0, *(own - begin) % period, *np.pad(row, (0, width - len(row)))]
+            for begin, row in zip(begins, rows, strict=True)
+        ]
+    )
+    return lambda moment: jnp.asarray(table)[jnp.argmin(jnp.abs(begins - moment))]
+
+
+def _retimed(model: Model, timeline: Timeline, time: Callable, jumps: Callable) -> Model:
+    """The model with its field read at `time(t, moment)`, where the moment is a new parameter."""
+    require_no_clash(model.params, [_MOMENT])
+    values = {**model.params, **timeline.fixed}
+    # A forcing's own jumps are on the model's clock, not on the new one, so it goes inside the field.
+    forcings = {name: value for name, value in values.items() if callable(value)}
+    plain = {name: value for name, value in values.items() if name not in forcings}
+
+    def params_at(t: Any, p: Any) -> Names:
+        varied = {name: jnp.asarray(function(t), t.dtype) for name, function in timeline.varying.items()}
+        return Names("parameter", {name: p[name] for name in plain} | forcings | varied)
+
+    def field(t: Any, y: Any, p: Any) -> Any:
+        then = time(t, p[_MOMENT])
+        return model.field(then, y, params_at(then, p))
+
+    def state(p: Any) -> Any:
+        return model.state(params_at(p[_MOMENT], p)) if callable(model.state) else model.state
+
+    return Model(
+        field,
+        state,
+        model.infected,
+        plain | {_MOMENT: 0.0},
+        model.period,
+        jumps=lambda p: jumps(p[_MOMENT]),
+        time_unit=model.time_unit,
+        name=model.name,
+    )
+
+
+def _series(
+    meaning: str,
+    model: Model,
+    retimed: Model,
+    timeline: Timeline,
+    times: np.ndarray,
+    covered: np.ndarray,
+    rtol: float,
+    progress: Any,
+) -> xr.Dataset:
+    moments = xr.DataArray(np.where(covered, times, np.nan), dims="time")
+    swept = sweep(retimed, {_MOMENT: moments}, rtol=rtol, progress=progress)
+    attrs = datasets.attrs("trend", model, timeline, method=swept.attrs["method"], rtol=rtol, meaning=meaning)
+    variables = {name: swept[name].variable for name in ("r0", "error", "status")}
+    return xr.Dataset(variables, timeline.clock.coordinates(times), attrs)

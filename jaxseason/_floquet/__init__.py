@@ -1,0 +1,1 @@
+"""The numerics of R0, with no xarray, files or printing."""

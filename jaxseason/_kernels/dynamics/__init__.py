@@ -1,1 +1,0 @@
-"""Integrating the full, nonlinear system."""

@@ -1,0 +1,1 @@
+"""The model as its author writes it, and the statuses, errors and checks that all else shares."""

@@ -1,0 +1,110 @@
+"""The model as its author writes it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jaxseason._model.errors import ModelError, require_known
+
+Params = Mapping[str, Any]
+Rates = Mapping[str, Any]
+
+DAYS_PER_UNIT = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365 / 12, "year": 365.0}
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """What a parameter means, for listings, axis labels and sensitivity studies."""
+
+    meaning: str = ""
+    unit: str = ""
+    range: tuple[float, float] | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A compartmental model whose coefficients repeat with a period.
+
+    Args:
+        field: `field(t, y, p)` returns two dicts: the rate of every compartment, and the part of those
+            rates that is new infection. `y` and `p` give compartments and parameters by attribute.
+        state: The initial state, compartment → number or array, or a function of `p` that returns it.
+        infected: The names of the infected compartments.
+        params: Parameter → number, array, forcing or None.
+        period: The period of the forcing, or the name of the parameter that holds it.
+        jumps: The times at which the field jumps, or a function of `p` that returns them.
+        time_unit: "hour", "day", "week", "month" or "year".
+        name: A name for results and plots. The default is the field's.
+        about: Parameter → `Parameter`, for those that you care to describe.
+    """
+
+    field: Callable[[Any, Any, Any], tuple[Rates, Rates]]
+    state: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
+    infected: Sequence[str]
+    params: Params
+    period: float | str
+    _: dataclasses.KW_ONLY
+    jumps: Sequence[float] | Callable[[Any], Any] = ()
+    time_unit: str = "day"
+    name: str = ""
+    about: Mapping[str, Parameter] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_kinds(self)
+        infected = (self.infected,) if isinstance(self.infected, str) else tuple(self.infected)
+        own_copies = dict(
+            infected=infected,
+            params=dict(self.params),
+            state=self.state if callable(self.state) else dict(self.state),
+            about=dict(self.about),
+            name=self.name or getattr(self.field, "__name__", "model"),
+        )
+        for attribute, value in own_copies.items():
+            object.__setattr__(self, attribute, value)
+        _check_names(self)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with some arguments changed. `params` overrides values, and keeps the others."""
+        require_known("argument", changes, [field.name for field in dataclasses.fields(self)])
+        changes["params"] = overridden(self, changes.get("params"))
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: infected {', '.join(self.infected)}; {len(self.params)} parameters>"
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a Model, not {type(model).__name__}. Use js.Model or js.catalogue.load.")
+
+
+def overridden(model: Model, params: Params | None) -> dict[str, Any]:
+    """The model's parameters, with `params` in place of its own values."""
+    if params is None:
+        return dict(model.params)
+    if not isinstance(params, Mapping):
+        raise ModelError(f"params must be a dict of name → value, not {type(params).__name__}.")
+    require_known("parameter", params, model.params)
+    return {**model.params, **params}
+
+
+def _check_kinds(model: Model) -> None:
+    if not callable(model.field):
+        raise ModelError("The model's first argument must be a function, field(t, y, p).")
+    if not isinstance(model.params, Mapping):
+        raise ModelError("params must be a dict of name → value.")
+    if not (callable(model.state) or isinstance(model.state, Mapping)):
+        raise ModelError("state must be a dict of compartment → value, or a function of p that returns one.")
+
+
+def _check_names(model: Model) -> None:
+    if not model.infected or len(set(model.infected)) < len(model.infected):
+        raise ModelError("infected must name at least one compartment, and each only once.")
+    if not all(isinstance(name, str) for name in model.params):
+        raise ModelError("The names of parameters must be strings.")
+    if not callable(model.state):
+        require_known("compartment", model.infected, model.state)
+    if isinstance(model.period, str):
+        require_known("parameter", [model.period], model.params)
+    require_known("parameter", model.about, model.params)
+    require_known("time unit", [model.time_unit], DAYS_PER_UNIT)

@@ -1,0 +1,38 @@
+"""Which precision a call computes in."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseason._model.errors import ModelError
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether this call runs under one of the user's own transformations."""
+    # Under `jit` even a constant becomes a tracer, though no argument need be one.
+    probe = jax.lax.neg(np.int32(0))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, probe)))
+
+
+def precision_for(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """Float64 for a call from plain Python; the user's own setting under a transformation."""
+    return contextlib.nullcontext() if is_traced(*trees) else jax.enable_x64(True)
+
+
+def working_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_array(what: str, value: Any) -> Any:
+    """`value` in the working precision: a NumPy array, unless it is traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([value], lambda x: x is None)):
+        return jnp.asarray(value, working_dtype())
+    try:
+        if np.asarray(value).dtype.kind in "biuf":
+            return np.array(value, working_dtype())
+    except ValueError:
+        pass
+    raise ModelError(f"{what} must be a real number or an array of them, not {value!r}.")

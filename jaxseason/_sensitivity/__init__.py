@@ -1,0 +1,1 @@
+"""What moves R0: elasticities, thresholds, timing and global studies."""

@@ -1,0 +1,47 @@
+"""Checks of the arguments that these verbs share."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.model import Model, Params, overridden, require_model
+from jaxseason._model.precision import is_traced
+
+
+def require_plain_python(verb: str) -> None:
+    if is_traced():
+        raise ModelError(f"{verb} cannot run under jit. Call it from plain Python.")
+
+
+def value_of(model: Model, name: str, params: Params | None) -> Any:
+    require_model(model)
+    if not isinstance(name, str):
+        raise ModelError(f"Expected the name of a parameter, not {name!r}.")
+    require_known("parameter", [name], model.params)
+    return overridden(model, params)[name]
+
+
+def require_one_number(model: Model, name: str, params: Params | None) -> None:
+    value = value_of(model, name, params)
+    if callable(value) or np.ndim(value):
+        raise ModelError(
+            f"{name!r} is {'a forcing' if callable(value) else 'an array'}, not one number. "
+            "Give the model a number that scales or shifts it, and vary that."
+        )
+
+
+def checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = np.asarray(bounds, float).reshape(2).tolist()
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 < high - low < np.inf:
+        raise ModelError(f"The bounds of {name!r} must be two finite numbers, (low, high), not {bounds!r}.")
+    return low, high
+
+
+def require_count(name: str, count: Any, fewest: int, most: int) -> None:
+    if not (isinstance(count, numbers.Integral) and fewest <= int(count) <= most):
+        raise ModelError(f"{name} must be a whole number from {fewest:,} to {most:,}, not {count!r}.")

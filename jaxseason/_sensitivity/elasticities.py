@@ -1,0 +1,59 @@
+"""The elasticities of R0, ranked."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxseason._model.errors import ModelError
+from jaxseason._model.model import Model, Params
+from jaxseason._model.status import Status
+from jaxseason._sweep.points import Grid
+from jaxseason._sweep.sweep import Progress, sweep
+
+
+def elasticities(
+    model: Model,
+    params: Params | None = None,
+    *,
+    wrt: str | Sequence[str] = "all",
+    grid: Grid | None = None,
+    rtol: float = 1e-6,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """The elasticity of R0 to each parameter: its change in percent for a change of 1 %.
+
+    Args:
+        model: The model.
+        params: Values that override the model's own.
+        wrt: The parameters, or "all".
+        grid: As for `js.sweep`, for the elasticities at each of its points.
+        rtol: The relative error of R0.
+        progress: Called with the number of points done and the total.
+
+    Returns:
+        What `js.sweep` gives, with `wrt` in falling order of the elasticity's mean size.
+
+    Raises:
+        ModelError: If there is no grid, and the point has no R0 or one of 0.
+    """
+    result = sweep(model, {} if grid is None else grid, params, gradients=wrt, rtol=rtol, progress=progress)
+    if "elasticity" not in result:
+        raise ModelError("An elasticity needs a parameter that is a number. Name at least one in wrt.")
+    if not result["status"].ndim:
+        _require_positive_r0(result)
+    return ranked(result).assign_attrs(kind="elasticities")
+
+
+def ranked(result: xr.Dataset) -> xr.Dataset:
+    size = abs(result["elasticity"]).fillna(0).mean(result["status"].dims)
+    return result.isel(wrt=np.argsort(-size.values, kind="stable"))
+
+
+def _require_positive_r0(point: xr.Dataset) -> None:
+    if status := Status(int(point["status"])):
+        raise ModelError(status.message)
+    if point["r0"] == 0:
+        raise ModelError(
+            "R0 is 0 here, so it has no elasticities. Choose a point at which infection spreads."
+        )

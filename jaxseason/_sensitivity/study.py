@@ -1,0 +1,149 @@
+"""Global sensitivity: an output over ranges of its parameters."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
+from jaxseason._model.model import Model, Params
+from jaxseason._sensitivity import designs, indices
+from jaxseason._sensitivity.arguments import require_count, require_plain_python
+from jaxseason._sensitivity.outputs import Output, output_of
+from jaxseason._sweep.points import parameter_attrs, require_room
+from jaxseason._sweep.sweep import Progress
+
+_MEASURES = dict(
+    prcc="partial rank correlation",
+    first_order="first-order Sobol index",
+    total="total Sobol index",
+    dgsm="mean squared derivative",
+    total_bound="upper bound on the total Sobol index",
+)
+_RESERVED = [f"{name}{end}" for name in _MEASURES for end in ("", "_low", "_high")]
+_RESERVED += ["sample", "wrt", "status", "gradient"]
+_SPARE_SAMPLES = 4  # beyond one a parameter: the fewest that give a partial correlation an interval
+
+
+def study(
+    model: Model | Callable[[pd.DataFrame], Any],
+    ranges: designs.Ranges = None,
+    params: Params | None = None,
+    *,
+    design: str = "lhs",
+    samples: int = 1024,
+    seed: int = 0,
+    gradients: bool = False,
+    outcome: str | None = None,
+    horizon: Any = None,
+    rtol: float | None = None,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Sample the parameters independently, and measure how much each matters to R0 or another output.
+
+    Args:
+        model: The model. Or any function from a DataFrame of samples to one number for each row.
+        ranges: Parameter → (low, high), or a SciPy distribution. Or a list of parameters whose ranges the
+            model's `about` holds; the default is all of those.
+        params: Values that override the model's own, for the parameters that stay fixed.
+        design: "lhs", a Latin hypercube; or "sobol", which adds Sobol indices. That rounds `samples` up to a
+            power of two, and computes it (parameters + 2) times.
+        samples: The number of samples.
+        seed: The same seed gives the same samples.
+        gradients: Whether to add the measures from R0's exact gradient.
+        outcome: A variable of `js.sweep_outcomes`, to study in place of R0.
+        horizon: How long to simulate for that outcome.
+        rtol: The tolerance of `js.sweep` or `js.sweep_outcomes`.
+        progress: Called with the number of points done and the total.
+
+    Returns:
+        On `sample`: the parameters, the output and `status`. On `wrt`: `prcc`, and where asked for
+        `first_order`, `total`, `dgsm` and `total_bound`, each with the `_low` and `_high` of its 95 %
+        interval. The attributes hold the output's distribution, and the number `flagged`.
+    """
+    require_plain_python("study")
+    output = output_of(model, params, gradients, outcome, horizon, rtol, progress)
+    laws = designs.distributions(output.model, ranges, params)
+    size = _checked_size(laws, output, design, samples, seed)
+    shares = designs.unit_points(design, size, len(laws), seed)
+    table = {name: designs.quantile(laws[name], row) for name, row in zip(laws, shares, strict=True)}
+    result = output.compute(pd.DataFrame(table))
+    y, independent = result[output.name].values, size * (2 if design == "sobol" else 1)
+    usable = np.flatnonzero(np.isfinite(y[:independent]))
+    _judge(result, y, len(usable), len(laws))
+    x = np.array(list(table.values()))
+    measures = indices.prcc(x[:, usable], y[usable])
+    if design == "sobol":
+        measures |= _sobol(y.reshape(-1, size))
+    if gradients:
+        measures |= _dgsm(result, laws, x, shares, usable)
+    result.attrs |= _record(laws, output, y, independent) | dict(design=design, seed=seed)
+    return _assembled(result, output, table, measures)
+
+
+def _checked_size(laws: dict[str, Any], output: Output, design: str, samples: int, seed: int) -> int:
+    require_known("design", [design], designs.DESIGNS)
+    require_no_clash(laws, [*_RESERVED, output.name])
+    require_count("samples", samples, len(laws) + _SPARE_SAMPLES, 2**30)
+    require_count("seed", seed, 0, 2**63 - 1)
+    size = designs.base_size(design, samples)
+    require_room(
+        size * (len(laws) + 2 if design == "sobol" else 1), 80 * (len(laws) + 1), "Use fewer samples."
+    )
+    return size
+
+
+def _judge(result: xr.Dataset, y: np.ndarray, usable: int, parameters: int) -> None:
+    status, flagged = result["status"], np.count_nonzero(result["status"])
+    meanings = dict(zip(status.attrs["flag_values"], status.attrs["flag_meanings"].split(), strict=True))
+    counts = zip(*np.unique(status.values[status.values != 0], return_counts=True), strict=True)
+    causes = ", ".join(f"{count:,} {meanings[code]}" for code, count in counts)
+    lost = f"{flagged:,} of {len(y):,} samples have no value ({causes})."
+    if usable < parameters + _SPARE_SAMPLES:
+        raise ModelError(f"{lost} That leaves too few for a study. Narrow the ranges, or draw more samples.")
+    if flagged:
+        warn(f"{lost} The measures describe the others, and may be biased. See `status`.")
+    if np.nanmin(y) == np.nanmax(y):
+        warn(f"The output is {np.nanmin(y):.6g} in every sample, so no parameter can be ranked.")
+
+
+def _sobol(blocks: np.ndarray) -> indices.Measures:
+    whole = np.isfinite(blocks).all(0)
+    if whole.sum() < _SPARE_SAMPLES:
+        raise ModelError(
+            "Too few samples have a value in every block of the Sobol design. Narrow the ranges."
+        )
+    return indices.sobol(blocks[:, whole])
+
+
+def _dgsm(
+    result: xr.Dataset, laws: dict[str, Any], x: np.ndarray, shares: np.ndarray, usable: np.ndarray
+) -> indices.Measures:
+    gradient = result["gradient"].values.T
+    kept = usable[np.isfinite(gradient[:, usable]).all(0)]
+    if len(kept) < _SPARE_SAMPLES:
+        raise ModelError("Too few samples have a gradient. Study these ranges without gradients.")
+    if len(kept) < len(usable):
+        warn(f"{len(usable) - len(kept):,} samples have an R0 but no gradient, and are left out of `dgsm`.")
+    scales = np.array([*map(indices.poincare_scale, laws.values(), x[:, kept], shares[:, kept])])
+    return indices.dgsm(gradient[:, kept], scales, result["r0"].values[kept])
+
+
+def _record(laws: dict[str, Any], output: Output, y: np.ndarray, independent: int) -> dict[str, Any]:
+    drawn, ranges = y[:independent], {name: designs.described(law) for name, law in laws.items()}
+    record = dict(kind="study", output=output.name, ranges=json.dumps(ranges), independent=independent)
+    record |= dict(flagged=int(np.isnan(y).sum()), **indices.spread(drawn[np.isfinite(drawn)]))
+    return record | (indices.probability_above_one(drawn) if output.name == "r0" else {})
+
+
+def _assembled(
+    result: xr.Dataset, output: Output, table: dict[str, np.ndarray], measures: indices.Measures
+) -> xr.Dataset:
+    about = {name: parameter_attrs(output.model, name) if output.model else {} for name in table}
+    coords = {name: ("sample", values, about[name]) for name, values in table.items()}
+    meanings = {name: dict(long_name=meaning) for name, meaning in _MEASURES.items()}
+    variables = {name: ("wrt", values, meanings.get(name, {})) for name, values in measures.items()}
+    return result.assign_coords(coords).assign_coords(wrt=list(table)).assign(variables)

@@ -1,0 +1,135 @@
+"""Testing a model against the assumptions behind R0."""
+
+import dataclasses
+import textwrap
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxseason._floquet.quantities import Quantity
+from jaxseason._model.model import Model, Params
+from jaxseason._model.status import Status
+from jaxseason._sweep.disease_free import as_dataset, look
+from jaxseason._sweep.r0 import on_host
+from jaxseason._tracing.system import bind, entry_labels
+
+# In the order in which the kernels test them, each with the statuses that say that it fails.
+_ASSUMPTIONS = {
+    "the inputs are usable": (Status.MISSING_INPUT, Status.BAD_SETUP, Status.TOO_MANY_JUMPS),
+    "the field repeats with the period": (Status.NOT_PERIODIC,),
+    "no infection is imported": (Status.IMPORTED_INFECTION,),
+    "a disease-free orbit attracts, and the field is finite on it": (
+        Status.NOT_FINITE,
+        Status.NO_ORBIT,
+        Status.UNSTABLE_ORBIT,
+        Status.NEGATIVE_ORBIT,
+    ),
+    "no new infection is negative (F ≥ 0)": (Status.NEGATIVE_INFECTION,),
+    "V has no positive entry off its diagonal": (Status.NEGATIVE_TRANSFER,),
+    "infection dies out without new infections (V is stable)": (Status.NO_WAY_OUT,),
+    "R0 meets rtol": (Status.TOLERANCE_NOT_MET,),
+}
+_LARGEST_PRINTED_MATRIX = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    """What `check` found. Print it for a report. What could not be had is NaN or None.
+
+    Attributes:
+        status: `Status.OK`, or the first assumption that fails.
+        orbit: The result of `disease_free`.
+        F: The mean over the period of the new infections in each row, by an infected of each column.
+        V: The mean of all other flows, likewise.
+    """
+
+    status: Status
+    r0: float
+    r0_averaged: float
+    growth_rate: float
+    orbit: xr.Dataset | None
+    F: pd.DataFrame | None
+    V: pd.DataFrame | None
+    _model: Model
+
+    @property
+    def ok(self) -> bool:
+        """Whether every assumption holds."""
+        return self.status is Status.OK
+
+    def __repr__(self) -> str:
+        parts = [self._assumptions(), self._ranges(), self._matrices(), self._thresholds()]
+        return "\n\n".join(text for part in parts if (text := "\n".join(part)))
+
+    def _assumptions(self) -> Iterator[str]:
+        yield f"Assumptions of {self._model.name}"
+        verdict = "ok"
+        for assumption, failures in _ASSUMPTIONS.items():
+            if self.status in failures:
+                yield f"  {'FAILS':<9}{assumption}"
+                yield textwrap.indent(textwrap.fill(self.status.message, 88), " " * 11)
+                verdict = "untested"
+            else:
+                yield f"  {verdict:<9}{assumption}"
+
+    def _ranges(self) -> Iterator[str]:
+        names = (
+            [] if self.orbit is None else [n for n in self.orbit.data_vars if n not in self._model.infected]
+        )
+        if self.orbit is not None and names:
+            yield "Disease-free orbit"
+            for name in map(str, names):
+                values = self.orbit[name].values
+                for label, entry in zip(
+                    entry_labels(name, values.shape[1:]), values.reshape(len(values), -1).T, strict=True
+                ):
+                    low, high = f"{entry.min():.6g}", f"{entry.max():.6g}"
+                    yield f"  {label:<9} {low if low == high else f'{low} to {high}'}"
+
+    def _matrices(self) -> Iterator[str]:
+        for name, matrix in (("F", self.F), ("V", self.V)):
+            if matrix is not None:
+                yield f"Nonzero entries of {name}, as means over the period (row: to, column: from)"
+                yield textwrap.indent(_nonzero_entries(matrix), "  ")
+
+    def _thresholds(self) -> Iterator[str]:
+        if not self.ok:
+            return
+        yield f"R0           {self.r0:.7g}"
+        yield f"averaged R0  {self.r0_averaged:.7g}"
+        yield f"growth rate  {self.growth_rate:.7g} per {self._model.time_unit}"
+        if (self.r0 - 1) * (self.r0_averaged - 1) < 0:
+            fate = "grow" if self.r0 > 1 else "die out"
+            yield f"Warning: the averaged R0 lies on the other side of 1. A few cases {fate}, as R0 says."
+
+
+def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Findings:
+    """Test the assumptions behind R0, and show what is derived from the field.
+
+    A model that breaks an assumption is no error here: see `ok` and `status`, or print the result.
+    """
+    orbit_status, found = look(model, params, rtol)
+    orbit, infection, transfer = None, None, None
+    with jax.enable_x64(True):
+        system, _ = bind(model, params)
+    if orbit_status is Status.OK:
+        labels, orbit = system.labels(system.infected), as_dataset(model, params, rtol, found)
+        infection, transfer = (pd.DataFrame(np.array(x[..., 0]), labels, labels) for x in found.means[:2])
+    status, r0 = on_host(Quantity.R0, model, params, rtol)
+    averaged, growth = (
+        on_host(quantity, model, params, rtol)[1] if status is Status.OK else np.nan
+        for quantity in (Quantity.AVERAGED, Quantity.GROWTH)
+    )
+    return Findings(status, r0, averaged, growth, orbit, infection, transfer, model)
+
+
+def _nonzero_entries(matrix: pd.DataFrame) -> str:
+    if len(matrix) <= _LARGEST_PRINTED_MATRIX:
+        return matrix.map(lambda x: f"{x:.4g}" if x else ".").to_string()
+    # Too large to print whole, so count the entries between each pair of compartments.
+    names = matrix.index.str.partition("[").get_level_values(0)
+    counts = (matrix != 0).groupby(names, sort=False).sum().T.groupby(names, sort=False).sum().T
+    return counts.map(lambda count: f"{count} entries" if count else ".").to_string()

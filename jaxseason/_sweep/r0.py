@@ -1,0 +1,79 @@
+"""R0, the averaged R0 and the growth rate at one point."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseason._execution.engine import Engine
+from jaxseason._execution.traced import traced_value
+from jaxseason._floquet.quantities import Quantity
+from jaxseason._model.errors import ModelError
+from jaxseason._model.model import Model, Params
+from jaxseason._model.precision import is_traced, precision_for
+from jaxseason._model.status import Status
+from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
+from jaxseason._tracing.system import bind
+
+_TURN_ON_FLOAT64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
+
+
+def r0(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
+    """The basic reproduction number of the seasonal model.
+
+    Args:
+        model: The model.
+        params: Values that override the model's own.
+        rtol: The relative error to meet.
+
+    Returns:
+        A NumPy float64, or a JAX scalar under `jit`, `vmap`, `grad` or `jacfwd`, where a failure is NaN.
+
+    Raises:
+        ModelError: If there is no R0, or it cannot be had to `rtol`. The message says why.
+    """
+    return _at_point(Quantity.R0, model, params, rtol)
+
+
+def r0_averaged(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
+    """ρ(⟨F⟩⟨V⟩⁻¹), the usual stand-in for R0, which may lie on the wrong side of 1. Used like `r0`."""
+    return _at_point(Quantity.AVERAGED, model, params, rtol)
+
+
+def growth_rate(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
+    """The rate at which a few cases grow in the long run, per unit of time. Used like `r0`.
+
+    The error is relative to the rate, or to a tenth over the period if that is larger.
+    """
+    return _at_point(Quantity.GROWTH, model, params, rtol)
+
+
+def on_host(quantity: Quantity, model: Model, params: Params | None, rtol: float) -> tuple[Status, float]:
+    """A call from plain Python, in float64."""
+    with jax.enable_x64(True):
+        system, inputs = bind(model, params)
+        engine = Engine(system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64))
+        warn_of_rounded_constants(model, params, system, inputs, engine.rtol)
+        result = engine.run({}, 1)
+        status = Status(int(result.status[0]))
+        if status is Status.OK and result.closed[0]:
+            warn_of_closed_population(model, engine, {}, float(result.value[0]))
+    return status, np.float64(result.value[0])
+
+
+def _at_point(quantity: Quantity, model: Model, params: Params | None, rtol: float) -> Any:
+    with precision_for(params):
+        _, inputs = bind(model, params)
+    # The model itself may hold the tracers, so only its inputs can tell.
+    if is_traced(inputs):
+        system, inputs = bind(model, params)
+        return traced_value(system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64))
+    status, value = on_host(quantity, model, params, rtol)
+    if status is Status.MISSING_INPUT:
+        missing = [
+            name for name, x in inputs.params.items() if any(np.isnan(a).any() for a in jax.tree.leaves(x))
+        ]
+        raise ModelError(f"{status.message} See {', '.join(missing) or '`state`, `period` and `jumps`'}.")
+    if status is not Status.OK:
+        raise ModelError(status.message)
+    return value

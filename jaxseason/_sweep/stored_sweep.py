@@ -1,0 +1,64 @@
+"""A sweep that goes to a store, and what tells one such sweep from another."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxseason._execution.job import Job
+from jaxseason._execution.store import Store, claimed, open_store
+from jaxseason._model.errors import ModelError
+from jaxseason._sweep.points import Points
+from jaxseason._version import FORMAT_VERSION
+
+
+def into_store(
+    where: Any, job: Job, points: Points, template: xr.Dataset, fill: Callable[[Store], None]
+) -> xr.Dataset:
+    """The finished store, opened lazily. `fill` computes what it lacks."""
+    if not isinstance(where, str | os.PathLike) or "://" in str(where) or where == "":
+        raise ModelError(f"store must be the path of a folder, such as 'sweep.zarr', not {where!r}.")
+    path = Path(where).expanduser().resolve()
+    with claimed(path, template, _identity(job, points)) as store:
+        try:
+            fill(store)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(
+                f"Interrupted. {where} holds {store.points_done:,} of {points.count:,} points. "
+                "Run the same sweep again to finish it."
+            ) from None
+    return open_store(path)[list(template.variables)]
+
+
+def _identity(job: Job, points: Points) -> dict[str, str]:
+    """All that the values depend on beyond rtol. A refusal names the first that differs."""
+    engine = job.engine()
+    fixed = {name: x for name, x in engine.inputs.params.items() if name not in points.columns}
+    swept = {name: (column.dims, column.values) for name, column in points.columns.items()}
+    coords = {name: (coord.dims, coord.values) for name, coord in points.coords.items()}
+    return {
+        "another format version": str(FORMAT_VERSION),
+        "another precision": job.precision,
+        "another rtol": repr(job.rtol),
+        "another model (its equations or data, or the version of JAX)": _digest(
+            engine.system.fingerprint, engine.inputs.captured, engine.inputs.given
+        ),
+        "another grid": _digest(list(points.sizes.items()), swept, coords),
+        "other parameters": _digest(fixed),
+        "another choice of gradients or of the averaged R0": _digest(job.gradients, job.averaged),
+    }
+
+
+def _digest(*trees: Any) -> str:
+    digest = hashlib.sha256()
+    for place, leaf in jax.tree.flatten_with_path(trees)[0]:
+        array = np.asarray(leaf)
+        array = array.astype(str) if array.dtype.kind in "OT" else array
+        digest.update(f"{jax.tree_util.keystr(place)} {array.dtype} {array.shape}".encode())
+        digest.update(array.ravel().view(np.uint8).data)
+    return digest.hexdigest()[:32]

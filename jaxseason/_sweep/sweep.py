@@ -1,0 +1,195 @@
+"""R0 and its gradients over many points."""
+
+import contextlib
+import dataclasses
+import numbers
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxseason._execution.chunks import chunk_size, runs
+from jaxseason._execution.job import Columns, Job, Local
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.model import Model, Params, overridden, require_model
+from jaxseason._model.precision import is_traced
+from jaxseason._model.status import Status
+from jaxseason._results.provenance import STATUS_ATTRS, provenance
+from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
+from jaxseason._sweep.points import Grid, Points, points_of, require_room
+from jaxseason._tracing.system import bind, entry_labels
+
+Progress = Callable[[int, int], None]
+
+_RUN = 2**15  # points between two pauses of the threads
+_METHOD = (
+    "root of the monodromy's spectral radius; Lawson's Runge-Kutta method of order 5, then Radau IIA for "
+    "hard points; error from three successive meshes"
+)
+_ATTRS: dict[str, dict[str, Any]] = dict(
+    r0=dict(long_name="basic reproduction number"),
+    error=dict(long_name="estimated relative error of r0"),
+    status=STATUS_ATTRS,
+    gradient=dict(long_name="derivative of r0"),
+    elasticity=dict(long_name="elasticity of r0"),
+    r0_averaged=dict(long_name="reproduction number of the averaged system"),
+)
+
+
+def sweep(
+    model: Model,
+    grid: Grid,
+    params: Params | None = None,
+    *,
+    gradients: str | Sequence[str] = (),
+    rtol: float = 1e-6,
+    store: str | os.PathLike[str] | None = None,
+    averaged: bool = False,
+    progress: Progress | None = None,
+    device: str | None = None,
+    block: int | None = None,
+    precision: str = "float64",
+    client: Any = None,
+) -> xr.Dataset:
+    """R0 at every point of a grid. A point that fails gets a status, and spoils no other.
+
+    Args:
+        model: The model.
+        grid: Parameter → values, for their product; a value that is a DataArray broadcasts by its
+            dimensions' names instead. Or a DataFrame, with a point in each row.
+        params: Values that override the model's own, for the parameters that are not swept.
+        gradients: The parameters to differentiate by, or "all".
+        rtol: The relative error that each point must meet.
+        store: A Zarr folder that takes the results chunk by chunk. Running the same sweep again finishes it.
+        averaged: Whether to add `r0_averaged`.
+        progress: Called with the number of points done and the total.
+        device: "cpu" or "gpu". All local devices of the kind are used; by default, of JAX's default kind.
+        block: The number of points computed side by side. The default suits the device.
+        precision: "float64", or "float32", which reaches an `rtol` of 1e-4.
+        client: A Dask client, or a scheduler's address, to compute on a cluster.
+
+    Returns:
+        `r0`, its relative `error`, and `status`, which is 0 where all is well; elsewhere `r0` is NaN.
+        With `gradients`, also `gradient` and `elasticity` along `wrt`.
+    """
+    if is_traced():
+        raise ModelError("sweep cannot run under jit. Call it from plain Python, or use jax.vmap of js.r0.")
+    require_model(model)
+    points = points_of(model, grid, [*_ATTRS, "wrt"])
+    _check_options(precision, block)
+    values = overridden(model, params) | points.first()
+    with jax.enable_x64(precision == "float64"):
+        rtol = reachable_rtol(model, rtol, 'For more, use precision="float64".')
+        system, inputs = bind(model, values)
+        warn_of_rounded_constants(model, values, system, inputs, rtol)
+    names = _gradient_names(gradients, inputs.params)
+    job = Job(model, values, names, averaged, rtol, precision, device, block)
+    wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
+    with _place(job, client) as place:
+        settings = dict(method=_METHOD, rtol=rtol, precision=precision, device=place.platform)
+        template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
+        work = _Work(job, points, place, progress)
+        return work.in_memory(template) if store is None else work.in_store(store, template)
+
+
+def _check_options(precision: str, block: int | None) -> None:
+    require_known("precision", [precision], ["float64", "float32"])
+    if block is not None and not (isinstance(block, numbers.Integral) and 1 <= block <= 2**20):
+        raise ModelError(f"block must be a whole number of points from 1 to {2**20:,}, not {block!r}.")
+
+
+def _gradient_names(gradients: str | Sequence[str], params: dict[str, Any]) -> tuple[str, ...]:
+    numeric = [name for name, value in params.items() if isinstance(value, np.ndarray)]
+    names = [gradients] if isinstance(gradients, str) else list(dict.fromkeys(gradients))
+    if names == ["all"] and "all" not in params:
+        return tuple(numeric)
+    require_known("parameter", names, params)
+    if others := [name for name in names if name not in numeric]:
+        raise ModelError(
+            f"{others[0]!r} is not a number, so a sweep has no gradient by it. "
+            "Use jax.grad of js.r0 for a forcing."
+        )
+    return tuple(names)
+
+
+def _template(job: Job, points: Points, wrt: list[str], attrs: dict[str, Any]) -> xr.Dataset:
+    """The result before any point is done. Its arrays are views of one number, and take no memory."""
+    if points.count >= 2**50:
+        raise ModelError(f"The grid has {points.count:,} points, which no machine can hold. Use fewer.")
+    names = (
+        ["r0", "error", "status"] + ["gradient", "elasticity"] * bool(wrt) + ["r0_averaged"] * job.averaged
+    )
+
+    def variable(name: str) -> xr.Variable:
+        sizes = points.sizes | (dict(wrt=len(wrt)) if name in ("gradient", "elasticity") else {})
+        blank = np.int8(Status.NOT_DONE) if name == "status" else np.array(np.nan, job.precision)
+        return xr.Variable(tuple(sizes), np.broadcast_to(blank, tuple(sizes.values())), _ATTRS[name])
+
+    coords = points.coords | (dict(wrt=xr.Variable("wrt", wrt)) if wrt else {})
+    return xr.Dataset({name: variable(name) for name in names}, coords, attrs)
+
+
+def _place(job: Job, client: Any) -> contextlib.AbstractContextManager[Any]:
+    if client is None:
+        return contextlib.nullcontext(Local(job))
+    from jaxseason._execution.cluster import on_cluster
+
+    return on_cluster(client, job)
+
+
+@dataclasses.dataclass
+class _Work:
+    job: Job
+    points: Points
+    place: Any  # a Local or a Cluster
+    progress: Progress | None
+    done: int = 0
+
+    def in_memory(self, template: xr.Dataset) -> xr.Dataset:
+        count, appetite = self.points.count, self.place.appetite
+        each = sum(x.nbytes for x in template.data_vars.values()) // count
+        require_room(count, each, "Use fewer points, or write to a store (store=, or -o NAME.zarr).")
+        whole = {str(name): np.empty(x.shape, x.dtype) for name, x in template.data_vars.items()}
+        size = max(_RUN, 4 * appetite) if isinstance(self.place, Local) else max(chunk_size(count), appetite)
+        for run, columns in self._computed(runs(count, size)):
+            for name, values in whole.items():
+                values.reshape(count, *columns[name].shape[1:])[run.start : run.stop] = columns[name]
+        return template.copy(deep=False, data=whole)
+
+    def in_store(self, where: Any, template: xr.Dataset) -> xr.Dataset:
+        from jaxseason._sweep.stored_sweep import into_store  # Zarr is slow to import
+
+        return into_store(where, self.job, self.points, template, self._fill)
+
+    def _fill(self, store: Any) -> None:
+        self._tick(store.points_done)
+        for run, columns in self._computed(store.missing(self.place.appetite)):
+            store.write(run, columns)
+
+    def _computed(self, wanted: Iterable[range]) -> Iterator[tuple[range, Columns]]:
+        checked = False
+        for run, columns in self.place.compute(wanted, self._take, self._tick):
+            yield run, columns
+            checked = checked or self._check_closed(run, columns)
+
+    def _take(self, run: range) -> dict[str, Any]:
+        return self.points.take(np.arange(run.start, run.stop))
+
+    def _tick(self, count: int) -> None:
+        self.done = min(self.done + count, self.points.count)
+        if self.progress:
+            self.progress(self.done, self.points.count)
+
+    def _check_closed(self, run: range, columns: Columns) -> bool:
+        """Look at one point with a closed population, if the run has any."""
+        found = np.flatnonzero(columns["closed"] & (columns["r0"] > 0))[:1]
+        # A cluster's kind of device may be missing here.
+        job = self.job if isinstance(self.place, Local) else dataclasses.replace(self.job, device=None)
+        if len(found):
+            with jax.enable_x64(job.precision == "float64"):
+                point = self.points.take(run.start + found)
+                warn_of_closed_population(job.model, job.engine(), point, columns["r0"][found[0]])
+        return bool(len(found))

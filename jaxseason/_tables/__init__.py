@@ -1,0 +1,1 @@
+"""Users' tables: cells, headers, numerals, dates and units."""

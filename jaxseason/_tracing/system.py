@@ -1,0 +1,213 @@
+"""A model traced once into code, a `System`, and the numbers that the code takes, its `Inputs`.
+
+Kernels take the system as a static argument and the inputs as arrays, so one compilation serves all
+values of the parameters, and all models whose equations are the same.
+"""
+
+import dataclasses
+import hashlib
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.model import Model, Params, overridden, require_model
+from jaxseason._model.precision import as_array, working_dtype
+from jaxseason._tracing import user_code
+
+State = dict[str, jax.Array]
+
+
+class Inputs(NamedTuple):
+    """Every number that a system's code takes."""
+
+    params: dict[str, Any]
+    given: dict[str, Any]  # the state, period and jumps, where the model gives them as numbers
+    captured: tuple[Any, Any]  # the arrays that the set-up and the field close over
+
+
+class _Code(NamedTuple):
+    jaxpr: core.Jaxpr
+    results: Any
+
+    def __call__(self, captured: Any, *args: Any) -> Any:
+        flat = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, captured))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(self.results, flat)
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    """A model's code. Its methods take one point's inputs."""
+
+    fingerprint: str
+    shapes: dict[str, tuple[int, ...]] = dataclasses.field(compare=False)  # in the author's order
+    infected: tuple[str, ...] = dataclasses.field(compare=False)
+    _setup: _Code = dataclasses.field(compare=False, repr=False)
+    _field: _Code = dataclasses.field(compare=False, repr=False)
+
+    def rates(self, t: Any, y: State, inputs: Inputs) -> tuple[State, State]:
+        """The rate of each compartment, and the new infections of each infected one."""
+        return self._field(inputs.captured[1], jnp.asarray(t, working_dtype()), y, inputs.params)
+
+    def state(self, inputs: Inputs) -> State:
+        return self._set_up(inputs, "state")
+
+    def period(self, inputs: Inputs) -> jax.Array:
+        return self._set_up(inputs, "period")
+
+    def jumps(self, inputs: Inputs) -> jax.Array:
+        """The jumps that the model and its forcings declare, neither sorted nor reduced to one period."""
+        return self._set_up(inputs, "jumps")
+
+    def _set_up(self, inputs: Inputs, part: str) -> Any:
+        return jax.tree.map(jnp.asarray, self._setup(inputs.captured[0], inputs.params, inputs.given)[part])
+
+    def constants(self) -> list[Any]:
+        """The numbers that are written into the code."""
+        return [*_numbers(self._setup.jaxpr), *_numbers(self._field.jaxpr)]
+
+    @property
+    def uninfected(self) -> tuple[str, ...]:
+        return tuple(name for name in self.shapes if name not in self.infected)
+
+    def size(self, names: tuple[str, ...]) -> int:
+        return sum(int(np.prod(self.shapes[name])) for name in names)
+
+    def labels(self, names: tuple[str, ...]) -> list[str]:
+        """A name for each entry of these compartments, in order: S, or S[0], S[1], …"""
+        return [entry for name in names for entry in entry_labels(name, self.shapes[name])]
+
+
+def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
+
+
+_TRACED: weakref.WeakKeyDictionary[Model, dict[Any, tuple[System, Any]]] = weakref.WeakKeyDictionary()
+
+
+def bind(model: Model, params: Params | None = None) -> tuple[System, Inputs]:
+    """The model's code and numbers in the present precision. It is traced once for each set of shapes."""
+    require_model(model)
+    values = {name: _as_value(name, value) for name, value in overridden(model, params).items()}
+    given = _given(model)
+    leaves, structure = jax.tree.flatten((values, given))
+    key = (structure, tuple(leaf.shape for leaf in leaves), working_dtype())
+    traced = _TRACED.setdefault(model, {})
+    system, captured = traced.get(key) or _trace(model, values, given)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(captured)):
+        traced[key] = system, captured
+    return system, Inputs(values, given, captured)
+
+
+def _as_value(name: str, value: Any) -> Any:
+    if callable(value) and jax.tree_util.all_leaves([value]):
+        return jax.tree_util.Partial(value)
+    if callable(value) or value is None or isinstance(value, Mapping):
+        return jax.tree.map(lambda leaf: as_array(f"Parameter {name!r}", leaf), value)
+    return as_array(f"Parameter {name!r}", value)
+
+
+def _given(model: Model) -> dict[str, Any]:
+    given: dict[str, Any] = {}
+    if not callable(model.state):
+        given["state"] = {name: as_array(f"Compartment {name!r}", y) for name, y in model.state.items()}
+    if not isinstance(model.period, str):
+        given["period"] = as_array("The period", model.period)
+    if not callable(model.jumps):
+        given["jumps"] = as_array("jumps", model.jumps)
+    return given
+
+
+def _trace(model: Model, values: dict[str, Any], given: dict[str, Any]) -> tuple[System, Any]:
+    shapes: dict[str, tuple[int, ...]] = {}
+    infected = tuple(model.infected)
+
+    def set_up(params: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        state = _initial_state(model, params, given)
+        shapes.update({name: y.shape for name, y in state.items()})
+        return dict(state=state, period=_period(model, params, given), jumps=_jumps(model, params, given))
+
+    def field(t: jax.Array, y: State, params: dict[str, Any]) -> tuple[State, State]:
+        y = {name: y[name] for name in shapes}
+        result = user_code.call_with_state("The field", model.field, t, y, params)
+        return user_code.checked_rates(result, y, infected)
+
+    setup_code, setup_captured = _to_code(set_up, values, given)
+    blank = {name: np.zeros(shape, working_dtype()) for name, shape in shapes.items()}
+    field_code, field_captured = _to_code(field, np.zeros((), working_dtype()), blank, values)
+    digest = hashlib.sha256(repr((shapes, infected, sorted(values), sorted(given))).encode())
+    for chunk in (*_content(setup_code.jaxpr), *_content(field_code.jaxpr)):
+        digest.update(chunk)
+    system = System(digest.hexdigest(), shapes, infected, setup_code, field_code)
+    return system, (setup_captured, field_captured)
+
+
+def _initial_state(model: Model, params: dict[str, Any], given: dict[str, Any]) -> State:
+    if not callable(model.state):
+        return {name: given["state"][name] for name in model.state}
+    state = user_code.call("The state function", model.state, user_code.Names("parameter", params))
+    if not isinstance(state, Mapping):
+        raise ModelError("The state function must return a dict of compartment → value.")
+    require_known("compartment", model.infected, state)
+    return {name: jnp.asarray(as_array(f"Compartment {name!r}", y)) for name, y in state.items()}
+
+
+def _period(model: Model, params: dict[str, Any], given: dict[str, Any]) -> jax.Array:
+    period = params[model.period] if isinstance(model.period, str) else given["period"]
+    if getattr(period, "shape", None) != ():
+        raise ModelError("The period must be one number, or the name of a parameter that is one number.")
+    return period
+
+
+def _jumps(model: Model, params: dict[str, Any], given: dict[str, Any]) -> jax.Array:
+    own = given.get("jumps")
+    if callable(model.jumps):
+        own = user_code.call("The jumps function", model.jumps, user_code.Names("parameter", params))
+    carried = [getattr(value, "jumps", ()) for value in params.values() if callable(value)]
+    parts = [jnp.ravel(as_array("jumps", part)) for part in jax.tree.leaves([own, carried])]
+    return jnp.concatenate([jnp.zeros(0, working_dtype()), *parts])
+
+
+def _to_code(function: Callable[..., Any], *args: Any) -> tuple[_Code, tuple[Any, ...]]:
+    """While any trace holds a NumPy array, JAX gives it to others in that trace's precision, unconverted."""
+    for _ in range(2):
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
+        captured = tuple(c if isinstance(c, jax.core.Tracer) else np.array(c) for c in closed.consts)
+        code = _Code(core.ClosedJaxpr(closed.jaxpr, captured).jaxpr, jax.tree.structure(results))
+        del closed
+        if all(c.dtype == working_dtype() for c in captured) or _is_well_typed(code, captured, args):
+            return code, captured
+        jax.clear_caches()
+    raise ModelError(
+        "The model captures a NumPy array that JAX holds in another precision. Make the array a parameter, "
+        "or turn on jax_enable_x64 at the start of the program."
+    )
+
+
+def _is_well_typed(code: _Code, captured: tuple[Any, ...], args: tuple[Any, ...]) -> bool:
+    try:
+        jax.eval_shape(lambda *operands: code(*operands), captured, *args)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _content(jaxpr: core.Jaxpr) -> Iterator[bytes]:
+    """The code's text, and the exact bytes of the numbers in it, which the text may shorten."""
+    yield str(jaxpr).encode()
+    yield from (np.asarray(number).tobytes() for number in _numbers(jaxpr))
+
+
+def _numbers(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
+                yield from getattr(inner, "consts", ())
+                yield from _numbers(inner if isinstance(inner, core.Jaxpr) else inner.jaxpr)

@@ -1,0 +1,106 @@
+"""A real cluster of two processes, on loopback."""
+
+import os
+import signal
+import sys
+import threading
+
+import numpy as np
+import pytest
+from command_line import refusal, run
+from tiny_model import CACHE_SETTINGS, EXACT, GRID, MODEL, field, shared_cache
+
+import jaxseason as js
+
+distributed = pytest.importorskip("distributed")
+
+
+def local_cluster(workers):
+    # With the dashboard off, the scheduler still serves its health on some port.
+    scheduler = dict(dashboard=False, dashboard_address="127.0.0.1:0")
+    where = dict(host="127.0.0.1", scheduler_port=0, dashboard_address=None, scheduler_kwargs=scheduler)
+    return distributed.LocalCluster(n_workers=workers, threads_per_worker=1, env=CACHE_SETTINGS, **where)
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    with shared_cache():
+        return js.sweep(MODEL, GRID, store=tmp_path_factory.mktemp("stores") / "local.zarr")
+
+
+@pytest.fixture(scope="module")
+def client(local):
+    # Workers inherit this process's path. Without the tests' folder, the model can only reach them by value.
+    here = os.path.dirname(__file__)
+    path = [folder for folder in sys.path if os.path.abspath(folder) not in (here, os.path.dirname(here))]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "path", path)
+        cluster = local_cluster(2)
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def compilations(client):
+    def count():
+        from jaxseason._execution import devices
+
+        assert "tiny_model" not in sys.modules
+        return devices._compile.cache_info().misses
+
+    return list(client.run(count).values())
+
+
+def test_values_equal_the_local_ones_and_each_worker_compiles_once(client, local):
+    counts = []
+    result = js.sweep(MODEL, GRID, client=client, progress=lambda done, total: counts.append(done))
+    np.testing.assert_allclose(result.r0, local.r0, rtol=1e-6)
+    np.testing.assert_allclose(result.r0, EXACT, rtol=1e-6)
+    assert len(counts) > 2 and counts[-1] == EXACT.size and result.device == "cpu"
+    js.sweep(MODEL, dict(GRID, beta=2 * GRID["beta"]), client=client)
+    assert compilations(client) == [1, 1] and client.status == "running"
+
+
+def test_a_command_sends_a_users_file_and_what_it_imports(client, local, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "mine.py").write_text(
+        "import tiny_model\nmodel = tiny_model.MODEL.replace(field=lambda *args: tiny_model.field(*args))"
+    )
+    line = "sweep mine.py --vary beta=0.5:4:150 --vary gamma=1:9:120 -o a.zarr --scheduler"
+    status, out, err = run(line, client.scheduler.address)
+    assert (status, err) == (0, "") and out.startswith("18,000 points")
+    assert js.load("a.zarr").equals(local)
+    assert "finds no tpu" in refusal(line, client.scheduler.address, "--device", "tpu")
+
+
+def test_a_model_that_cannot_travel_is_refused(client):
+    lock = threading.Lock()
+    with pytest.raises(js.ModelError, match="cannot be sent to the workers"):
+        js.sweep(MODEL.replace(field=lambda *args: lock and field(*args)), GRID, client=client)
+
+
+def test_a_model_that_differs_on_the_workers_is_refused(client):
+    here = os.getpid()
+    model = MODEL.replace(field=lambda t, y, p: field(t if os.getpid() == here else 2 * t, y, p))
+    with pytest.raises(js.ModelError, match="other equations"):
+        js.sweep(model, GRID, client=client)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_killed_worker_changes_no_digit(client, local, tmp_path):
+    victims = list(client.run(os.getpid).values())[:1]
+
+    def kill(done, total):
+        if done and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    assert js.sweep(MODEL, GRID, store=tmp_path / "a.zarr", client=client, progress=kill).equals(local)
+    assert not victims
+
+
+def test_a_cluster_without_workers_is_waited_for_with_a_warning():
+    with local_cluster(0) as empty:
+        with pytest.raises(js.ModelWarning, match="no workers yet"):
+            js.sweep(MODEL, GRID, client=empty.scheduler_address)
+        with pytest.raises(js.ModelError, match=r"distributed\.Client"):
+            js.sweep(MODEL, GRID, client=empty)

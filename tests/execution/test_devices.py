@@ -1,0 +1,142 @@
+"""Blocks, several devices, too little memory, and float32."""
+
+import jax
+import numpy as np
+import pytest
+from command_line import refusal
+from tiny_model import EXACT, GRID, MODEL, in_subprocess, shared_cache
+
+import jaxseason as js
+from jaxseason._execution import engine
+from jaxseason._execution.widths import block_widths
+from jaxseason._tracing.system import bind
+
+HAS_GPU = jax.default_backend() == "gpu"
+needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
+# JAX says so when it rounds the model's float64 constants.
+pytestmark = pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
+
+ON_THREE_DEVICES = """
+from jaxseason._execution import engine
+compiled, used = engine.compiled, set()
+
+def watched(*args):
+    def kernel(*inputs):
+        result = compiled(*args)(*inputs)
+        used.update(jax.tree.leaves(result)[0].devices())
+        return result
+    compiled(*args)
+    return kernel
+
+engine.compiled = watched
+np.save(sys.argv[1], js.sweep(MODEL, GRID, device="cpu").r0)
+print(len(used))
+"""
+
+
+@pytest.fixture(scope="module")
+def usual():
+    with shared_cache():
+        return js.sweep(MODEL, GRID, device="cpu")
+
+
+@pytest.fixture
+def memory_for(monkeypatch):
+    """Make kernels of more than so many lanes run out of memory. Gives the widths that were tried."""
+
+    def limit(lanes, message="RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes."):
+        def fail(*_):
+            raise jax.errors.JaxRuntimeError(message)
+
+        def compiled(kernel, layout, width, *rest, real=engine.compiled):
+            tried.add(width)
+            return fail if width > lanes else real(kernel, layout, width, *rest)
+
+        tried = set()
+        monkeypatch.setattr(engine, "compiled", compiled)
+        return tried
+
+    return limit
+
+
+def test_values_do_not_depend_on_the_block(usual, memory_for):
+    tried = memory_for(np.inf)
+    result = js.sweep(MODEL, GRID, device="cpu", block=25)
+    assert max(tried) == 25
+    np.testing.assert_allclose(result.r0, usual.r0, rtol=1e-6)
+    np.testing.assert_allclose(result.r0, EXACT, rtol=1e-6)
+
+
+def test_blocks_go_to_every_device_and_give_the_same_values(usual, tmp_path):
+    process = in_subprocess(ON_THREE_DEVICES, tmp_path / "r0.npy", JAX_NUM_CPU_DEVICES="3")
+    assert process.stdout == "3\n", process.stderr
+    np.testing.assert_allclose(np.load(tmp_path / "r0.npy"), usual.r0, rtol=1e-6)
+
+
+def test_blocks_shrink_until_they_fit(memory_for):
+    tried = memory_for(30)
+    np.testing.assert_allclose(js.sweep(MODEL, GRID, device="cpu", block=100).r0, EXACT, rtol=1e-6)
+    assert tried >= {100, 50, 25}
+
+
+def test_no_memory_at_all_is_named(memory_for):
+    memory_for(0)
+    with pytest.raises(js.ModelError, match="too little memory"):
+        js.sweep(MODEL, GRID)
+
+
+def test_other_faults_are_not_taken_for_a_lack_of_memory(memory_for):
+    tried = memory_for(0, "INTERNAL: the device fell off the bus")
+    with pytest.raises(jax.errors.JaxRuntimeError, match="off the bus"):
+        js.sweep(MODEL, GRID)
+    assert len(tried) == 1
+
+
+def test_blocks_are_larger_on_a_gpu_and_smaller_for_a_large_model():
+    def field(t, y, p):
+        return dict(S=1 - y.S, I=-0.5 * y.I), dict(I=0.5 * y.I)
+
+    small, large = (bind(js.Model(field, dict(S=1.0, I=np.zeros(n)), "I", {}, 1.0))[0] for n in (2, 32))
+    on_cpu, on_gpu = ([block_widths(system, kind)[0] for system in (large, small)] for kind in ("cpu", "gpu"))
+    assert on_cpu[0] < on_cpu[1] < on_gpu[0] < on_gpu[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (dict(block=0), "block must be"),
+        (dict(precision="half"), "Unknown precision"),
+        (dict(device="gup"), "gup"),
+    ],
+)
+def test_wrong_options_are_refused(options, words):
+    with pytest.raises(js.ModelError, match=words):
+        js.sweep(MODEL, GRID, **options)
+
+
+@pytest.mark.skipif(HAS_GPU, reason="needs a machine without a GPU")
+def test_a_missing_gpu_is_named_before_a_store_is_made(tmp_path):
+    assert "finds no gpu" in refusal("sweep zika --vary beta=1,2 --device gpu -o", tmp_path / "a.zarr")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("gpu", marks=needs_gpu)])
+def test_float32_says_what_it_can_reach_and_its_error_holds(device, tmp_path):
+    options = dict(precision="float32", device=device, gradients="beta", store=tmp_path / "a.zarr")
+    with pytest.warns(js.ModelWarning, match="float32 cannot reach rtol=1e-06"):
+        result = js.sweep(MODEL.replace(), GRID, **options).load()
+    assert result.r0.dtype == np.float32 and result.rtol == 1e-4 and not result.status.any()
+    assert (abs(result.r0 / EXACT - 1) <= result.error).all() and result.error.max() <= 1e-4
+    np.testing.assert_allclose(result.elasticity, 1, rtol=1e-3)
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", ["malaria_immunity", "malaria_thermal", "zika"])
+def test_a_gpu_agrees_with_the_cpu(name):
+    model = js.catalogue.load(name)
+    varied = next(iter(model.params))
+    grid = {varied: model.params[varied] * np.linspace(0.5, 2, 1000)}
+    on_gpu, on_cpu = (js.sweep(model, grid, gradients="all", device=kind) for kind in ("gpu", "cpu"))
+    assert on_gpu.device == "gpu" and not on_gpu.status.any()
+    np.testing.assert_allclose(on_gpu.r0, on_cpu.r0, rtol=2e-6)
+    np.testing.assert_allclose(on_gpu.elasticity, on_cpu.elasticity, rtol=1e-4, atol=1e-4)

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxseason._control.problem import read_problem
 from jaxseason._control.result import Control, as_control, doubts, require_room_for_names
 from jaxseason._control.search import MOST_EVALUATIONS, search, share_of
-from jaxseason._dynamics.box import require_count, require_progress
+from jaxseason._model.arguments import require_count, require_progress
 from jaxseason._model.errors import warn
 from jaxseason._model.model import Model, Params
 

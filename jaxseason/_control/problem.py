@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxseason._control.steering import cost_gradient, steer
-from jaxseason._dynamics.box import Box, read_box, require_bounds, require_count
+from jaxseason._dynamics.box import Box, read_box
 from jaxseason._dynamics.clock import read_horizon
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.integrate import MOST_PERIODS, Solution
 from jaxseason._dynamics.runs import Simulation, explain, prepare
 from jaxseason._dynamics.timeline import Timeline, read_timeline
+from jaxseason._model.arguments import require_count, require_named_bounds
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model, Params, require_model
 
@@ -106,7 +107,7 @@ def read_problem(
 ) -> Problem:
     """Call it in float64."""
     require_model(model)
-    require_bounds("controls", controls)
+    require_named_bounds("controls", controls)
     ends, clock = read_horizon(horizon, model.time_unit, start)
     timeline = read_timeline(model, params, climate, clock)
     _require_controllable(controls, model, timeline)

@@ -15,7 +15,7 @@ from jaxseason._control.problem import Problem, read_problem
 from jaxseason._control.result import Control, as_control, counted, doubts, require_room_for_names
 from jaxseason._control.search import METHOD, MOST_EVALUATIONS, Optimum, search, share_of
 from jaxseason._dynamics import datasets
-from jaxseason._dynamics.box import require_count, require_progress
+from jaxseason._model.arguments import require_count, require_progress
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params
 

@@ -13,6 +13,7 @@ from jaxseason._dynamics.diagram import BACKWARD, FORWARD, Diagram, is_stable
 from jaxseason._dynamics.kernels.layout import unflatten
 from jaxseason._dynamics.orbits import Shooter, Span
 from jaxseason._dynamics.runs import flat_state
+from jaxseason._model.arguments import checked_bounds
 from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
 from jaxseason._model.model import Model, Params
 from jaxseason._results.compartments import about_compartments, entry_dims, variable
@@ -80,13 +81,7 @@ def _span(inputs: Inputs, name: str, bounds: Any) -> Span:
         raise ModelError(
             f"A branch follows a parameter that is one number, and {name!r} is not. Scale it by one."
         )
-    try:
-        low, high = map(float, bounds)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not -np.inf < low < high < np.inf:
-        raise ModelError(f"bounds must be two finite numbers, the lower first, not {bounds!r}.")
-    return Span(name, low, high)
+    return Span(name, *checked_bounds(name, bounds))
 
 
 def _require_free_names(system: System, name: str) -> None:

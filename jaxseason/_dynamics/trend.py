@@ -1,6 +1,5 @@
 """R0 where the climate has a trend, and so no period."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ import xarray as xr
 from jaxseason._dynamics import datasets
 from jaxseason._dynamics.clock import Clock, as_date, new_year, read_times
 from jaxseason._dynamics.timeline import Timeline, read_timeline
+from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
 from jaxseason._sweep.sweep import sweep
@@ -104,8 +104,7 @@ def _beginnings(years: Any, period: float, timeline: Timeline) -> np.ndarray:
     if not 0 < period < np.inf:
         raise ModelError(f"The period is {period:g}. Make it a positive number.")
     if years is not None:
-        if not (isinstance(years, numbers.Integral) and 1 <= int(years) <= _MOST_YEARS):
-            raise ModelError(f"years must be a whole number from 1 to {_MOST_YEARS:,}, not {years!r}.")
+        require_count("years", years, 1, _MOST_YEARS)
         return _anniversaries(int(years), period, timeline.clock)
     if not timeline.gaps:
         raise ModelError("Without a record there is no last year. Say how many, with years= (--years).")

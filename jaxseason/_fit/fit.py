@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from jaxseason._dynamics import datasets
-from jaxseason._dynamics.box import require_bounds, require_count, require_progress
 from jaxseason._dynamics.runs import prepare
 from jaxseason._dynamics.timeline import Timeline, read_timeline
 from jaxseason._fit.doubts import doubts
@@ -20,6 +19,7 @@ from jaxseason._fit.result import Fit
 from jaxseason._fit.search import Candidate, search
 from jaxseason._fit.uncertainty import Uncertainty
 from jaxseason._fit.unknowns import read_unknowns
+from jaxseason._model.arguments import require_count, require_named_bounds, require_progress
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, require_model
 
@@ -85,7 +85,7 @@ def fit(
 
 
 def _check_options(free: Any, likelihood: str, samples: int, starts: int, seed: int) -> None:
-    require_bounds("free", free)
+    require_named_bounds("free", free)
     require_known("likelihood", [str(likelihood)], LIKELIHOODS)
     require_count("samples", samples, 1, 100_000)
     require_count("starts", starts, 1, 1000)

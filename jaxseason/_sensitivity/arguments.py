@@ -1,6 +1,5 @@
 """Checks of the arguments that these verbs share."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -30,18 +29,3 @@ def require_one_number(model: Model, name: str, params: Params | None) -> None:
             f"{name!r} is {'a forcing' if callable(value) else 'an array'}, not one number. "
             "Give the model a number that scales or shifts it, and vary that."
         )
-
-
-def checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
-    try:
-        low, high = np.asarray(bounds, float).reshape(2).tolist()
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not 0 < high - low < np.inf:
-        raise ModelError(f"The bounds of {name!r} must be two finite numbers, (low, high), not {bounds!r}.")
-    return low, high
-
-
-def require_count(name: str, count: Any, fewest: int, most: int) -> None:
-    if not (isinstance(count, numbers.Integral) and fewest <= int(count) <= most):
-        raise ModelError(f"{name} must be a whole number from {fewest:,} to {most:,}, not {count!r}.")

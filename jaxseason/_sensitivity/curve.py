@@ -7,10 +7,11 @@ import contourpy
 import numpy as np
 import xarray as xr
 
+from jaxseason._model.arguments import checked_bounds, require_count
 from jaxseason._model.errors import ModelError, require_no_clash, warn
 from jaxseason._model.model import Model, Params
 from jaxseason._results.provenance import provenance
-from jaxseason._sensitivity import arguments
+from jaxseason._sensitivity.arguments import require_one_number, require_plain_python
 from jaxseason._sensitivity.brackets import Bracket, close_in, is_wide
 from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
 from jaxseason._sweep.points import parameter_attrs
@@ -61,14 +62,14 @@ def threshold_curve(
 
 
 def _axes(model: Model, bounds: Any, params: Params | None, lines: int) -> dict[str, np.ndarray]:
-    arguments.require_plain_python("threshold_curve")
+    require_plain_python("threshold_curve")
     if not (isinstance(bounds, Mapping) and len(bounds) == 2):
         raise ModelError("bounds must name two parameters, as in dict(beta=(0.1, 0.5), gamma=(0.05, 0.2)).")
     for name in bounds:
-        arguments.require_one_number(model, name, params)
+        require_one_number(model, name, params)
     require_no_clash(bounds, [*_ATTRS, "point"])
-    arguments.require_count("lines", lines, 2, 2000)
-    ends = {name: arguments.checked_bounds(name, pair) for name, pair in bounds.items()}
+    require_count("lines", lines, 2, 2000)
+    ends = {name: checked_bounds(name, pair) for name, pair in bounds.items()}
     return {
         name: (np.geomspace if is_wide(*pair) else np.linspace)(*pair, lines) for name, pair in ends.items()
     }

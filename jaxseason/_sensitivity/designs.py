@@ -7,9 +7,10 @@ import numpy as np
 from scipy import stats
 from scipy.stats import qmc
 
+from jaxseason._model.arguments import checked_bounds
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
-from jaxseason._sensitivity.arguments import checked_bounds, require_one_number
+from jaxseason._sensitivity.arguments import require_one_number
 
 DESIGNS = ("lhs", "sobol")
 Ranges = Mapping[str, Any] | Iterable[str] | None

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
 from jaxseason._model.model import Model, Params
 from jaxseason._sensitivity import designs, indices
-from jaxseason._sensitivity.arguments import require_count, require_plain_python
+from jaxseason._sensitivity.arguments import require_plain_python
 from jaxseason._sensitivity.outputs import Output, output_of
 from jaxseason._sweep.points import parameter_attrs, require_room
 from jaxseason._sweep.sweep import Progress

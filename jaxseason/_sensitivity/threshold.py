@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxseason._model.arguments import checked_bounds
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.precision import is_traced, precision_for
-from jaxseason._sensitivity.arguments import checked_bounds, require_one_number
+from jaxseason._sensitivity.arguments import require_one_number
 from jaxseason._sensitivity.brackets import Bracket, close_in, crossings, scan_points, touching_ends
 from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
 from jaxseason._sensitivity.traced_threshold import SCAN, traced_threshold

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.status import Status
 from jaxseason._results.provenance import provenance
 from jaxseason._sensitivity.altered import altered, period_in, period_of, require_changeable
-from jaxseason._sensitivity.arguments import require_count, require_plain_python
+from jaxseason._sensitivity.arguments import require_plain_python
 from jaxseason._sweep.sweep import sweep
 from jaxseason._tracing.system import entry_labels
 

@@ -39,6 +39,14 @@ Gradients = Annotated[  # `gradient_names` turns it into a verb's `gradients`
     list[str] | None,
     typer.Option("--gradients", metavar="NAMES", help="Parameters to differentiate by (a,b,c), or all."),
 ]
+Scenarios = Annotated[
+    Path | None,
+    typer.Option("--scenarios", metavar="FILE", help="A table of points: a row each, a column a parameter."),
+]
+Variable = Annotated[str | None, typer.Option("--variable", metavar="NAME", help="What to draw.")]
+Variables = Annotated[
+    list[str] | None, typer.Option("--variable", metavar="NAMES", help="What to draw (a,b,c).")
+]
 Output = Annotated[
     Path | None, typer.Option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv.")
 ]

@@ -9,17 +9,13 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import Every, History, State, Stretch, initial_state
-from jaxseason._cli.options import Json, Outputs, Rtol
+from jaxseason._cli.options import Json, Outputs, Rtol, Variables
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.terminal import print_json, print_table, progress_bar, report
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
 
 _MOST_ROWS_PRINTED = 200
-
-Variables = Annotated[
-    list[str] | None, typer.Option("--variable", metavar="NAMES", help="What to draw (a,b,c).")
-]
 
 
 def register(app: typer.Typer) -> None:

@@ -10,7 +10,7 @@ from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import History, State, Stretch, initial_state
 from jaxseason._cli.loading import load_object
-from jaxseason._cli.options import Json, Outputs
+from jaxseason._cli.options import Json, Outputs, Variables
 from jaxseason._cli.terminal import print_frame, print_json, print_table, progress_bar
 
 
@@ -53,9 +53,7 @@ def control(
     steering: Steering,
     *,
     outputs: Outputs,
-    variable: Annotated[
-        list[str] | None, typer.Option("--variable", metavar="NAMES", help="What to draw (a,b,c).")
-    ] = None,
+    variable: Variables = None,
     as_json: Json = False,
 ) -> None:
     """Find the schedules of controls that minimise a cost."""

@@ -10,7 +10,7 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Outputs
+from jaxseason._cli.options import Outputs, Variable
 from jaxseason._model.errors import ModelError, require_known
 
 # Kinds of result that are not drawn by the function of their own name.
@@ -29,7 +29,7 @@ def plot(
             "-o", "--output", "--plot", metavar="FILE", help=".png, .pdf or .svg. Default: RESULT.png."
         ),
     ] = None,
-    variable: Annotated[str | None, typer.Option("--variable", metavar="NAME", help="What to draw.")] = None,
+    variable: Variable = None,
     wrt: Annotated[
         str | None, typer.Option("--wrt", metavar="NAME", help="Draw the elasticity to this parameter.")
     ] = None,

@@ -112,7 +112,7 @@ def _draw_threshold(along: Any, value: float) -> Any:
 def timing(
     subject: Subject,
     *,
-    wrt: Annotated[list[str], typer.Option("--wrt", metavar="NAMES", help="The parameters (a,b,c).")],
+    wrt: Wrt,
     bins: Annotated[int, typer.Option("--bins", metavar="N", help="The parts of the period.")] = 52,
     variable: Annotated[
         str | None,

@@ -1,7 +1,6 @@
 """The commands simulate and outcomes."""
 
 import dataclasses
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +10,7 @@ from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.loading import load_object
-from jaxseason._cli.options import Outputs, Rtol, Vary
+from jaxseason._cli.options import Outputs, Rtol, Scenarios, Variable, Variables, Vary
 from jaxseason._cli.terminal import print_table, progress_bar, report
 from jaxseason._model.errors import ModelError
 
@@ -27,12 +26,7 @@ class Batch:
     """--vary and --scenarios."""
 
     vary: Vary = None
-    scenarios: Annotated[
-        Path | None,
-        typer.Option(
-            "--scenarios", metavar="FILE", help="A table of points: a row each, a column a parameter."
-        ),
-    ] = None
+    scenarios: Scenarios = None
 
     def grid(self, outputs: Outputs) -> Any:
         if self.vary and self.scenarios:
@@ -54,9 +48,7 @@ def simulate(
     batch: Batch,
     rtol: Rtol = 1e-8,
     outputs: Outputs,
-    variable: Annotated[
-        list[str] | None, typer.Option("--variable", metavar="NAMES", help="What to draw (a,b,c).")
-    ] = None,
+    variable: Variables = None,
     log: Annotated[bool, typer.Option("--log", help="Draw on a logarithmic scale.")] = False,
 ) -> None:
     """Integrate the full system, at one parameter set or many."""
@@ -88,7 +80,7 @@ def outcomes(
     ] = None,
     rtol: Rtol = 1e-8,
     outputs: Outputs,
-    variable: Annotated[str | None, typer.Option("--variable", metavar="NAME", help="What to draw.")] = None,
+    variable: Variable = None,
 ) -> None:
     """Compute cumulative infections, peaks and their times over a grid or a table of scenarios."""
     if (grid := batch.grid(outputs)) is None:

@@ -9,7 +9,7 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Averaged, Gradients, Outputs, Rtol, Vary, gradient_names
+from jaxseason._cli.options import Averaged, Gradients, Outputs, Rtol, Scenarios, Vary, gradient_names
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_table, progress_bar, report
@@ -69,12 +69,7 @@ def sweep(
     subject: Subject,
     *,
     vary: Vary = None,
-    scenarios: Annotated[
-        Path | None,
-        typer.Option(
-            "--scenarios", metavar="FILE", help="A table of points: a row each, a column a parameter."
-        ),
-    ] = None,
+    scenarios: Scenarios = None,
     gradients: Gradients = None,
     averaged: Averaged = False,
     rtol: Rtol = 1e-6,

@@ -1,27 +1,21 @@
 """A gridded monthly climatology."""
 
 import contextlib
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from jaxseason._climate import grids
-from jaxseason._climate.netcdf_fields import Field, monthly_field, open_netcdf, reading
-from jaxseason._model.errors import ModelError, unknown_name, warn
+from jaxseason._climate import cell_methods, grids
+from jaxseason._climate.netcdf import find_variable, open_netcdf, reading
+from jaxseason._climate.netcdf_fields import Field, monthly_field
+from jaxseason._model.errors import ModelError, warn
 from jaxseason._tables import units
-from jaxseason._tables.cells import FilePath, existing_files
+from jaxseason._tables.files import FilePath, existing_files
 
 MAX_CELLS = 10_000_000
 MAX_VALUES = 2_000_000_000
-
-_NAMES = {
-    "temperature": r"air|tas|t2m|2t|tmp|temp|temp2|tavg|tmean|tg|trefht|(air_)?temperature(_2m)?",
-    "rainfall": r"pr|pre|prec|precip|prcp|prate|prect|prectot(corr)?|tp|ppt|rr|rain(fall)?"
-    r"|(lwe_)?(precipitation|rainfall)(_flux|_rate|_amount)?",
-}
 
 
 def read_climatology(
@@ -69,7 +63,12 @@ def read_climatology(
 
 
 def _fields(datasets: dict[Path, xr.Dataset], names: dict[str, str | None]) -> dict[str, Field]:
-    found = {variable: _find(datasets, variable, name) for variable, name in names.items()}
+    found = {
+        variable: find_variable(
+            datasets, variable, name, f"Name it with {variable}_variable= (--{variable}-variable)."
+        )
+        for variable, name in names.items()
+    }
     for file, dataset in datasets.items():
         if not any(place and place[0] == file for place in found.values()):
             raise ModelError(
@@ -77,31 +76,12 @@ def _fields(datasets: dict[Path, xr.Dataset], names: dict[str, str | None]) -> d
                 f"{', '.join(map(repr, dataset.data_vars)) or 'no variable'}. Name one with "
                 "temperature_variable= (--temperature-variable) or rainfall_variable= (--rainfall-variable)."
             )
-    return {v: monthly_field(place[0], datasets[place[0]], place[1]) for v, place in found.items() if place}
+    return {variable: _field(datasets, *place) for variable, place in found.items() if place}
 
 
-def _find(datasets: dict[Path, xr.Dataset], variable: str, name: str | None) -> tuple[Path, str] | None:
-    """The file and the name of the variable. Its own name counts for more than its standard name."""
-    arrays = {
-        (file, str(own)): array for file, each in datasets.items() for own, array in each.data_vars.items()
-    }
-    remedy = f"Name one with {variable}_variable= (--{variable}-variable)."
-    if name is not None:
-        found = [place for place in arrays if place[1] == name]
-        if not found:
-            raise ModelError(f"{unknown_name('variable', name, [own for _, own in arrays])} {remedy}")
-    else:
-        found = [place for place in arrays if re.fullmatch(_NAMES[variable], place[1].lower())]
-        found = found or [place for place, array in arrays.items() if _is_standard(variable, array)]
-    if len(found) > 1:
-        choices = ", ".join(f"{own!r} of {file.name}" for file, own in found)
-        raise ModelError(f"The {variable} could be {choices}. {remedy} Give it in one file only.")
-    return found[0] if found else None
-
-
-def _is_standard(variable: str, array: xr.DataArray) -> bool:
-    is_extreme = re.search("min|max|^t[nx]$|^tm[nx]$", str(array.name).lower())
-    return bool(re.fullmatch(_NAMES[variable], str(array.attrs.get("standard_name")))) and not is_extreme
+def _field(datasets: dict[Path, xr.Dataset], file: Path, name: str) -> Field:
+    with reading(file):
+        return monthly_field(file, datasets[file], name)
 
 
 def _axes_within(field: Field, box: Sequence[float] | None) -> tuple[xr.DataArray, xr.DataArray]:
@@ -126,7 +106,9 @@ def _on_grid(
     if not (by_row.weights.any() and by_column.weights.any()):
         raise ModelError(f"{field} covers none of the temperature's cells. Give files of the same region.")
     _require_within_limits(field, max(rows.size * columns.size, latitude.size * longitude.size))
-    unit = unit or _stated_unit(variable, field)
+    unit = unit or cell_methods.stated_unit(
+        str(field), field.array, variable, 30, of_many_years=field.of_many_years
+    )
     means = _monthly_means(variable, field, unit, rows, columns)
     return np.stack([grids.interpolate(layer, by_row, by_column) for layer in means])
 
@@ -137,19 +119,6 @@ def _require_within_limits(field: Field, cells: int) -> None:
             f"{field} has {cells:,} cells at {len(field.months):,} times. The limits are {MAX_CELLS:,} cells "
             f"and {MAX_VALUES:,} values. Choose a region with box= (--box)."
         )
-
-
-def _stated_unit(variable: str, field: Field) -> str:
-    unit = str(field.array.attrs.get("units", field.array.attrs.get("unit", ""))).strip()
-    if variable == "rainfall" and unit.lower().split(" of ")[0] == "m":
-        cause = (
-            "is in metres, which may be a day's (m/day, as in ERA5's monthly means) or a month's (m/month)"
-        )
-    elif units.is_unit(variable, unit):
-        return unit
-    else:
-        cause = f"has the unknown unit {unit!r}" if unit else "states no unit"
-    raise ModelError(f"{field} {cause}. {units.ask_for_unit(variable)}")
 
 
 def _monthly_means(
@@ -169,17 +138,25 @@ def _monthly_means(
 
 
 def _layer(field: Field, at: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    # HDF5 reads slices far faster than lists of positions. A box across the file's seam takes two.
+    gaps = np.diff(columns)
+    pieces = np.split(columns, [gaps.argmax() + 1]) if gaps.max(initial=1) > 1 else [columns]
     with reading(field.file):
-        # HDF5 reads slices far faster than lists of positions.
-        block = field.array[at, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].to_numpy()
-        values = block[np.ix_(rows - rows[0], columns - columns[0])].astype(float)
-    return np.where(units.is_missing_code(values.round(2)), np.nan, values)
+        blocks = [field.array[at, rows[0] : rows[-1] + 1, p[0] : p[-1] + 1].to_numpy() for p in pieces]
+        parts = [block[np.ix_(rows - rows[0], p - p[0])] for block, p in zip(blocks, pieces, strict=True)]
+        return np.concatenate(parts, axis=1).astype(float)
 
 
 def _converted(variable: str, values: np.ndarray, unit: str, days: float) -> np.ndarray:
-    if variable == "temperature":
-        return units.to_celsius(values, unit)
-    return units.to_mm_a_day(values, unit, days, days)
+    """In °C or mm/day, with NaN for codes such as -999 that the file does not declare."""
+    values = np.where(np.abs(values) < 1e19, values, np.nan)
+    is_code = units.is_missing_code(values.round(2))
+    if variable == "rainfall":
+        return units.to_mm_a_day(np.where(is_code, np.nan, values), unit, days, days)
+    celsius = units.to_celsius(values, unit)
+    if units.is_fraction(unit):  # -99 tenths of a degree is a temperature, where other cells are as cold
+        is_code &= (celsius < np.nanmin(celsius[~is_code], initial=np.inf) - 1) | (np.abs(celsius) > 50)
+    return np.where(is_code, np.nan, celsius)
 
 
 def _report(variable: str, field: Field, unit: str, impossible: int, plausible: int) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, overridden
-from jaxseason._tables.cadence import DAY, is_monthly, usual_step
+from jaxseason._tables.cadence import DAY, is_monthly, lengths_in_days, usual_step
 from jaxseason.forcing import Harmonics, Interpolant
 
 YEAR = 365
@@ -123,7 +123,8 @@ def by_day_of_year(series: pd.Series) -> pd.Series:
     # A day with few of its hours would lean to the day or to the night.
     daily = days.mean()[days.count() >= 0.75 * (DAY / step)]
     if step > 1.5 * DAY:
-        spread = [daily.shift(later, freq="D") for later in range(min(step.round("D").days, _LONGEST_GAP))]
+        lengths = np.minimum(lengths_in_days(daily.index), _LONGEST_GAP)
+        spread = [daily[lengths > later].shift(later, freq="D") for later in range(lengths.max())]
         daily = pd.concat(spread).groupby(level=0).mean()
     dates = daily.index
     return daily.set_axis(dates.day_of_year - 1 - (dates.is_leap_year & (dates.day_of_year >= 60)))

@@ -1,17 +1,23 @@
 """The climate record of one place."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxseason._climate import columns as climate_columns
-from jaxseason._model.errors import ModelError, unknown_name, warn
-from jaxseason._tables import dates, series, units
-from jaxseason._tables.cadence import DAY, is_monthly, usual_step
-from jaxseason._tables.cells import FilePath, existing_files
-from jaxseason._tables.tables import Column, Table, key, listed, read_table
+from jaxseason._climate.conversion import converted
+from jaxseason._climate.netcdf_series import netcdf_table
+from jaxseason._model.errors import ModelError, unknown_name
+from jaxseason._tables import places, series, units
+from jaxseason._tables.cadence import is_monthly, usual_step
+from jaxseason._tables.codes import Missing, given_codes
+from jaxseason._tables.dating import DateReader
+from jaxseason._tables.files import NETCDF, FilePath, existing_files, first_bytes
+from jaxseason._tables.names import key
+from jaxseason._tables.places import Where
+from jaxseason._tables.tables import Column, Table, listed, read_table
 
 
 def read_climate(
@@ -23,8 +29,10 @@ def read_climate(
     temperature_unit: str | None = None,
     rainfall_unit: str | None = None,
     day_first: bool | None = None,
+    missing: Missing = None,
+    where: Where = None,
 ) -> xr.Dataset:
-    """Read an hourly, daily or monthly climate record from a text table or an .xlsx workbook.
+    """Read one place's climate, by hours up to months, from a text table, an .xlsx workbook or NetCDF.
 
     Downloads from NASA POWER, Open-Meteo, GHCN-Daily, Meteostat and the World Bank need no options. Where
     a column, a unit or the order of day and month cannot be told, the error names the option to give.
@@ -37,6 +45,8 @@ def read_climate(
         temperature_unit: "C", "F", "K" or "0.1C". It overrides what the file says.
         rainfall_unit: "mm", "cm", "m", "in" or "0.1mm" for each row's total, or a rate such as "mm/day".
         day_first: Whether 01/02/2024 is 1 February.
+        missing: Further numbers or texts that stand for no value, such as `[8888, "n.d."]`.
+        where: Column → value, to read only the rows of one place, as in `{"station": "Kano"}`.
 
     Returns:
         A Dataset on `time` with `temperature` (°C), `rainfall` (mm/day) or both, NaN where missing.
@@ -46,17 +56,46 @@ def read_climate(
     given_units = dict(temperature=temperature_unit, rainfall=rainfall_unit)
     for variable, unit in given_units.items():
         units.require_unit(variable, unit)
-    tables = [_climate_table(file, names, date_column) for file in existing_files(path)]
+    reader, codes = DateReader(False, date_column, day_first), given_codes(missing)
+    tables = _tables(existing_files(path), names, given_units, date_column, places.given_choices(where))
     parts: dict[str, list[pd.Series]] = {variable: [] for variable in names}
     for table, chosen in zip(tables, _chosen_columns(tables, names), strict=True):
-        times = _times(table, date_column, day_first)
-        for variable, columns in chosen.items():
-            parts[variable].append(_converted(variable, columns, times, given_units[variable]))
+        for variable, values in converted(chosen, reader.read(table), given_units, codes).items():
+            parts[variable].append(values)
+        places.warn_of_several_places(table)
     return _record({variable: _joined(variable, each) for variable, each in parts.items() if each}, tables)
 
 
-def _climate_table(file: FilePath, names: dict[str, str | None], date_column: str | None) -> Table:
-    given = {key(str(name)) for name in (*names.values(), date_column) if name}
+def _tables(
+    files: list[Path],
+    names: dict[str, str | None],
+    given_units: dict[str, str | None],
+    date_column: str | None,
+    choices: dict[str, str],
+) -> list[Table]:
+    """The chosen rows of each file. One without a choice's column is taken to hold that place alone."""
+    whole = [
+        netcdf_table(file, names, given_units, choices)
+        if first_bytes(file, 4) in NETCDF
+        else _text_table(file, [*names.values(), date_column])
+        for file in files
+    ]
+    for name in choices:
+        if not any(table.find(name) for table in whole):
+            whole[0].named(name)
+    return [
+        series.one_row_a_date(
+            table,
+            {name: value for name, value in choices.items() if table.find(name)},
+            next(filter(None, map(_stated_variable, table.notes)), "value"),
+            any_year=True,
+        )
+        for table in whole
+    ]
+
+
+def _text_table(file: Path, named: list[str | None]) -> Table:
+    given = {key(str(name)) for name in named if name}
 
     def recognised(cells: list[str]) -> int:
         if sum(map(bool, cells)) < 2 or _stated_variable(cells):
@@ -64,10 +103,7 @@ def _climate_table(file: FilePath, names: dict[str, str | None], date_column: st
         known = series.dating_names(cells) + 3 * climate_columns.climate_names(cells)
         return known + 3 * len(given & set(map(key, cells)))
 
-    table = read_table(file, recognised)
-    return series.with_months_in_rows(
-        table, next(filter(None, map(_stated_variable, table.preamble)), "value")
-    )
+    return read_table(file, recognised, dated=True)
 
 
 def _stated_variable(cells: list[str]) -> str | None:
@@ -107,75 +143,6 @@ def _require_a_variable(table: Table, found: dict[str, list[Column]]) -> None:
             f"{listed(table.columns)}. Name a column with temperature_column= (--temperature-column) or "
             "rainfall_column= (--rainfall-column)."
         )
-
-
-def _times(table: Table, date_column: str | None, day_first: bool | None) -> pd.DatetimeIndex:
-    column = dates.date_column(table) if date_column is None else table.named(date_column)
-    times = dates.read_dates(column, day_first) if column else dates.dates_from_parts(table)
-    return dates.with_time_of_day(table, _times_without_a_year(table) if times is None else times)
-
-
-def _times_without_a_year(table: Table) -> pd.DatetimeIndex:
-    """The dates of twelve monthly means, or of one year of numbered days."""
-    ordinal = table.first(dates.DAY_OF_YEAR)
-    is_leap = ordinal is not None and "366" in ordinal.texts
-    table.add("year", ["2000" if is_leap else series.ANY_YEAR] * len(table.lines))
-    times = dates.dates_from_parts(table)
-    if times is not None:
-        return times
-    if named := table.first(dates.DATE):
-        return dates.read_dates(named)  # to name the cell that is no date
-    raise ModelError(
-        f"{table.file} has no dates under a known name. It has {listed(table.columns[:-1])}. Name the column "
-        "with date_column= (--date-column), or give columns called year, month and day."
-    )
-
-
-def _converted(variable: str, columns: list[Column], times: pd.DatetimeIndex, unit: str | None) -> pd.Series:
-    """The mean of the columns, in °C or mm/day."""
-    converted = [_in_standard_unit(variable, column, times, unit) for column in columns]
-    return (
-        pd.concat(converted, axis=1)
-        .mean(axis=1, skipna=False)
-        .rename(" and ".join(column.name for column in columns))
-    )
-
-
-def _in_standard_unit(variable: str, column: Column, times: pd.DatetimeIndex, unit: str | None) -> pd.Series:
-    file, raw = column.table.file, climate_columns.read_values(column, variable)
-    if np.isnan(raw).all():
-        raise ModelError(f"{file}: every value of {column.name!r} is missing. Remove the column, or fill it.")
-    values, step = series.with_step(column.table, series.dated(column, times, raw))
-    if step is not None and step > 31 * DAY:
-        raise ModelError(f"{file} has a row every {step.days} days. Give daily or monthly values.")
-    unit = unit or climate_columns.unit_of(column, variable, raw, step)
-    if variable == "temperature":
-        return _plausible(variable, column, unit, units.to_celsius(values, unit))
-    month = values.index.days_in_month.to_numpy()
-    rain = units.to_mm_a_day(values, unit, month if step is None else step / DAY, month)
-    if rain.index[-1] - rain.index[0] >= 330 * DAY and rain.mean() > units.WETTEST_MEAN:
-        problem = (
-            f"read in {unit}, {column.name!r} averages {rain.mean():.0f} mm/day, more than any place has"
-        )
-        raise ModelError(f"{file}: {problem}. {units.ask_for_unit(variable)}")
-    return _plausible(variable, column, unit, rain, is_brief=step is not None and step < DAY)
-
-
-def _plausible(
-    variable: str, column: Column, unit: str, values: pd.Series, is_brief: bool = False
-) -> pd.Series:
-    """A rare impossible value is dropped with a warning. Many mean that the unit is wrong."""
-    low, high = units.PLAUSIBLE[variable]
-    wrong = (values < low) | (values > high * (10 if is_brief else 1))  # a cloudburst outdoes any whole day
-    if not wrong.any():
-        return values
-    first = f"{values[wrong].iloc[0]:g} {units.ATTRS[variable]['units']} on {wrong.idxmax():%Y-%m-%d}"
-    problem = f"{column.table.file}: read in {unit}, {column.name!r} has {wrong.sum()} impossible values"
-    if wrong.sum() > max(1, 0.01 * values.count()):
-        remedy = f"Empty those cells, or check the unit. {units.ask_for_unit(variable)}"
-        raise ModelError(f"{problem}, such as {first}. {remedy}")
-    warn(f"{problem}, such as {first}. They are taken as missing.")
-    return values.mask(wrong)
 
 
 def _joined(variable: str, parts: list[pd.Series]) -> pd.Series:

@@ -20,7 +20,13 @@ from jaxseason._results.stored import unused
 PROVENANCE = "provenance"
 SAME = "same"
 
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
+GUARDED = "guarded"  # in the record: text has apostrophes within it too, and not just at its start
+
+_SIGNS = "[=+\\-@＝＋－＠]"
+_FORMULA = re.compile(rf"\s*{_SIGNS}|['\t\r\n]")
+# A spreadsheet that splits on semicolons or tabs ignores quotes in the middle of what it takes for a cell.
+_INNER_FORMULA = re.compile(rf"(?<=[;\t\r\n])(?=[\s\"]*{_SIGNS}|')")
+_INNER_APOSTROPHE = re.compile(r"(?<=[;\t\r\n])'")
 
 Columns = dict[str, np.ndarray]
 
@@ -28,7 +34,8 @@ Columns = dict[str, np.ndarray]
 def write(dataset: xr.Dataset, path: Path) -> None:
     columns, record = _tabulate(dataset)
     length = math.prod(axis["size"] for axis in record["rows"].values())
-    _write_columns(columns, length, json.dumps(record, default=jsonable), path)
+    text = json.dumps(record | {GUARDED: True}, default=jsonable).replace(";", "\\u003b")
+    _write_columns(columns, length, text, path)
 
 
 def as_columns(dataset: xr.Dataset) -> Columns:
@@ -128,9 +135,16 @@ def _as_cells(values: np.ndarray) -> np.ndarray:
     return values.astype(str) if values.dtype.kind == "c" else values
 
 
-def safe(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula. The apostrophe goes again on loading."""
+def safe(text: str, within: bool = True) -> str:
+    """Text that a spreadsheet will not run as a formula, whichever separator it splits on."""
+    text = _INNER_FORMULA.sub("'", text) if within else text
     return f"'{text}" if _FORMULA.match(text) else text
+
+
+def restored(text: str, within: bool) -> str:
+    """The text that `safe` was given."""
+    text = text.removeprefix("'")
+    return _INNER_APOSTROPHE.sub("", text) if within else text
 
 
 def _write_columns(columns: Columns, length: int, record: str, path: Path) -> None:

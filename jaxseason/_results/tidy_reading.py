@@ -12,11 +12,12 @@ import xarray as xr
 
 from jaxseason._model.errors import ModelError
 from jaxseason._results.stored import foreign, require_readable
-from jaxseason._results.tidy import PROVENANCE, SAME, Columns, safe
+from jaxseason._results.tidy import GUARDED, PROVENANCE, SAME, Columns, restored, safe
 from jaxseason._tables.cells import read_sheets
 from jaxseason._tables.dates import read_dates
+from jaxseason._tables.names import key
 from jaxseason._tables.numerals import plain
-from jaxseason._tables.tables import Column, key, read_table
+from jaxseason._tables.tables import Column, read_table
 
 _RECORD_START = '{"attrs"'
 _WORDS = {"inf": math.inf, "-inf": -math.inf, "true": 1.0, "false": 0.0}
@@ -35,12 +36,21 @@ def read(source: Path) -> xr.Dataset:
         record, columns = _read_as_written(source)
     except (ValueError, KeyError, IndexError):
         record, columns = _read_saved_again(source)
+    columns = {name: _unguarded(values, GUARDED in record) for name, values in columns.items()}
     order = _order(source, record["rows"], columns)
     rows = {dim: axis["size"] for dim, axis in record["rows"].items()}
     entries = record["variables"]
     variables = {name: _variable(entry, columns, order, rows) for name, entry in entries.items()}
     coords = {name: variables.pop(name) for name, entry in entries.items() if entry["coordinate"]}
     return xr.Dataset(variables, coords, _attrs(record["attrs"]))
+
+
+def _unguarded(values: np.ndarray, within: bool) -> np.ndarray:
+    return np.array([restored(text, within) for text in values], str) if values.dtype.kind == "U" else values
+
+
+def _title(name: str, record: dict[str, Any]) -> str:
+    return safe(name, GUARDED in record)
 
 
 def _record(source: Path, text: str) -> dict[str, Any]:
@@ -62,11 +72,13 @@ def _read_as_written(source: Path) -> tuple[dict[str, Any], Columns]:
         raise ValueError("no record in the first row")
     record = _record(source, start.iloc[-1, -1])
     dtypes = _dtypes(record)
-    converters = {safe(name): _CONVERTERS.get(dtype.kind, str) for name, dtype in dtypes.items()}
+    converters = {_title(name, record): _CONVERTERS.get(dtype.kind, str) for name, dtype in dtypes.items()}
     table = pd.read_csv(source, converters=converters, keep_default_na=False)
     if not (table.iloc[1:, -1].eq(SAME).all() and isinstance(table.index, pd.RangeIndex)):
         raise ValueError("a row is cut short or shifted")
-    return record, {name: _typed(table[safe(name)].to_numpy(), dtype) for name, dtype in dtypes.items()}
+    return record, {
+        name: _typed(table[_title(name, record)].to_numpy(), dtype) for name, dtype in dtypes.items()
+    }
 
 
 def _read_saved_again(source: Path) -> tuple[dict[str, Any], Columns]:
@@ -78,7 +90,7 @@ def _read_saved_again(source: Path) -> tuple[dict[str, Any], Columns]:
         raise ModelError(f"{source} holds rows of {len(records)} different results. Give each its own file.")
     record = _record(source, records.pop())
     table = read_table(source, lambda names: PROVENANCE in map(key, names))
-    found = {name: table.find(safe(name)) or table.named(name) for name in _dtypes(record)}
+    found = {name: table.find(_title(name, record)) or table.named(name) for name in _dtypes(record)}
     columns = {name: _parsed(found[name], dtype) for name, dtype in _dtypes(record).items()}
     if not table.is_unicode and not all(text.isascii() for each in found.values() for text in each.texts):
         raise ModelError(f"{source} is no longer UTF-8, so its labels may be garbled. Save it as CSV UTF-8.")
@@ -119,7 +131,7 @@ def _numbers(column: Column, whole: bool) -> np.ndarray:
 
 def _typed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "U":
-        return np.array([text.removeprefix("'") for text in values], str)
+        return np.array(list(values), str)
     if dtype.kind == "m":
         return pd.to_timedelta(values, unit="D").round("us").to_numpy().astype(dtype)
     if dtype.kind == "M":

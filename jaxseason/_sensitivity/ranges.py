@@ -6,8 +6,9 @@ from typing import Any
 from scipy import stats
 
 from jaxseason._model.errors import ModelError
-from jaxseason._tables.cells import FilePath
-from jaxseason._tables.tables import Column, Table, key, read_table
+from jaxseason._tables.files import FilePath
+from jaxseason._tables.names import key
+from jaxseason._tables.tables import Column, Table, read_table
 
 _HEADERS = dict(
     parameter="parameters?|params?|names?|symbol",

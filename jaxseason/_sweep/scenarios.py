@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxseason._model.errors import ModelError, warn
-from jaxseason._tables.cells import FilePath
+from jaxseason._tables.files import FilePath
 from jaxseason._tables.numerals import is_missing, readings
 from jaxseason._tables.tables import Column, Table, read_table
 

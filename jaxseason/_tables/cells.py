@@ -3,21 +3,16 @@
 import codecs
 import csv
 import dataclasses
-import datetime
 import io
-import os
 import re
-import warnings
-import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxseason._model.errors import ModelError
-
-FilePath = str | os.PathLike[str]
-
-MAX_BYTES = 50_000_000
-MAX_CELLS = 10_000_000
+from jaxseason._tables.files import ZIP, require_few_cells, table_bytes
+from jaxseason._tables.workbooks import visible_sheets
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -27,13 +22,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_OTHER_FORMATS = {
-    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
-    (b"CDF\x01", b"CDF\x02", b"\x89HDF"): "NetCDF, not a table. Use js.read_climatology (jaxseason map)",
-    (b"\x1f\x8b",): "compressed. Unpack it first",
-    (b"%PDF", b"\x89PNG", b"\xff\xd8\xff", b"PAR1"): "not a table of text. Save the data as CSV or .xlsx",
-    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml", b'{"'): "a web page or JSON. Download the data as CSV",
-}
 
 
 class Row(NamedTuple):
@@ -50,61 +38,35 @@ class Sheet:
     is_unicode: bool = True
 
 
-def existing_file(path: FilePath) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"Expected the path of a file, not {type(path).__name__}.")
-    file = Path(path).expanduser()
-    if os.path.isdir(file):
-        raise ModelError(f"Cannot read {file}: it is a folder. Name a file.")
-    if not os.path.exists(file):
-        raise ModelError(f"Cannot read {file}: there is no such file. Check the name and the folder.")
-    return file
-
-
-def existing_files(paths: Any) -> list[Path]:
-    """One path or a sequence of them, as a list."""
-    files = [existing_file(path) for path in (paths if isinstance(paths, list | tuple) else [paths])]
-    if not files:
-        raise ModelError("The list of files is empty. Name at least one.")
-    return files
-
-
 def read_sheets(file: Path) -> list[Sheet]:
-    """The sheets of a workbook, or the one sheet of a text file. The content decides, not the name."""
-    data = _read_bytes(file)
-    for starts, what in _OTHER_FORMATS.items():
-        if data.startswith(starts):
-            raise ModelError(f"Cannot read {file}: it is {what}.")
-    sheets = _workbook_sheets(file, data) if data.startswith(b"PK\x03\x04") else [_text_sheet(file, data)]
+    """The sheets of a workbook, or the one sheet of a text file."""
+    data = table_bytes(file)
+    if data.startswith(ZIP):
+        sheets = [Sheet([Row(*row) for row in rows]) for rows in visible_sheets(file, data)]
+    else:
+        sheets = [_text_sheet(file, data)]
     if not any(sheet.rows for sheet in sheets):
         raise ModelError(f"{file} is empty. Export or download it again.")
     return [sheet for sheet in sheets if sheet.rows]
 
 
-def _read_bytes(file: Path) -> bytes:
-    try:
-        with file.open("rb") as stream:
-            data = stream.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ModelError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
-    _require_within(file, len(data), MAX_BYTES, "bytes")
-    return data
-
-
-def _require_within(file: Path, size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise ModelError(f"{file} holds more than the limit of {limit:,} {unit}. Keep fewer rows or columns.")
-
-
 def _text_sheet(file: Path, data: bytes) -> Sheet:
     text, is_unicode = _decode(data)
-    text = re.sub(r"\r\n?", "\n", text.replace("\0", "").replace("\ufeff", "").rstrip("\x1a"))
+    text = text.replace("\0", "").replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     text = re.sub(r"(?m)^```.*$", "", text) if "```" in text else text
-    declared = re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text)
+    declared = re.match(r'"?sep=([^"\n])"?[,;\t]*(?=\n)', text)
     separator = declared[1] if declared else _separator(text)
     text = text[declared.end() :] if declared else text
-    _require_within(file, text.count(separator.strip(" ") or "\n") + text.count("\n"), MAX_CELLS, "cells")
+    require_few_cells(file, _cell_count(text, separator))
     return Sheet(_split(file, text, separator), separator, is_unicode)
+
+
+def _cell_count(text: str, separator: str) -> int:
+    if separator != " ":
+        return text.count(separator) + text.count("\n")
+    is_blank = np.frombuffer(text.encode(errors="replace"), np.uint8) <= ord(" ")
+    return max(int(np.count_nonzero(is_blank[1:] > is_blank[:-1])), text.count("\n"))
 
 
 def _decode(data: bytes) -> tuple[str, bool]:
@@ -131,44 +93,13 @@ def _separator(text: str) -> str:
 
 def _split(file: Path, text: str, separator: str) -> list[Row]:
     if separator == " ":
-        text = re.sub(r"(?m) +$", "", text)
+        text = "\n".join(line.rstrip(" ") for line in text.split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader if cells]
     except csv.Error as error:
         raise ModelError(f"{file}, line {reader.line_num}: {error}. Look for an unclosed quote.") from error
     if rows and text.count('"') % 2 and "\n" in "".join(rows[-1].cells):
         line = rows[-2].line + 1 if len(rows) > 1 else 1
         raise ModelError(f"{file}, line {line}: a quote is never closed. Close it or remove it.")
     return [row for row in rows if any(row.cells)]
-
-
-def _workbook_sheets(file: Path, data: bytes) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        _require_within(file, unpacked, MAX_BYTES, "bytes when unpacked")
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            return [_worksheet(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    except ModelError:
-        raise
-    except Exception as error:  # a damaged workbook raises whatever its parser met
-        raise ModelError(
-            f"Cannot read {file}: it is damaged, or a zip file but no workbook. Save it as .xlsx or CSV."
-        ) from error
-
-
-def _worksheet(sheet: Any) -> Sheet:
-    sheet.reset_dimensions()  # some writers state a wrong size
-    rows = (Row(line, [_cell_text(cell) for cell in cells]) for line, cells in enumerate(sheet.values, 1))
-    return Sheet([row for row in rows if any(row.cells)])
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, float) and not value.is_integer():
-        return f"{value:.16e}"  # so that 1.234 cannot be taken for thousands
-    return "" if value is None else str(value).strip()

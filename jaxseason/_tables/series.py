@@ -1,77 +1,92 @@
-"""What climate records and case counts share: months in columns, one row a date, an even step."""
+"""What climate records and case counts share: a dated table, with one row a date."""
 
-import dataclasses
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from jaxseason._model.errors import ModelError
-from jaxseason._tables import dates
-from jaxseason._tables.cadence import DAY, is_monthly, month_starts, usual_step
-from jaxseason._tables.tables import Column, Table, key
+from jaxseason._model.errors import warn
+from jaxseason._tables import names, places
+from jaxseason._tables.date_parts import ANY_YEAR
+from jaxseason._tables.files import require_few_cells
+from jaxseason._tables.tables import Column, Table
 
-ANY_YEAR = "2001"  # for a table of twelve means, which has no year
+_MOST_PARAMETERS = 200
+_INITIALS = {"y": "year", "m": "month", "d": "day", "h": "hour"}
 
 
-def dating_names(names: list[str]) -> int:
+def dating_names(cells: list[str]) -> int:
     """How many of a row's cells name a part of a date. Twelve months count as two."""
-    pattern = "|".join([dates.DATE, dates.YEAR, dates.MONTH, dates.DAY, dates.DAY_OF_YEAR])
-    keys = {key(re.sub(r"[(\[].*", "", name)) for name in names}
-    return sum(bool(re.fullmatch(pattern, each)) for each in keys) + 2 * _has_all_months(names)
+    keys = {names.bare_key(cell) for cell in cells[:200]}
+    return sum(bool(re.fullmatch(names.DATING, each)) for each in keys) + 2 * _has_all_months(cells)
 
 
-def _has_all_months(names: list[str]) -> bool:
-    return len(names) >= 12 and len({dates.month_number(name) for name in names} - {None}) == 12
+def _has_all_months(cells: list[str]) -> bool:
+    return len(cells) >= 12 and len({names.month_number(cell) for cell in cells} - {None}) == 12
 
 
-def with_months_in_rows(table: Table, name: str) -> Table:
-    """A table of year × Jan … Dec as one row a month. Its values go by their parameter's name, or `name`."""
-    if not _has_all_months(table.names):
+def one_row_a_date(table: Table, choices: Mapping[str, str], name: str, *, any_year: bool) -> Table:
+    """The chosen rows. In a table of year × Jan … Dec, values go by their parameter's name, or by `name`."""
+    table = places.chosen_rows(_with_initials_spelt_out(table), choices)
+    return _with_months_in_rows(table, name, any_year) if _has_all_months(table.names) else table
+
+
+def _with_initials_spelt_out(table: Table) -> Table:
+    """Y, M and D are parts of a date only together."""
+    if not (table.first("y") and table.first("m")) or table.first(f"{names.DATE}|{names.YEAR}"):
         return table
-    months = [column for column in table.columns if dates.month_number(column.name)]
-    year, parameter = table.first(f"{dates.YEAR}|"), table.first("parameter|variable|element")
+    spelt = table.taking(range(len(table.lines)), [])
+    for column in table.columns:
+        spelt.add(_INITIALS.get(column.key, column.name), column.texts, column.unit, (column.name,))
+    return spelt
+
+
+def _with_months_in_rows(table: Table, name: str, any_year: bool) -> Table:
+    months = [column for column in table.columns if names.month_number(column.name)]
+    year, parameter = table.first(f"{names.YEAR}|"), table.first("parameter|variable|element")
     labels = parameter.texts if parameter else [name] * len(table.lines)
-    long = dataclasses.replace(table, lines=[line for line in table.lines for _ in months], columns=[])
-    long.add("year", [text for text in (year.texts if year else [ANY_YEAR] * len(labels)) for _ in months])
+    distinct = list(dict.fromkeys(labels))[:_MOST_PARAMETERS]
+    require_few_cells(table.file, len(labels) * len(months) * len(distinct))
+    rows = [row for row in range(len(labels)) for _ in months]
+    kept = [each for each in table.columns if each not in (*months, year, parameter) and _is_label(each)]
+    long = table.taking(rows, kept)
+    if not (year or any_year):
+        warn(f"{table.file} has no year, so its months are put in {ANY_YEAR}. Add a column called year.")
+    long.add("year", [year.texts[row] if year else str(ANY_YEAR) for row in rows])
     long.add("month", [month.name for _ in labels for month in months])
-    for label in list(dict.fromkeys(labels))[:200]:
-        long.add(
-            label, [m.texts[row] if own == label else "" for row, own in enumerate(labels) for m in months]
-        )
+    for label in distinct:
+        texts = [
+            month.texts[row] if own == label else "" for row, own in enumerate(labels) for month in months
+        ]
+        long.add(label, texts, months[0].unit)
     return long
 
 
-def dated(column: Column, times: pd.DatetimeIndex, values: np.ndarray, *, repeats: bool = True) -> pd.Series:
-    """The values in order of time, one a date. With `repeats`, a date may come again with its value."""
+def _is_label(column: Column) -> bool:
+    return (
+        bool(re.fullmatch(f"{names.PLACE}|{names.DAY}|lat(itude)?|lon(gitude)?", column.key))
+        or not column.has_numbers
+    )
+
+
+def require_one_value_a_date(
+    column: Column, times: pd.DatetimeIndex, values: np.ndarray, *, repeats: bool
+) -> None:
+    """With `repeats`, a date may come again with the same value."""
     present = pd.DataFrame(dict(time=times, value=values)).dropna()
-    present = present.drop_duplicates() if repeats else present
-    clashes = present[present.time.duplicated()]
+    distinct = present.drop_duplicates() if repeats else present
+    clashes = distinct[distinct.time.duplicated()]
     # Clocks that go back in autumn repeat one hour a year.
-    if len(clashes) > len(present) / 2000 or any(clashes.time.dt.hour.isin([0, *range(4, 24)])):
-        row = int(clashes.index[0])
-        first = column.table.lines[int(present.index[present.time == times[row]][0])]
-        raise column.error(
-            row,
-            f"is a second value for {times[row]:%Y-%m-%d}, after line {first}. Keep one place, a row a date.",
-        )
-    return present.drop_duplicates("time").set_index("time").value.reindex(times.unique().sort_values())
+    if len(clashes) > len(distinct) / 2000 or any(clashes.time.dt.hour.isin([0, *range(4, 24)])):
+        row, rows = int(clashes.index[0]), present.index.to_numpy()
+        first = column.table.lines[int(distinct.index[distinct.time == times[row]][0])]
+        others = [each for each in column.table.columns if each is not column]
+        choice = places.ask_for_one_series(column.table.taking(rows.tolist(), others), times[rows])
+        problem = f"is a second value for {times[row]:%Y-%m-%d}, after line {first}."
+        raise column.error(row, f"{problem} {choice or 'Keep one place, a row a date.'}")
 
 
-def with_step(table: Table, series: pd.Series) -> tuple[pd.Series, pd.Timedelta | None]:
-    """The series and the length of its intervals: None for calendar months, which go by their first day."""
-    times = series.index
-    if len(times) < 2:
-        raise ModelError(f"{table.file} has only one date, so its time step is unknown. Give more rows.")
-    if is_monthly(times):
-        return series.set_axis(month_starts(times)), None
-    step = usual_step(times)
-    gaps = (times[1:].normalize() - times[:-1].normalize()).days
-
-    if step > 1.5 * DAY and (uneven := np.flatnonzero(gaps % step.round("D").days)).size:
-        before, after = times[uneven[0]], times[uneven[0] + 1]
-        raise ModelError(
-            f"{table.file}: most dates are {step.round('D').days} days apart, but {after:%Y-%m-%d} follows "
-            f"{before:%Y-%m-%d}. Correct the date, or give each day, week or month a row, empty if need be."
-        )
-    return series, step.round("D") if step > 0.9 * DAY else step
+def by_date(times: pd.DatetimeIndex, values: np.ndarray) -> pd.Series:
+    """The first value of each date, in order of time."""
+    return pd.Series(values, times).groupby(level=0).first()

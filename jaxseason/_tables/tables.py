@@ -1,32 +1,26 @@
-"""A user's table: its header, found among titles and notes, and its columns as text or numbers."""
+"""A user's table: its rows, found among titles and notes, and its columns as text or numbers."""
 
 import dataclasses
+import functools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxseason._model.errors import ModelError, unknown_name, warn
-from jaxseason._tables.cells import FilePath, Row, Sheet, existing_file, read_sheets
+from jaxseason._tables import header
+from jaxseason._tables.cells import Row, Sheet, read_sheets
+from jaxseason._tables.files import FilePath, existing_file, require_few_cells
+from jaxseason._tables.header import MAX_TITLE_ROWS, Recogniser
+from jaxseason._tables.names import bare_key, key
 from jaxseason._tables.numerals import decimal_mark, is_missing, plain, readings
 
-Recogniser = Callable[[list[str]], int]
-
-MAX_TITLE_ROWS = 500
-
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_VALUE = re.compile(rf"[+-]?[.,]?\d[\d\s.,:/'+\-etz]*|(\d+\W+)?{_MONTH}\W+(\d+\W+)?\d{{4}}|n/a")
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|units?|-|[cfkm]|[cm]m|in|deg ?[cf]|days?|count|(yyyy|dd|mm)\W.*")
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*")
 _NOTE = re.compile(r"(sources?|notes?)\b.*:.*|[#*].+")
 _RULE = re.compile(r":?[-=]{3,}:?")
-
-
-def key(name: str) -> str:
-    """A name without case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", plain(name))
+_DEFINITION = re.compile(r"[^\W\d]{2} ?[:=]|[:=] ?[^\W\d]{2}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,10 +29,13 @@ class Column:
     name: str
     texts: list[str] = dataclasses.field(repr=False)
     unit: str = ""  # from a row of units below the header
+    aliases: tuple[str, ...] = ()  # the parts of a name that stands in several rows
+    role: str = ""  # what it holds, where the file's format says so
+    is_filled_down: bool = False  # whether empty cells took the label above them
 
-    @property
+    @functools.cached_property
     def key(self) -> str:
-        return key(re.sub(r"[(\[].*[)\]]", "", plain(self.name)))
+        return bare_key(self.name)
 
     @property
     def is_empty(self) -> bool:
@@ -48,25 +45,24 @@ class Column:
     def has_numbers(self) -> bool:
         return any(map(readings, set(self.texts)))
 
+    def with_texts(self, texts: Iterable[str]) -> "Column":
+        return dataclasses.replace(self, texts=list(texts))
+
     def error(self, row: int, problem: str) -> ModelError:
         """`problem` goes on from the cell's text: "is not a number. …"."""
-        where = f"{self.table.file}, line {self.table.lines[row]}, column {self.name!r}"
+        where = f"{self.table.file}, {self.table.row_word} {self.table.lines[row]}, column {self.name!r}"
         return ModelError(f"{where}: {self.texts[row][:40]!r} {problem}")
 
-    def numbers(self, *, counts: bool = False) -> np.ndarray:
+    def numbers(self, *, counts: bool = False, remedy: Callable[[str], str] | None = None) -> np.ndarray:
         """Floats, NaN where missing. In `counts`, a mark before three digits separates thousands."""
         found = {text: readings(text) for text in dict.fromkeys(self.texts)}
+        if word := next((text for text, values in found.items() if not values and not is_missing(text)), ""):
+            advice = remedy(word) if remedy else "Correct it, or leave the cell empty."
+            raise self.error(self.texts.index(word), f"is not a number. {advice}")
         twofold = [text for text, values in found.items() if len(set(values.values())) > 1]
         mark = self._decimal_mark(twofold[0], counts) if twofold else "."
-        values = {text: self._number(text, options, mark) for text, options in found.items()}
+        values = {text: each.get(mark, next(iter(each.values()), math.nan)) for text, each in found.items()}
         return np.array([values[text] for text in self.texts], float)
-
-    def _number(self, text: str, options: dict[str, float], mark: str) -> float:
-        if options:
-            return options[mark] if mark in options else next(iter(options.values()))
-        if is_missing(text):
-            return math.nan
-        raise self.error(self.texts.index(text), "is not a number. Correct it, or leave the cell empty.")
 
     def _decimal_mark(self, example: str, counts: bool) -> str:
         """The mark of a column that holds a number like 1,234 or 1.234."""
@@ -90,17 +86,27 @@ class Column:
 class Table:
     file: Path
     lines: list[int]  # of each row, for messages
-    preamble: list[list[str]]  # the rows above the header
+    notes: list[list[str]]  # the rows above the header, and remarks among and below the values
     separator: str
     is_unicode: bool
+    row_word: str = "line"
     columns: list[Column] = dataclasses.field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns if column.name]
 
-    def add(self, name: str, texts: list[str], unit: str = "") -> None:
-        self.columns.append(Column(self, name, texts, unit))
+    def add(self, name: str, texts: list[str], unit: str = "", aliases: tuple[str, ...] = ()) -> None:
+        self.columns.append(Column(self, name, texts, unit, aliases))
+
+    def taking(self, rows: Sequence[int], columns: Iterable[Column] | None = None) -> "Table":
+        """A table of these rows, and of all columns or of the given ones."""
+        table = dataclasses.replace(self, lines=[self.lines[row] for row in rows])
+        table.columns = [
+            dataclasses.replace(column, table=table, texts=[column.texts[row] for row in rows])
+            for column in (self.columns if columns is None else columns)
+        ]
+        return table
 
     def matching(self, pattern: str) -> list[Column]:
         """The columns that hold something, and whose key matches."""
@@ -114,6 +120,9 @@ class Table:
         name = str(name)
         exact = [column for column in self.columns if column.name == name]
         found = exact or [column for column in self.columns if key(name) in (key(column.name), column.key)]
+        found = found or [each for each in self.columns if key(name) in filter(None, map(key, each.aliases))]
+        if len({column.name for column in found}) > 1:
+            raise ModelError(f"{self.file}: {name!r} could be {listed(found)}. Give one of these names.")
         if len(found) > 1:
             raise ModelError(f"{self.file} has {len(found)} columns called {name!r}. Rename all but one.")
         return found[0] if found else None
@@ -129,68 +138,61 @@ def listed(columns: Sequence[Column]) -> str:
     return ", ".join(repr(column.name[:60]) for column in columns[:30]) + (", …" if columns[30:] else "")
 
 
-def read_table(path: FilePath, recognised: Recogniser = lambda names: 0) -> Table:
-    """The table in a text file or a workbook. `recognised` rates a row as a header: 0 if it knows no name."""
+def read_table(path: FilePath, recognised: Recogniser = lambda names: 0, *, dated: bool = False) -> Table:
+    """The table in a text file or a workbook.
+
+    `recognised` rates a row as a header: 0 if it knows no name. A `dated` table has a date in every row, so a
+    row of mere words can only be more of the header, or a note.
+    """
     file = existing_file(path)
-    sheets = read_sheets(file)
-    found = [(sheet, at) for sheet in sheets if (at := _header_position(sheet.rows, recognised)) is not None]
+    positions = ((sheet, header.header_position(sheet.rows, recognised)) for sheet in read_sheets(file))
+    found = [(sheet, at) for sheet, at in positions if at is not None]
     if not found:
         raise ModelError(f"{file} has no header. Put a row of column names above the values.")
     ratings = [(recognised(sheet.rows[at].cells), _has_values(sheet.rows[at:])) for sheet, at in found]
     if ratings.count(max(ratings)) > 1:
         warn(f"{file} has several sheets that could be meant. The first is read; move another to the front.")
-    return _table(file, *found[ratings.index(max(ratings))], recognised)
+    return _table(file, *found[ratings.index(max(ratings))], recognised, dated)
 
 
 def _has_values(rows: list[Row]) -> bool:
-    return not all(_is_text(row.cells) for row in rows[:MAX_TITLE_ROWS])
+    return not all(header.is_text(row.cells) for row in rows[:MAX_TITLE_ROWS])
 
 
-def _is_text(cells: list[str]) -> bool:
-    """Whether a row could be a header: it holds no value, or just the numbers of the months."""
-    values = [cell for cell in cells if cell in ("NA", "NaN", "nan") or _VALUE.fullmatch(plain(cell))]
-    return not values or [value.lstrip("0") for value in values] == [str(month + 1) for month in range(12)]
-
-
-def _is_units(cells: list[str]) -> bool:
-    filled = [plain(cell) for cell in cells if cell]
-    return _is_text(cells) and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
-
-
-def _header_position(rows: list[Row], recognised: Recogniser) -> int | None:
-    """The row of text that is best recognised and then names most of the columns in use."""
-    used = {at for row in rows[-200:] if not _is_text(row.cells) for at, cell in enumerate(row.cells) if cell}
-
-    def rating(cells: list[str]) -> tuple[int, int]:
-        return recognised(cells), len(
-            {cell for at, cell in enumerate(cells) if cell and at in (used or [at])}
-        )
-
-    ratings = {at: rating(row.cells) for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if _is_text(row.cells)}
-    best = max(ratings, key=ratings.__getitem__, default=None)
-    # Of equals, a title stands above the header and units stand below it.
-    while used and best is not None and ratings.get(best + 1) == ratings[best]:
-        if _is_units(rows[best + 1].cells):
-            break
-        best += 1
-    return best
-
-
-def _table(file: Path, sheet: Sheet, position: int, recognised: Recogniser) -> Table:
-    header = sheet.rows[position].cells
-    rows = [row for row in sheet.rows[position + 1 :] if row.cells != header and not _is_remark(row.cells)]
-    units = rows.pop(0).cells if rows and _is_units(rows[0].cells) else []
-    rows = _without_totals(_first_block(file, rows, recognised) if recognised(header) else rows)
+def _table(file: Path, sheet: Sheet, position: int, recognised: Recogniser, dated: bool) -> Table:
+    above, names = [row.cells for row in sheet.rows[:position]], sheet.rows[position].cells
+    rows, remarks = _without_remarks([row for row in sheet.rows[position + 1 :] if row.cells != names], dated)
+    headings, rows = (
+        header.stacked_headings(above, names, rows) if dated else header.plain_headings(names, rows)
+    )
+    rows = _without_totals(_first_block(file, rows, recognised) if recognised(names) else rows)
     if not rows:
         raise ModelError(f"{file} has no values below line {sheet.rows[position].line}. Export it again.")
-    _require_aligned(file, rows, len(header), sheet.separator)
-    preamble = [row.cells for row in sheet.rows[:position]]
-    table = Table(file, [row.line for row in rows], preamble, sheet.separator, sheet.is_unicode)
-    for at, name in enumerate(header):
+    used = max(len(row.cells) for row in rows)
+    headings = headings[: max(len(names), used)]  # a title may be wider than the table
+    require_few_cells(file, len(rows) * len(headings))
+    _require_aligned(file, rows, len(headings), sheet.separator)
+    table = Table(file, [row.line for row in rows], above + remarks, sheet.separator, sheet.is_unicode)
+    for at, heading in enumerate(headings):
         texts = [cells[at] if at < len(cells) else "" for _, cells in rows]
-        if name or any(texts):
-            table.add(name, texts, units[at] if at < len(units) else "")
+        if heading.name or any(texts):
+            table.add(heading.name, texts, heading.unit, heading.aliases)
     return table
+
+
+def _without_remarks(rows: list[Row], dated: bool) -> tuple[list[Row], list[list[str]]]:
+    """The rows of values, and the remarks. A dated table may end in a legend: `8888: not measured`."""
+    end = len(rows)
+    while dated and end and _is_definition(rows[end - 1].cells):
+        end -= 1
+    is_remark = [at >= end or _is_remark(row.cells) for at, row in enumerate(rows)]
+    marked = list(zip(rows, is_remark, strict=True))
+    return [row for row, remark in marked if not remark], [row.cells for row, remark in marked if remark]
+
+
+def _is_definition(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return _is_remark(cells) or (len(filled) == 1 and bool(_DEFINITION.search(filled[0])))
 
 
 def _is_remark(cells: list[str]) -> bool:

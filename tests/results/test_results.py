@@ -95,6 +95,30 @@ def test_no_text_is_a_formula_in_a_spreadsheet(tmp_path):
     assert not [cell for cell in cells if cell.strip().startswith(("=", "+", "-", "@"))]
 
 
+INNER = ["a;=1+1", 'b;"+1', "c\t@d", "e\n-f", "g;'h", "i;;=j", ";=k", "l; m"]
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_text_stays_text_whichever_separator_splits_it(separator, tmp_path):
+    table = pd.DataFrame({"n": range(8), "label;=1": INNER})
+    table.attrs = dict(kind="table", model="a;=1+1")
+    with open(path := saved(table, tmp_path / "s.csv"), newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.strip().startswith(("=", "+", "-", "@"))]
+    pd.testing.assert_frame_equal(loaded := js.load(path), table)
+    assert loaded.attrs["model"] == "a;=1+1"
+
+
+def test_a_csv_of_version_0_1_keeps_the_apostrophes_within_its_text(tmp_path):
+    variable = dict(sizes=dict(row=1), dtype="<U4", attrs={}, coordinate=False, columns=["a;=b"])
+    rows = dict(row=dict(size=1, column=None, order=0))
+    record = dict(attrs=MARKED | dict(layout="table"), rows=rows, variables={"a;=b": variable})
+    pd.DataFrame({"a;=b": ["'=c;'d"], "provenance": [json.dumps(record)]}).to_csv(
+        tmp_path / "s.csv", index=False
+    )
+    assert js.load(tmp_path / "s.csv").to_dict("list") == {"a;=b": ["=c;'d"]}
+
+
 def test_attributes_that_netcdf_cannot_hold_become_json(tmp_path):
     result = xr.Dataset(attrs=dict(bounds=dict(a=(0, 1)), converged=True, seed=None, names=["a", "b"]))
     attrs = js.load(saved(result, tmp_path / "a.nc")).attrs

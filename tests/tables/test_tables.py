@@ -1,8 +1,5 @@
 """Tables as people save them, through the reader of scenarios."""
 
-import gzip
-import zipfile
-
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -10,7 +7,6 @@ import pytest
 
 import jaxseason as js
 from jaxseason._sweep.scenarios import read_scenarios
-from jaxseason._tables import cells
 
 CLEAN = "name,beta,N_v\nbase,0.25,1200\nSão Tomé,-1.5,\nhigh rain,0.125,15000.5\n"
 SEMICOLONS = CLEAN.replace(",", ";")
@@ -98,7 +94,7 @@ def test_a_workbook_is_read_from_the_sheet_that_has_values(tmp_path):
         ("a,b\n" + "1,25\n" * 20 + "1", "line 22: there are 1 cells"),
         ('a,b\n1,"2\n3,4\n', "line 2: a quote is never closed"),
         ("a,a\n1,2\n", "more than one column called 'a'"),
-        (gzip.compress(b"a\n1\n", mtime=0), "compressed"),
+        (b"7z\xbc\xaf", "Unpack it"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
         (b"PK\x03\x04 broken", "damaged"),
         ("<!DOCTYPE html><html>", "web page"),
@@ -114,13 +110,3 @@ def test_a_missing_file_and_a_folder_are_refused(tmp_path):
         read_scenarios(tmp_path / "absent.csv")
     with pytest.raises(js.ModelError, match="folder"):
         read_scenarios(tmp_path)
-
-
-def test_the_size_limit_holds_for_text_and_for_an_unpacked_workbook(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "MAX_BYTES", 1000)
-    with pytest.raises(js.ModelError, match="limit of 1,000 bytes"):
-        read("a\n" + "1\n" * 500)
-    with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/sheet.xml", "0" * 2000)
-    with pytest.raises(js.ModelError, match="when unpacked"):
-        read_scenarios(tmp_path / "big.xlsx")

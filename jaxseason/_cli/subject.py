@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,6 +23,25 @@ RainfallUnit = Annotated[
     str | None,
     typer.Option("--rainfall-unit", metavar="UNIT", help="Its unit of rain, like mm, in or mm/day."),
 ]
+
+
+def missing_codes(texts: list[str] | None) -> list[str]:
+    """The codes from an option that may be repeated or hold commas."""
+    for text in texts or ():
+        if re.fullmatch(r"\s*-?\d+,\d\d?\s*", text):
+            raise ModelError(
+                f"--missing {text}: write decimals with a point, and repeat --missing for two codes."
+            )
+    return parsing.names(texts)
+
+
+def row_choices(texts: list[str] | None) -> dict[str, str]:
+    """Column → value. `region=` chooses the rows in which that cell is empty."""
+    blank = [text for text in texts or () if re.fullmatch(r"[^=]+=", text)]
+    filled = parsing.assignments(
+        "--where", (text for text in texts or () if text not in blank), "COLUMN=VALUE"
+    )
+    return {text[:-1].strip(): "" for text in blank} | filled
 
 
 @dataclasses.dataclass
@@ -46,13 +66,25 @@ class ClimateFormat:
             "--day-first/--month-first", show_default=False, help="How to read the date 01/02/2020."
         ),
     ] = None
+    missing: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--missing", metavar="CODE", help="A further code for a missing value in it. Repeatable."
+        ),
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        typer.Option("--where", metavar="COLUMN=VALUE", help="Read only these of its rows. Repeatable."),
+    ] = None
 
     @property
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+        return {name: value for name, value in dataclasses.asdict(self).items() if value not in (None, [])}
 
     def read(self, paths: list[Path]) -> Any:
-        return js.read_climate(paths, **self.given)
+        options = self.given
+        options.update(missing=missing_codes(self.missing), where=row_choices(self.where))
+        return js.read_climate(paths, **options)
 
 
 @dataclasses.dataclass(kw_only=True)

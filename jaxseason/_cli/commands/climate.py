@@ -21,7 +21,7 @@ def register(app: typer.Typer) -> None:
 
 
 def climate(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A station's record: CSV or .xlsx.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A record: CSV, .xlsx or NetCDF.")],
     climate_format: ClimateFormat,
     plot: Plot = None,
     as_json: Json = False,

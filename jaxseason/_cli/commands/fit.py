@@ -1,8 +1,10 @@
 """The command fit."""
 
 import dataclasses
+import re
+import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,9 +14,12 @@ from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import History, State, initial_state, moment
 from jaxseason._cli.loading import load_object
 from jaxseason._cli.options import Json, Outputs
-from jaxseason._cli.subject import ClimateFormat
+from jaxseason._cli.subject import ClimateFormat, missing_codes, row_choices
 from jaxseason._cli.terminal import print_frame, print_json, progress_bar
 from jaxseason._model.errors import ModelError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def register(app: typer.Typer) -> None:
@@ -23,7 +28,7 @@ def register(app: typer.Typer) -> None:
 
 @dataclasses.dataclass
 class RecordFormat(ClimateFormat):
-    """The plain names of these two options go to the table of cases."""
+    """The plain names of these options go to the table of cases."""
 
     date_column: Annotated[
         str | None, typer.Option("--climate-date-column", metavar="NAME", help="Its date column.")
@@ -34,6 +39,29 @@ class RecordFormat(ClimateFormat):
             "--climate-day-first/--climate-month-first", show_default=False, help="How it writes dates."
         ),
     ] = None
+    missing: Annotated[
+        list[str] | None,
+        typer.Option("--climate-missing", metavar="CODE", help="A further code for a missing value in it."),
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        typer.Option("--climate-where", metavar="COLUMN=VALUE", help="Read only these of its rows."),
+    ] = None
+
+    def read(self, paths: list[Path]) -> "xr.Dataset":
+        """Errors and warnings name the options as this command spells them."""
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                record = super().read(paths)
+        except ModelError as error:
+            raise ModelError(_with_climate_flags(error)) from error
+        for each in caught:
+            warnings.warn(_with_climate_flags(each.message), each.category, stacklevel=1)
+        return record
+
+
+def _with_climate_flags(message: Exception | str) -> str:
+    return re.sub(r"--(?=date-column|day-first|month-first|missing|where)", "--climate-", str(message))
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -48,13 +76,7 @@ class FitHistory(History):
 
     @property
     def options(self) -> dict[str, Any]:
-        try:
-            return dict(climate=self.record, start=self.start)
-        except ModelError as error:
-            message = str(error)
-            for flag in ("date-column", "day-first", "month-first"):
-                message = message.replace(f"--{flag}", f"--climate-{flag}")
-            raise ModelError(message) from error
+        return dict(climate=self.record, start=self.start)
 
 
 @dataclasses.dataclass
@@ -73,13 +95,22 @@ class Cases:
         typer.Option("--date-marks", metavar="start|end", help="Which day of its interval a date is."),
     ] = None
     weeks: Annotated[
-        str | None, typer.Option("--weeks", metavar="cdc|iso", help="Weeks from Sunday, or from Monday.")
+        str | None,
+        typer.Option("--weeks", metavar="cdc|iso|jan1", help="Weeks from Sunday, Monday or 1 January."),
     ] = None
     days_lead: Annotated[
         bool | None,
         typer.Option(
             "--day-first/--month-first", show_default=False, help="How to read the date 01/02/2020."
         ),
+    ] = None
+    codes: Annotated[
+        list[str] | None,
+        typer.Option("--missing", metavar="CODE", help="A further code for a missing count. Repeatable."),
+    ] = None
+    rows: Annotated[
+        list[str] | None,
+        typer.Option("--where", metavar="COLUMN=VALUE", help="Read only these rows of cases. Repeatable."),
     ] = None
     first: Annotated[
         str | None, typer.Option("--from", metavar="DATE", help="Fit only intervals that end after this.")
@@ -92,6 +123,7 @@ class Cases:
         from jaxseason._dynamics.clock import as_dates
 
         options: dict[str, Any] = dict(date_column=self.dates, date_marks=self.marks, weeks=self.weeks)
+        options |= dict(missing=missing_codes(self.codes), where=row_choices(self.rows))
         whole = cases = js.read_cases(self.file, column=self.column, day_first=self.days_lead, **options)
         if self.first:
             cases = cases[cases.index > as_dates([self.first], f"--from {self.first}")[0]]

@@ -41,6 +41,10 @@ def checked_values(case: Case) -> np.ndarray:
     return np.array(cached(key, lambda: [exact_r0(case.equations, point) for point in points]))
 
 
+def relative_error(value: float, exact: float) -> float:
+    return abs(value / exact - 1) if exact else (0.0 if value == 0 else np.inf)
+
+
 def cached(key: str, compute: Callable[[], Any]) -> Any:
     """`compute()`, kept on disk for as long as `key` and the oracle's code stay the same."""
     digest = hashlib.sha256(key.encode() + Path(oracle.__file__).read_bytes()).hexdigest()

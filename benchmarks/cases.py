@@ -2,13 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jaxseason as js
 from benchmarks.equations import CONTACTS, EQUATIONS, Equations
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+GRID_SIDE = 257
 CHECKED_SIDE = 4  # errors are measured on this many values of each axis, the ends among them
 
 
@@ -16,7 +20,7 @@ CHECKED_SIDE = 4  # errors are measured on this many values of each axis, the en
 class Case:
     model_name: str
     axes: dict[str, tuple[float, float]]
-    side: int = 64
+    side: int = 64  # a peer's largest batch, and a table of scattered points, have side × side points
     overrides: dict[str, float] = dataclasses.field(default_factory=dict)
     bracket: tuple[float, float] = (0.1, 10.0)  # holds R0 on the whole grid
 
@@ -25,19 +29,30 @@ class Case:
         return EQUATIONS[self.model_name.partition(":")[0]]
 
     def model(self) -> "js.Model":
-        model = _age_model() if self.model_name == "ages" else js.catalogue.load(self.model_name)
+        build = dict(ages=_age_model, own=_own_model).get(self.model_name)
+        model = build() if build else js.catalogue.load(self.model_name)
         return model.replace(params=self.overrides)
 
     def grid(self, side: int | None = None) -> dict[str, np.ndarray]:
         return {name: np.linspace(*ends, side or self.side) for name, ends in self.axes.items()}
 
-    def indices(self, side: int) -> np.ndarray:
-        """Of `side` evenly spread values on each axis of the grid."""
-        return np.linspace(0, self.side - 1, side).round().astype(int)
+    def scattered(self, count: int) -> "pd.DataFrame":
+        """Seeded, uniform points within the axes' ranges."""
+        import pandas as pd
+
+        low, high = np.transpose(list(self.axes.values()))
+        return pd.DataFrame(
+            np.random.default_rng(0).uniform(low, high, (count, len(low))), columns=[*self.axes]
+        )
+
+    def subgrid(self, side: int) -> dict[str, np.ndarray]:
+        """`side` evenly spread values of each axis of the GRID_SIDE × GRID_SIDE grid."""
+        indices = np.linspace(0, GRID_SIDE - 1, side).round().astype(int)
+        return {name: axis[indices] for name, axis in self.grid(GRID_SIDE).items()}
 
     def points(self, side: int) -> dict[str, Any]:
-        """All parameters on a side × side subsample of the grid. The swept ones are flat arrays."""
-        columns = np.meshgrid(*(axis[self.indices(side)] for axis in self.grid().values()), indexing="ij")
+        """All parameters at the points of `subgrid`. The swept ones are flat arrays."""
+        columns = np.meshgrid(*self.subgrid(side).values(), indexing="ij")
         return {**self.model().params, **dict(zip(self.axes, map(np.ravel, columns), strict=True))}
 
 
@@ -45,6 +60,12 @@ def each_point(points: dict[str, Any]) -> Iterator[dict[str, Any]]:
     swept = {name: value.tolist() for name, value in points.items() if np.ndim(value)}
     for values in zip(*swept.values(), strict=True):
         yield points | dict(zip(swept, values, strict=True))
+
+
+def _own_model() -> "js.Model":
+    from benchmarks.own_model import MODEL
+
+    return MODEL
 
 
 def _age_model() -> "js.Model":
@@ -70,3 +91,5 @@ CASES = dict(
     rainfall=Case("malaria_rainfall:asendabo", dict(nets=(0.0, 0.5), warming=(0.0, 4.0))),
     ages=Case("ages", dict(beta=(0.2, 1.0), eps=(0.0, 0.8)), side=16),
 )
+# No peer has the equations of a user's own model.
+TIMED_CASES = CASES | dict(own=Case("own", dict(T_mean=(20.0, 28.0), control=(0.0, 0.1))))

@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import psutil
 
 import jaxseason as js
-from benchmarks.cases import CASES, CHECKED_SIDE, Case
+from benchmarks.cases import CASES, CHECKED_SIDE, GRID_SIDE, Case
 from benchmarks.peers import Solver, UnavailableError
 from benchmarks.references import checked_values
 
@@ -38,14 +39,14 @@ def machine() -> dict[str, Any]:
     )
 
 
-def product(case: str, seconds: float, curve: bool = False) -> dict[str, Any]:
-    """js.sweep on the case's whole grid. `curve` adds other grid sizes and tolerances."""
+def product(case: str, seconds: float, curve: bool = False, side: int = GRID_SIDE) -> dict[str, Any]:
+    """js.sweep on a grid that holds the checked points. `curve` adds other grid sizes and tolerances."""
     chosen, model = CASES[case], CASES[case].model()
 
     def at(rtol: float) -> dict[str, Any]:
-        sweep = functools.partial(js.sweep, model, chosen.grid(), rtol=rtol)
+        sweep = functools.partial(js.sweep, model, chosen.grid(side), rtol=rtol)
         first_call, result = _timed(sweep)
-        checked = result.r0.isel(dict.fromkeys(chosen.axes, chosen.indices(CHECKED_SIDE)))
+        checked = result.r0.sel(chosen.subgrid(CHECKED_SIDE), method="nearest", tolerance=1e-12)
         error = _errors(checked.transpose(*chosen.axes).values.ravel(), checked_values(chosen)).max()
         rate, flagged = result.r0.size / _best_time(sweep, seconds), int((result.status != 0).sum())
         return dict(setting=rtol, rate=rate, error=error, flagged=flagged, first_call_seconds=first_call)
@@ -56,9 +57,24 @@ def product(case: str, seconds: float, curve: bool = False) -> dict[str, Any]:
 
     result = at(TARGET_ERROR)
     if curve:
-        result["by_size"] = [rate_on(side) for side in (*_SIDES, 2 * _SIDES[-1]) if side <= 2 * chosen.side]
+        result["by_size"] = [*map(rate_on, _SIDES), (side**2, result["rate"])]
         result["by_setting"] = [at(1e-3), dict(result), at(1e-9)]
     return result
+
+
+def scattered(case: str, seconds: float) -> dict[str, float]:
+    """js.sweep on a table of points, in which it can use no neighbours. The checked points come first."""
+    chosen, exact = CASES[case], checked_values(CASES[case])
+    checked = pd.DataFrame({name: chosen.points(CHECKED_SIDE)[name] for name in chosen.axes})
+    table = pd.concat([checked, chosen.scattered(chosen.side**2 - len(checked))], ignore_index=True)
+    sweep = functools.partial(js.sweep, chosen.model(), table)
+    result = sweep()
+    return dict(
+        setting=TARGET_ERROR,
+        rate=len(table) / _best_time(sweep, seconds),
+        error=_errors(result.r0.values[: len(exact)], exact).max(),
+        flagged=int((result.status != 0).sum()),
+    )
 
 
 def peer(case: str, name: str, seconds: float, curve: bool = False) -> dict[str, Any]:
@@ -84,7 +100,7 @@ def peer(case: str, name: str, seconds: float, curve: bool = False) -> dict[str,
 
 def gradients(case: str, seconds: float) -> dict[str, Any]:
     """Points a second without gradients, and with all of them."""
-    model, grid, rates = CASES[case].model(), CASES[case].grid(), {}
+    model, grid, rates = CASES[case].model(), CASES[case].grid(GRID_SIDE), {}
     for label, wanted in dict(values=(), gradients="all").items():
         sweep = functools.partial(js.sweep, model, grid, gradients=wanted)
         result = sweep()

@@ -5,10 +5,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.cases import GRID_SIDE
+
 Result = dict[str, Any]
 
 _METHODS = dict(  # label, and how the setting reads
-    jaxseason=("jaxseason", "rtol {:g}"),
+    jaxseason=("jaxseason, grid", "rtol {:g}"),
+    scattered=("jaxseason, scattered", "rtol {:g}"),
     scipy_loop=("SciPy loop", "rtol {:g}"),
     plain_jax=("plain JAX", "rtol {:g}"),
     collocation=("collocation", "{} nodes"),
@@ -16,7 +19,22 @@ _METHODS = dict(  # label, and how the setting reads
     c_kernel=("C kernel", "{} steps"),
 )
 _TABLES = dict(
-    peers=("One core, warm", "method", "setting", "points/s", "jaxseason ÷ method", "error"),
+    revision=(
+        "Beside a revision, in CPU time on one core",
+        *(
+            "points",
+            "working tree",
+            "revision",
+            "times as fast",
+            "target",
+            "largest gap",
+            "flagged: tree, revision",
+        ),
+    ),
+    peers=(
+        f"One core, warm; the grid is {GRID_SIDE} × {GRID_SIDE}",
+        *("method", "setting", "points/s", "grid ÷ method", "scattered ÷ method", "error"),
+    ),
     cores=("Two cores", "one core, points/s", "two cores, points/s", "ratio"),
     gradients=("Gradients, one core", "parameters", "values, points/s", "with gradients, points/s", "cost"),
     command=("The whole command", "cold, s", "in SciPy points", "warm cache, s", "in SciPy points"),
@@ -27,9 +45,9 @@ _TABLES = dict(
 def heading(machine: Result) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
     pinning = "" if machine["pinned"] else " This system cannot pin a process, so “one core” means all."
-    return (
-        f"{machine['processor']}, {machine['cores']} cores; JAX on {machine['device']}; {versions}.{pinning}"
-    )
+    revision = f" The revision is {machine['revision']}." if machine.get("revision") else ""
+    hardware = f"{machine['processor']}, {machine['cores']} cores; JAX on {machine['device']}"
+    return f"{hardware}; {versions}.{pinning}{revision}"
 
 
 def table_head(section: str) -> str:
@@ -39,12 +57,12 @@ def table_head(section: str) -> str:
 
 def rows(section: str, case: str, result: Result) -> str:
     if section == "peers":
-        own_rate = result["jaxseason"].get("rate")
+        own_rates = [result[name].get("rate") for name in ("jaxseason", "scattered")]
         return "\n".join(
-            _row(case, _METHODS[name][0], *_method(name, one, own_rate)) for name, one in result.items()
+            _row(case, _METHODS[name][0], *_method(name, one, own_rates)) for name, one in result.items()
         )
-    cells = dict(cores=_cores, gradients=_gradients, command=_command, scale=_scale)[section]
-    return _row(case, *(_why_not(result) or cells(result)))
+    cells = dict(revision=_revision, cores=_cores, gradients=_gradients, command=_command, scale=_scale)
+    return _row(case, *(_why_not(result) or cells[section](result)))
 
 
 def markdown(results: Result) -> str:
@@ -80,7 +98,7 @@ def _draw(curves: dict[str, list], title: str, xlabel: str, ylabel: str, path: P
     ax = figure.subplots()
     for name, points in curves.items():
         rank = list(_METHODS).index(name)
-        style = dict(color=f"C{rank - 1}" if rank else "black", marker="os^vDP"[rank], markersize=5)
+        style = dict(color=f"C{rank - 1}" if rank else "black", marker="oXs^vDP"[rank], markersize=5)
         ax.loglog(*zip(*points, strict=True), label=_METHODS[name][0], linewidth=1 if rank else 2, **style)
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.grid(color="0.9")
@@ -105,13 +123,38 @@ def _flagged(result: Result) -> str:
     return f" ({result['flagged']} flagged)" if result.get("flagged") else ""
 
 
-def _method(name: str, result: Result, own_rate: float | None) -> list[str]:
+def _method(name: str, result: Result, own_rates: list[float | None]) -> list[str]:
     return _why_not(result) or [
         _METHODS[name][1].format(result["setting"]),
         _figure(result["rate"]),
-        _figure(own_rate / result["rate"]) if own_rate else "",
+        *(_figure(rate / result["rate"]) if rate else "" for rate in own_rates),
         f"{result['error']:.1e}{_flagged(result)}",
     ]
+
+
+def _revision(result: Result) -> list[str]:
+    new, old, target = result["new"], result.get("old"), result["target"]
+    if old is None:
+        return [f"{new['points']:,}", _cpu_time(new), "", "", "", "", f"{new['flagged']:,}"]
+    thinned = f", thinned to {old['points']:,} points" if old["points"] < new["points"] else ""
+    elasticities = f"; elasticities {result['elasticity_gap']:.1e}" if "elasticity_gap" in result else ""
+    disputed = f"; {result['flagged_by_one']:,} by one alone" if result["flagged_by_one"] else ""
+    return [
+        f"{new['points']:,}",
+        _cpu_time(new),
+        _cpu_time(old) + thinned,
+        _figure(result["ratio"]),
+        f"{target:g}" + ", missed" * (result["ratio"] < target),
+        f"{result['gap']:.1e}{elasticities}",
+        f"{new['flagged']:,}, {old['flagged']:,}{disputed}",
+    ]
+
+
+def _cpu_time(timing: Result) -> str:
+    seconds = timing["seconds"]
+    parts = ", ".join(f"{name} {part:.1f}" for name, part in timing.get("parts", {}).items())
+    total = f"{_figure(seconds)} s" if seconds >= 1 else f"{_figure(1000 * seconds)} ms"
+    return f"{total} ({parts or _figure(timing['points'] / seconds) + '/s'})"
 
 
 def _cores(result: Result) -> list[str]:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from reference import REFERENCE
 
-from benchmarks import oracle, random_models
+from benchmarks import oracle, random_models, report, revisions, worker, workloads
 from benchmarks.cases import CASES
 from benchmarks.peers import c_kernel, collocation, reduced_collocation, scipy_loop
 from benchmarks.references import thermal_r0
@@ -80,3 +80,35 @@ def test_the_verdict_on_random_models(flagged, error, verdict):
         dict(status=["flag"] * flagged + ["ok"] * (100 - flagged), error=[0.0] * 99 + [error])
     )
     assert random_models.passes(table) is verdict
+
+
+def test_a_worker_runs_on_the_tree_that_it_is_given(tmp_path):
+    (tmp_path / "jaxseason").mkdir()
+    (tmp_path / "jaxseason" / "__init__.py").write_text("raise SystemExit('the other tree')")
+    assert worker.run("measurements.machine", 1, tree=tmp_path) == dict(failed="the other tree")
+
+
+def test_only_large_warm_work_is_thinned_and_a_grid_keeps_its_ends():
+    for work in workloads.WORKLOADS:
+        stride = work.thinned(65).stride
+        assert (stride == 1) == (work.row in ("first_calls", "demo", "small", "point"))
+        if work.row in ("grids", "gradients"):
+            assert (work.side - 1) / stride == 64
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (36,)], ids=["grid", "table"])
+def test_revisions_are_compared_at_the_points_that_they_share(shape):
+    new = np.arange(np.prod(shape), dtype=float).reshape(shape)
+    old = (new[::2, ::2] if len(shape) == 2 else new[::4]).copy()
+    old.flat[1:3] *= [0.999, np.nan]
+    found = revisions.gaps(dict(r0=new), dict(r0=old), stride=2)
+    assert found == dict(gap=pytest.approx(1e-3), flagged_by_one=1)
+
+
+def test_a_row_says_that_it_was_thinned_and_that_it_missed_its_target():
+    new, old = dict(seconds=2.0, points=400, flagged=0), dict(seconds=3.0, points=100, flagged=1)
+    result = dict(target=7, new=new, old=old, ratio=6.0, gap=1e-8, flagged_by_one=1)
+    assert report.rows("revision", "x", result) == (
+        "| x | 400 | 2 s (200/s) | 3 s (33.3/s), thinned to 100 points | 6 | 7, missed | 1.0e-08 "
+        "| 0, 1; 1 by one alone |"
+    )

@@ -1,0 +1,99 @@
+"""A git revision beside the working tree: the same work, in turn, in CPU time on one core."""
+
+import compileall
+import dataclasses
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+
+from benchmarks import worker
+from benchmarks.cpu_times import Timing
+from benchmarks.workloads import Workload
+
+
+class Comparison(TypedDict, total=False):
+    target: float
+    new: Timing
+    old: Timing
+    ratio: float  # of the times a point
+    gap: float  # the largest relative gap of R0, where both have one
+    elasticity_gap: float  # absolute, since many elasticities are 0
+    flagged_by_one: int
+
+
+def compare(
+    batches: list[list[Workload]], revision: str | None, thin: int | None, seconds: float
+) -> Iterator[tuple[str, Comparison]]:
+    """Each workload's label and result. Without a `revision`, the working tree is measured alone."""
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        old_tree = None if revision is None else export(revision, scratch / "revision")
+        for tree in filter(None, (worker.ROOT, old_tree)):  # or one fresh process would compile its bytecode
+            compileall.compile_dir(tree / "jaxseason", quiet=2)
+        for works in batches:
+            # In the release a block costs what its coldest cell does, so a thinned map is slower a point.
+            old_works = [work.thinned(thin) if thin and work.kind != "map" else work for work in works]
+            new = _timings(works, worker.ROOT, scratch, seconds)
+            old = _timings(old_works, old_tree, scratch, seconds) if old_tree else None
+            for k, work in enumerate(works):
+                result = Comparison(target=work.target, new=new[k])
+                if old:
+                    stride = old_works[k].stride // work.stride
+                    result |= Comparison(old=old[k]) | _contrast(new[k], old[k], stride)
+                yield work.label, result
+
+
+def export(revision: str, folder: Path) -> Path:
+    """The package alone, so that both revisions run the working tree's benchmarks."""
+    command = ["git", "archive", "--format=tar", "--end-of-options", revision, "jaxseason"]
+    done = subprocess.run(command, cwd=worker.ROOT, capture_output=True)
+    if done.returncode:
+        raise SystemExit(f"Cannot export the revision {revision}: {done.stderr.decode().strip()}")
+    folder.mkdir()
+    subprocess.run(["tar", "-x"], input=done.stdout, cwd=folder, check=True)
+    return folder
+
+
+def gaps(new: dict[str, np.ndarray], old: dict[str, np.ndarray], stride: int) -> Comparison:
+    """At the points that both have. `old` has one in `stride` along each of two axes, or one in stride²."""
+    shared = (slice(None, None, stride),) * 2 if new["r0"].ndim == 2 else slice(None, None, stride**2)
+    ours, theirs = new["r0"][shared], old["r0"]
+    size = np.maximum(ours, theirs)
+    found = Comparison(
+        gap=_largest((ours - theirs) / np.where(size > 0, size, 1)),
+        flagged_by_one=int((np.isnan(ours) != np.isnan(theirs)).sum()),
+    )
+    if "elasticity" in new:
+        found["elasticity_gap"] = _largest(new["elasticity"][shared] - old["elasticity"])
+    return found
+
+
+def _largest(differences: np.ndarray) -> float:
+    return float(np.fmax.reduce(abs(differences), axis=None))
+
+
+def _contrast(new: Timing, old: Timing, stride: int) -> Comparison:
+    if "seconds" not in new or "seconds" not in old:
+        return Comparison()
+    ratio = (old["seconds"] / old["points"]) / (new["seconds"] / new["points"])
+    with np.load(new["values"]) as ours, np.load(old["values"]) as theirs:
+        return Comparison(ratio=ratio) | gaps(dict(ours), dict(theirs), stride)
+
+
+def _timings(works: list[Workload], tree: Path, scratch: Path, seconds: float) -> list[Timing]:
+    folder = tempfile.mkdtemp(dir=scratch)
+    done = worker.run(
+        "cpu_times.measure",
+        1,
+        tree=tree,
+        cache=Path(folder, "cache"),
+        works=[dataclasses.asdict(work) for work in works],
+        folder=folder,
+        seconds=seconds,
+        warm_in_full=tree == worker.ROOT,
+    )
+    return [Timing(failed=done["failed"])] * len(works) if "failed" in done else done["timings"]

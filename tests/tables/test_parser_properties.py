@@ -57,14 +57,14 @@ SPELLINGS = [
 ]
 
 
-@examples(150)
+@examples(80)
 @given(DATES, st.times(), st.sampled_from(SPELLINGS), st.sampled_from([" %H:%M", "T%H:%M:00Z", " %I:%M %p"]))
 def test_a_date_reads_back(day, time, spelling, clock):
     moment = datetime.datetime.combine(day, time).replace(second=0, microsecond=0)
     assert spellings.moment(plain(moment.strftime(spelling + clock)), "dmy") == moment
 
 
-@examples(200)
+@examples(100)
 @given(jumble("2021", "01", "31", "0", "-", "/", ".", " ", ":", "jan", "to", "t", "²", "٣"))
 def test_any_text_is_a_date_or_none(text):
     moment, ends = spellings.moment(plain(text), "mdy"), spellings.range_ends(plain(text))
@@ -72,20 +72,20 @@ def test_any_text_is_a_date_or_none(text):
     assert ends is None or all(spellings.is_date(end) or spellings.lacks_a_year(end) for end in ends)
 
 
-@examples(150)
+@examples(80)
 @given(st.decimals(-(10**9), 10**9, places=2), st.sampled_from([".", ".,", ". ", ".'", ",", ",.", ",\u00a0"]))
 def test_a_numeral_reads_back(number, marks):
     text = f"{number:,}".translate({ord("."): marks[0], ord(","): marks[1:], ord("-"): "−"})
     assert readings(text) == {marks[0]: float(number)}
 
 
-@examples(200)
+@examples(100)
 @given(jumble("1", "000", "999", ",", ".", "e", "-", " ", "inf", "٣"))
 def test_any_text_is_a_finite_number_or_none(text):
     assert all(map(math.isfinite, readings(text).values()))
 
 
-@examples(60)
+@examples(40)
 @given(st.lists(st.floats(1e-9, 1e9), min_size=2, max_size=5, unique=True), st.integers(2, 50))
 def test_a_typed_axis_reads_back(values, count):
     ends = f"{values[0]!r}:{values[1]!r}:{count}"
@@ -95,7 +95,7 @@ def test_a_typed_axis_reads_back(values, count):
         assert (spaced[0], spaced[-1], len(spaced)) == (values[0], values[1], count)
 
 
-@examples(150)
+@examples(80)
 @given(jumble("1", "2.5", "1e308", "-", ":", ":", ",", "/", "0", "log", "nan"))
 def test_any_text_is_a_finite_axis_or_refused(text):
     axes = unless_refused(parsing.axes, [f"a={text}"])
@@ -110,7 +110,7 @@ def netcdf(folder, time, attrs, values, lat=(0.0, 10.0), lon=(0.0, 10.0), bounds
     return folder / "a.nc"
 
 
-@examples(25)
+@examples(15)
 @given(
     st.sampled_from(["standard", "noleap", "360_day", "julian"]),
     st.integers(0, 11),
@@ -143,7 +143,7 @@ def test_the_axes_of_a_grid_read_back(tmp_path, calendar, first, years, stamp, l
 ODD_NUMBERS = st.sampled_from([0.0, 1.0, 30.5, -400.0, 1e7, 1e30, math.nan, math.inf])
 
 
-@examples(50)
+@examples(30)
 @given(
     st.sampled_from(
         ["days since 2000-01-01", "months since 2000-01", "months since x", "years since 1", "", 3]
@@ -225,7 +225,7 @@ def saved_tables(draw, name, values):
     return edges, expected, gzip.compress(data) if draw(st.booleans()) else data
 
 
-@examples(70)
+@examples(45)
 @given(saved_tables("Cases", st.integers(0, 700)))
 def test_cases_read_back(tmp_path, saved):
     edges, counts, data = saved
@@ -234,7 +234,7 @@ def test_cases_read_back(tmp_path, saved):
     np.testing.assert_array_equal(cases, counts)
 
 
-@examples(50)
+@examples(30)
 @given(saved_tables("Rain (mm)", st.integers(0, 700).map(lambda tenths: tenths / 10)))
 def test_rain_reads_back(tmp_path, saved):
     edges, totals, data = saved

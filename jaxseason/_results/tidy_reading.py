@@ -49,7 +49,7 @@ def _unguarded(values: np.ndarray, within: bool) -> np.ndarray:
     return np.array([restored(text, within) for text in values], str) if values.dtype.kind == "U" else values
 
 
-def _title(name: str, record: dict[str, Any]) -> str:
+def _title(name: str, record: dict[str, object]) -> str:
     return safe(name, GUARDED in record)
 
 

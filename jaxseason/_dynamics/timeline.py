@@ -159,6 +159,8 @@ def _climate_rows(series: xr.DataArray, clock: Clock) -> tuple[np.ndarray, np.nd
     if cadence.is_monthly(dates):
         dates = cadence.month_starts(dates)
         ends = dates + pd.DateOffset(months=1)
+    elif cadence.usual_step(dates) >= 5 * cadence.DAY and cadence.usual_step(dates).seconds == 0:
+        ends = dates + pd.to_timedelta(cadence.lengths_in_days(dates), unit="D")
     else:
         ends = dates + cadence.usual_step(dates)
     return increasing(clock.times(dates), "The climate's dates"), clock.times(ends), series.values

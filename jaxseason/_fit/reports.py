@@ -68,7 +68,10 @@ def _first_edge(ends: np.ndarray) -> float:
 def _dated_edges(index: pd.Index) -> pd.DatetimeIndex:
     ends = as_dates(index + 1 if isinstance(index, pd.PeriodIndex) else index, _INDEX)
     if not cadence.is_monthly(ends):
-        return ends.insert(0, ends[0] - (ends[1] - ends[0]))
+        uneven = cadence.uneven_edges(ends, cadence.usual_step(ends).round("D").days)
+        return ends.insert(
+            0, ends[0] - (ends[1] - ends[0]) if uneven is None else uneven[uneven < ends[0]][-1]
+        )
     if ends.is_month_end.all():  # pandas labels a month by its last day, which belongs to it
         ends = ends.normalize() + cadence.DAY
     return ends.insert(0, ends[0] - pd.DateOffset(months=1))

@@ -3,7 +3,7 @@ BIN := .venv/bin
 # uv installs in a fraction of pip's time. Bytecode is compiled once, since every test process imports JAX.
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint benchmarks experiments
+.PHONY: demo test lint benchmarks experiments gpu-check
 
 demo: .venv/installed
 	$(BIN)/jaxseason sweep malaria_immunity:persistence --vary alpha_n=0.1:0.9:200 --vary d_v=0.03:0.12:200 \
@@ -23,6 +23,15 @@ benchmarks: .venv/installed
 
 experiments: .venv/installed
 	$(BIN)/python -m experiments $(ARGS)
+
+# An environment of its own, since JAX for CUDA takes 3 GB. It needs no GPU.
+gpu-check: .venv-gpu/installed
+	.venv-gpu/bin/python -m benchmarks.gpu_check $(ARGS)
+
+.venv-gpu/installed: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-gpu
+	$(BIN)/uv pip install --quiet --python .venv-gpu/bin/python --editable '.[cuda]'
+	touch $@
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

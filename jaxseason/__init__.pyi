@@ -30,6 +30,7 @@ from ._sensitivity.threshold import threshold as threshold
 from ._sensitivity.timing import timing as timing
 from ._sweep.check import check as check
 from ._sweep.disease_free import disease_free as disease_free
+from ._sweep.monodromy import monodromy as monodromy
 from ._sweep.r0 import growth_rate as growth_rate
 from ._sweep.r0 import r0 as r0
 from ._sweep.r0 import r0_averaged as r0_averaged

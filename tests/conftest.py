@@ -13,13 +13,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _KERNELS = tempfile.TemporaryDirectory(prefix="jaxseason-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _KERNELS.name
 
-# Unoptimised code compiles three times as fast. `XLA_FLAGS= make test` tests the code that users get.
-_HASTE = "--xla_backend_optimization_level=0"
+# The kernels of R0 choose their own emitters. For all other code, the older ones compile in half the time.
 if metadata.version("jaxlib").startswith("0.10."):
-    _HASTE += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _HASTE)
-
-_WITH_OTHER_PROCESSES = ("test_store", "test_cluster", "test_devices")
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 @pytest.fixture(scope="session")
@@ -36,14 +33,3 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def narrow_blocks(request):
-    """Most tests have a few points, which a block of 256 would repeat in slow, unoptimised code."""
-    from jaxseason._execution import widths
-
-    with pytest.MonkeyPatch.context() as patch:
-        if request.module.__name__ not in _WITH_OTHER_PROCESSES:
-            patch.setitem(widths._MOST_LANES, "cpu", 32)
-        yield

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,10 @@ def chunk_size(count: int) -> int:
     return min(max(2 ** (count // _SHARES).bit_length() // 2, _FEWEST_POINTS), _MOST_POINTS)
 
 
-def runs(count: int, size: int) -> list[range]:
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+def box_of(grid: tuple[int, ...], points: range) -> tuple[int, ...]:
+    """The shape of a run of points that is a box."""
+    first, last = (np.unravel_index(point, grid or (1,)) for point in (points[0], points[-1]))
+    return tuple(int(end - start + 1) for start, end in zip(first, last, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +33,9 @@ class Chunks:
     box: tuple[int, ...]
 
     @classmethod
-    def of(cls, grid: tuple[int, ...]) -> "Chunks":
-        room, box = chunk_size(math.prod(grid)), []
+    def of(cls, grid: tuple[int, ...], room: int | None = None) -> "Chunks":
+        """Of at most `room` points each."""
+        room, box = room or chunk_size(math.prod(grid)), []
         for length in reversed(grid):
             box.append(math.ceil(length / math.ceil(length / room)))
             room = max(room // length, 1)
@@ -61,6 +64,9 @@ class Chunks:
     def points(self, chunk: int) -> range:
         start = int(np.ravel_multi_index([part.start for part in self.region(chunk)], self.grid))
         return range(start, start + math.prod(self.shape(chunk)))
+
+    def runs(self) -> Iterator[range]:
+        return map(self.points, range(len(self)))
 
     def holding(self, points: range) -> range:
         """The chunks in which these points lie."""

@@ -17,7 +17,7 @@ import jax
 
 from jaxseason._execution.devices import local_devices
 from jaxseason._execution.engine import Tick
-from jaxseason._execution.job import Columns, Job, Runner, Take
+from jaxseason._execution.job import Columns, Job, Runner, Shape, Take
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._version import __version__
 
@@ -60,8 +60,9 @@ class Cluster:
         with _failures():
             room = 2 * max(sum(self.client.nthreads().values()), 1) - len(self.pending)
             for points in itertools.islice(waiting, max(room, 0)):
-                swept = {name: jax.tree.leaves(x) for name, x in take(points).items()}
-                future = self.client.submit(_compute, self.parcel, swept, len(points), pure=False)
+                swept, shape = take(points)
+                leaves = {name: jax.tree.leaves(x) for name, x in swept.items()}
+                future = self.client.submit(_compute, self.parcel, leaves, shape, pure=False)
                 self.pending[future] = points
                 finished.add(future)
         return bool(self.pending)
@@ -147,10 +148,10 @@ def _hardware(parcel: bytes) -> tuple[str, int]:
     return local_devices(job.device)[0].platform, job.appetite()
 
 
-def _compute(parcel: bytes, leaves: dict[str, list], count: int) -> Columns:
+def _compute(parcel: bytes, leaves: dict[str, list], shape: Shape) -> Columns:
     job, run = _received(parcel)
     swept = {name: jax.tree.unflatten(jax.tree.structure(job.params[name]), x) for name, x in leaves.items()}
-    return run(swept, count, lambda _: None)
+    return run(swept, shape, lambda _: None)
 
 
 def _received(parcel: bytes) -> tuple[Job, Runner]:

@@ -1,37 +1,33 @@
-"""Running the two passes over points held on the host, on all cores and devices."""
+"""Solving points held on the host, one tile after another, on all cores and devices."""
 
 import dataclasses
+import itertools
+import math
 import queue
-import time
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import numpy as np
 
-from jaxseason._execution.devices import compiled, local_devices, workers
+from jaxseason._execution.devices import local_devices, require_float64, workers
+from jaxseason._execution.executor import Blocks, batch_of
 from jaxseason._execution.widths import block_widths
-from jaxseason._floquet.batch import Layout
-from jaxseason._floquet.blocks import Pass
-from jaxseason._floquet.passes import Options, Result, first_pass, second_pass
-from jaxseason._floquet.quantities import Quantity
+from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.loops import put, take
+from jaxseason._floquet.request import Quantity, Request, Result, blank_result
+from jaxseason._floquet.shapes import host
+from jaxseason._floquet.solve import solve
 from jaxseason._model.errors import ModelError
-from jaxseason._model.status import Status
 from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
+Report = Callable[[str, int], None]
 
-_BLOCKS_A_CALL = 8  # on a CPU, so that the threads spend little time in Python
-
-
-class Stage(NamedTuple):
-    """What one pass over some points took."""
-
-    name: str
-    points: int
-    compiling: float
-    running: float
+LARGEST_TILE = 2**17  # points. Neighbours help each other only within a tile
+_SMALLEST_TILE = 2**9
 
 
 @dataclasses.dataclass
@@ -45,30 +41,53 @@ class Engine:
     gradients: Sequence[str] = ()
     device: str | None = None
     block: int | None = None
-    boost: float = 0.0
-    on_stage: Callable[[Stage], None] = lambda _: None
+    solver: diffrax.AbstractSolver | None = None
+    cured: bool = False
+    report: Report = lambda *_: None  # takes a way of solving, and the points that it has just finished
 
-    def run(self, swept: Mapping[str, Any], count: int, tick: Tick = lambda _: None) -> Result:
-        """NumPy results. The leaves of `swept` have a last axis of `count` points; `tick` counts them off."""
+    def run(
+        self, swept: Mapping[str, object], shape: int | Sequence[int], tick: Tick = lambda _: None
+    ) -> Result:
+        """NumPy results. The leaves of `swept` have a last axis of points, which fill `shape` in C order."""
         inputs = self.inputs._replace(params={**self.inputs.params, **swept})
-        paths, structure = jax.tree.flatten_with_path(inputs)
-        names = [path[1].key if path[0].name == "params" else None for path, _ in paths]
+        names = [
+            path[1].key if path[0].name == "params" else None
+            for path, _ in jax.tree.flatten_with_path(inputs)[0]
+        ]
         wrt = [names.index(name) for name in self.gradients]
-        layout = Layout(self.system, structure, tuple(name in swept for name in names), tuple(sorted(wrt)))
-        result = self.run_leaves(layout, [leaf for _, leaf in paths], count, tick)
-        return result._replace(gradient=tuple(result.gradient[layout.wrt.index(k)] for k in wrt))
+        varying = [k for k, name in enumerate(names) if name in swept]
+        result = self.run_leaves(inputs, varying, sorted(wrt), shape, tick)
+        return result._replace(gradient=tuple(result.gradient[sorted(wrt).index(k)] for k in wrt))
 
     def run_leaves(
-        self, layout: Layout, leaves: Sequence[Any], count: int, tick: Tick = lambda _: None
+        self,
+        inputs: Inputs,
+        swept: Sequence[int],
+        wrt: Sequence[int],
+        shape: int | Sequence[int],
+        tick: Tick = lambda _: None,
     ) -> Result:
-        """The same for flat inputs. Blocks shrink until they fit the device's memory."""
-        devices = local_devices(self.device)
+        """The same by the places of leaves. Blocks shrink until they fit the device's memory."""
+        request = Request(self.quantity, self.rtol, tuple(wrt), self.solver, self.cured)
+        if self.solver is not None and wrt:
+            own = dataclasses.replace(self, solver=None).run_leaves(inputs, swept, wrt, shape)
+            found = self.run_leaves(inputs, swept, (), shape, tick)
+            return found._replace(
+                gradient=tuple(host.where(np.isnan(found.value), np.nan, x) for x in own.gradient)
+            )
+        shape, devices = tuple(np.atleast_1d(shape).tolist()), local_devices(self.device)
         while True:
             widths = (
-                block_widths(self.system, devices[0].platform, self.block) if any(layout.swept) else (1, 1)
+                block_widths(self.system, devices[0].platform, math.prod(shape), self.block)
+                if swept
+                else (1, 1, 1)
             )
             try:
-                return _Run(self, layout, leaves, count, devices, tick).both_passes(*widths)
+                with jax.enable_x64(self.float64):
+                    batches = {
+                        d: self.batch(inputs, swept, math.prod(shape), Blocks(d, *widths)) for d in devices
+                    }
+                return self._in_tiles(request, batches, shape, tick)
             except jax.errors.JaxRuntimeError as error:
                 if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
                     raise
@@ -78,93 +97,99 @@ class Engine:
                     ) from error
                 self.block = widths[0] // 2
 
+    @property
+    def float64(self) -> bool:
+        return jax.tree.leaves(self.inputs.given or self.inputs.params)[0].dtype == np.float64
 
-class _Run:
-    def __init__(
-        self, engine: Engine, layout: Layout, leaves: Sequence[Any], count: int, devices: list, tick: Tick
-    ) -> None:
-        self.engine, self.layout, self.count, self.devices, self.tick = engine, layout, count, devices, tick
-        self.dtype = jax.tree.leaves(engine.inputs.given or engine.inputs.params)[0].dtype
-        self.leaves = [np.asarray(leaf) for leaf in leaves]
-        gradient = tuple(map(self._empty, layout.gradient_shapes(self.leaves)))
-        status, closed = np.full(count, Status.NOT_DONE, np.int8), np.zeros(count, bool)
-        self.result = Result(self._empty(), self._empty(), status, self._empty(), closed, gradient)  # type: ignore[arg-type]
+    def batch(self, inputs: Inputs, swept: Sequence[int], count: int, executor: Blocks) -> Batch:
+        if self.float64:
+            require_float64(executor.device)
+        return batch_of(self.system, inputs, swept, count, executor)
 
-    def _empty(self, shape: tuple[int, ...] = ()) -> Any:
-        return np.empty((*shape, self.count), self.dtype)
-
-    def both_passes(self, first_width: int, second_width: int) -> Result:
-        blocks = _BLOCKS_A_CALL if self.devices[0].platform == "cpu" and any(self.layout.swept) else 1
-        everything = np.arange(self.count)
-        self._run_pass("first pass", first_pass, everything, first_width, blocks, patient=self.count == 1)
-        # The points that would have held up their blocks now go together, like with like.
-        deferred = self._unfinished(np.isfinite(self.result.steps))
-        deferred = deferred[np.argsort(self.result.steps[deferred], kind="stable")]
-        self._run_pass("first pass, slow points", first_pass, deferred, first_width, blocks, patient=True)
-        self._run_pass("second pass", second_pass, self._unfinished(True), second_width, 1, patient=True)
-        return self.result
-
-    def _unfinished(self, among: Any) -> np.ndarray:
-        return np.flatnonzero((self.result.status == Status.NOT_DONE) & among)
-
-    def _run_pass(
-        self, name: str, kernel: Pass, points: np.ndarray, width: int, blocks: int, patient: bool
-    ) -> None:
-        engine, room = self.engine, width * blocks
-        options = Options(
-            np.asarray(engine.quantity, np.int32),
-            np.asarray(engine.rtol, self.dtype),
-            np.asarray(patient),
-            np.asarray(engine.boost, self.dtype),
+    def _in_tiles(
+        self, request: Request, batches: dict[jax.Device, Batch], shape: tuple[int, ...], tick: Tick
+    ) -> Result:
+        threads, whole = workers(list(batches)), next(iter(batches.values()))
+        result = blank_result(whole, request, host.zeros(whole.lanes, np.int8))._replace(
+            steps=host.zeros(whole.lanes, int)
         )
 
-        def arguments(chosen: np.ndarray) -> tuple:
-            padded = chosen[np.minimum(np.arange(room), len(chosen) - 1)]
-            pairs = zip(self.leaves, self.layout.swept, strict=True)
-            leaves = tuple(x[..., padded].astype(self.dtype) if swept else x for x, swept in pairs)
-            return leaves, np.asarray(len(chosen), np.int32), options
+        def run_tile(device: jax.Device, tile: np.ndarray, report: Report) -> None:
+            with jax.enable_x64(self.float64):
+                put(
+                    result,
+                    tile.ravel(),
+                    solve(request, take(batches[device], tile.ravel()), tile.shape, report),
+                )
 
-        def call(device: Any, chosen: np.ndarray) -> int:
-            with jax.enable_x64(self.dtype == np.float64):
-                found = kernels[device](*arguments(chosen))
-            for whole, part in zip(jax.tree.leaves(self.result), jax.tree.leaves(found), strict=True):
-                whole[..., chosen] = np.asarray(part)[..., : len(chosen)]
-            return int((self.result.status[chosen] != Status.NOT_DONE).sum())
+        def report(way: str, finished: int) -> None:
+            self.report(way, finished)
+            tick(finished)
 
-        if not len(points):
-            return
-        threads = workers(self.devices)
-        share = width * min(blocks, max(len(points) // (4 * width * len(threads)), 1))
-        calls = [points[k : k + share] for k in range(0, len(points), share)]
-        threads = threads[: len(calls)]
-        start = time.perf_counter()
-        with jax.enable_x64(self.dtype == np.float64):
-            example = arguments(calls[0])
-            kernels = {d: compiled(kernel, self.layout, width, d, example) for d in threads}
-        ready = time.perf_counter()
-        for finished in _in_threads(call, calls, threads):
-            self.tick(finished)
-        engine.on_stage(Stage(name, len(points), ready - start, time.perf_counter() - ready))
+        _in_threads(run_tile, list(_tiles(shape, len(threads))), threads, report)
+        return result
 
 
-def _in_threads(function: Callable[[Any, Any], int], tasks: list, devices: list) -> Iterator[int]:
-    """`function(device, task)` for each task, with one thread for each entry of `devices`."""
-    if len(devices) == 1:
-        yield from (function(devices[0], task) for task in tasks)
+def single_point(system: System, inputs: Inputs) -> Batch:
+    """On the default device, in float64."""
+    executor = Blocks(local_devices(None)[0], 1, 1, 1)
+    require_float64(executor.device)
+    return batch_of(system, inputs, (), 1, executor)
+
+
+def _tiles(shape: tuple[int, ...], threads: int) -> Iterator[np.ndarray]:
+    """Boxes of the points' numbers, as near to cubes as may be, and enough of them for every thread."""
+    count, cuts = math.prod(shape), [1] * len(shape)
+    wanted = max(round(count / LARGEST_TILE), min(threads, count // _SMALLEST_TILE))
+    while math.prod(cuts) < wanted:
+        cuts[max(range(len(shape)), key=lambda k: shape[k] / cuts[k])] *= 2
+    axes = [np.array_split(np.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]
+    return (np.ravel_multi_index(np.ix_(*box), shape) for box in itertools.product(*axes))
+
+
+class _CancelledError(Exception):
+    pass
+
+
+def _in_threads(
+    function: Callable[[jax.Device, np.ndarray, Report], None],
+    tiles: list[np.ndarray],
+    devices: list[jax.Device],
+    report: Report,
+) -> None:
+    """One thread for each entry of `devices`. `report` is called in the caller's own thread."""
+    if min(len(devices), len(tiles)) == 1:
+        for tile in tiles:
+            function(devices[0], tile, report)
         return
-    idle: queue.SimpleQueue = queue.SimpleQueue()
+    idle, news, cancelled = (
+        queue.SimpleQueue[jax.Device](),
+        queue.SimpleQueue[tuple | None](),
+        threading.Event(),
+    )
     for device in devices:
         idle.put(device)
 
-    def on_idle_device(task: Any) -> int:
+    def send(*item: object) -> None:
+        if cancelled.is_set():
+            raise _CancelledError
+        news.put(item)
+
+    def on_idle_device(tile: np.ndarray) -> None:
         device = idle.get()
         try:
-            return function(device, task)
+            function(device, tile, send)
         finally:
             idle.put(device)
 
-    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxseason")
-    try:
-        yield from pool.map(on_idle_device, tasks)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with ThreadPoolExecutor(len(devices), thread_name_prefix="jaxseason") as pool:
+        try:
+            for tile in tiles:
+                pool.submit(on_idle_device, tile).add_done_callback(news.put)  # type: ignore[arg-type]
+            for _ in tiles:
+                while isinstance(item := news.get(), tuple):
+                    report(*item)
+                item.result()  # type: ignore[attr-defined]
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)

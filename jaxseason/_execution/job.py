@@ -4,20 +4,21 @@ import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 
 from jaxseason._execution.devices import local_devices, workers
-from jaxseason._execution.engine import Engine, Tick
+from jaxseason._execution.engine import LARGEST_TILE, Engine, Tick
 from jaxseason._execution.widths import block_widths
-from jaxseason._floquet.quantities import Quantity
+from jaxseason._floquet.request import Quantity
 from jaxseason._model.model import Model
-from jaxseason._model.status import Status
 from jaxseason._tracing.system import bind
 
 Columns = dict[str, np.ndarray]
-Runner = Callable[[dict[str, Any], int, Tick], Columns]
-Take = Callable[[range], dict[str, Any]]  # the swept parameters at a run of points
+Shape = tuple[int, ...]
+Runner = Callable[[dict[str, Any], Shape, Tick], Columns]
+Take = Callable[[range], tuple[dict[str, Any], Shape]]  # the swept parameters in a box of points
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,38 +33,44 @@ class Job:
     precision: str
     device: str | None
     block: int | None
+    growth_rate: bool
+    solver: diffrax.AbstractSolver | None
 
     def engine(self, quantity: Quantity = Quantity.R0) -> Engine:
         with jax.enable_x64(self.precision == "float64"):
             system, inputs = bind(self.model, self.params)
         gradients = self.gradients if quantity is Quantity.R0 else ()
-        return Engine(system, inputs, quantity, self.rtol, gradients, self.device, self.block)
+        solver = None if quantity is Quantity.AVERAGED else self.solver
+        return Engine(system, inputs, quantity, self.rtol, gradients, self.device, self.block, solver)
 
     def appetite(self) -> int:
         """The fewest points that keep this process's cores or devices busy."""
         devices = local_devices(self.device)
-        width = block_widths(self.engine().system, devices[0].platform, self.block)[0]
+        width = block_widths(self.engine().system, devices[0].platform, LARGEST_TILE, self.block)[0]
         return 4 * width * len(workers(devices))
 
     def runner(self) -> Runner:
-        """A function from swept values, their count and a tick to the result's variables, points first.
+        """A function from swept values, their shape and a tick to the result's variables, points first.
 
         The extra column `closed` marks the points whose orbit depends on the initial state.
         """
-        engine, averaging = self.engine(), self.engine(Quantity.AVERAGED)
+        engine = self.engine()
+        wanted = dict(
+            r0_averaged=(self.averaged, Quantity.AVERAGED), growth_rate=(self.growth_rate, Quantity.GROWTH)
+        )
+        others = {name: self.engine(quantity) for name, (asked, quantity) in wanted.items() if asked}
 
-        def run(swept: dict[str, Any], count: int, tick: Tick) -> Columns:
-            result: Any = engine.run(swept, count, tick)
-            error = np.where(result.status == Status.OK, result.error, np.nan)
-            columns = dict(r0=result.value, error=error, status=result.status, closed=result.closed)
+        def run(swept: dict[str, Any], shape: Shape, tick: Tick) -> Columns:
+            result: Any = engine.run(swept, shape, tick)
+            columns = dict(r0=result.value, error=result.error, status=result.status, closed=result.closed)
             if self.gradients:
                 values = [swept.get(name, engine.inputs.params[name][..., None]) for name in self.gradients]
                 with np.errstate(all="ignore"):
                     relative = [g * x / result.value for g, x in zip(result.gradient, values, strict=True)]
                 columns |= dict(gradient=_along_wrt(result.gradient), elasticity=_along_wrt(relative))
-            if self.averaged:
-                columns["r0_averaged"] = averaging.run(swept, count).value
-            return columns
+            return columns | {
+                name: np.asarray(other.run(swept, shape).value) for name, other in others.items()
+            }
 
         return run
 
@@ -77,7 +84,7 @@ class Local:
 
     def compute(self, runs: Iterable[range], take: Take, tick: Tick) -> Iterator[tuple[range, Columns]]:
         for points in runs:
-            yield points, self.run(take(points), len(points), tick)
+            yield points, self.run(*take(points), tick)
 
 
 def _along_wrt(parts: Any) -> np.ndarray:

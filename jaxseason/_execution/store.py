@@ -44,13 +44,12 @@ class Store:
         return sum(len(self.chunks.points(chunk)) for chunk in self.done)
 
     def missing(self, appetite: int) -> Iterator[range]:
-        """Runs of about `appetite` points with a chunk to do.
+        """Boxes of about `appetite` points with a chunk to do.
 
-        Points share meshes, so the runs never depend on what is done. A resumed sweep gets the same digits.
+        Points share meshes and guesses, so the boxes never depend on what is done. A resumed sweep gets the
+        same digits.
         """
-        step = max(appetite // math.prod(self.chunks.box), 1)
-        for first in range(0, len(self.chunks), step):
-            group = range(first, min(first + step, len(self.chunks)))
+        for group in Chunks.of(self.chunks.counts, max(appetite // math.prod(self.chunks.box), 1)).runs():
             if not self.done.issuperset(group):
                 yield range(self.chunks.points(group[0]).start, self.chunks.points(group[-1]).stop)
 

@@ -2,42 +2,56 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxseason._execution.engine import Engine
+from jaxseason._execution.executor import Inline
 from jaxseason._execution.widths import block_widths
-from jaxseason._floquet.batch import Layout
-from jaxseason._floquet.blocks import Leaves, both_passes
-from jaxseason._floquet.passes import Options
-from jaxseason._floquet.quantities import Quantity
+from jaxseason._floquet.batch import Batch, Code
+from jaxseason._floquet.loops import Shared, take
+from jaxseason._floquet.request import Request, Result, blank_result
+from jaxseason._floquet.shapes import Index, Mask, Reals, Slopes
+from jaxseason._floquet.solve import traced_first_pass, traced_second_pass
 from jaxseason._model.errors import ModelError
 from jaxseason._model.precision import is_traced
+from jaxseason._model.status import Status
 from jaxseason._tracing.system import Inputs, System
 
+# With fewer, XLA compiles whole loops as one function, which can take it minutes.
+_FEWEST_LANES = 8
 
-def traced_value(system: System, inputs: Inputs, quantity: Quantity, rtol: float) -> Array:
+
+class _Call(NamedTuple):
+    code: Code
+    request: Request
+    swept: tuple[int, ...] = ()  # the leaves that have a last axis of `lanes` points
+    lanes: int = 1
+
+
+def traced_value(system: System, inputs: Inputs, request: Request) -> Array:
     """One point's value, NaN where it fails."""
     leaves, structure = jax.tree.flatten(inputs)
-    layout = Layout(system, structure, (False,) * len(leaves))
-    return _differentiable(layout, quantity, rtol)(*map(jnp.asarray, leaves))
+    leaves = [jnp.asarray(x) for x in leaves]
+    code = Code(system, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+    return _differentiable(_Call(code, request))(*leaves)
 
 
 @functools.lru_cache(maxsize=256)
-def _differentiable(layout: Layout, quantity: Quantity, rtol: float) -> Any:
+def _differentiable(call: _Call) -> Callable[..., Array]:
     @jax.custom_jvp
     def value(*leaves: Array) -> Array:
-        return _solve(layout, quantity, rtol, 1, *leaves)[0][0]
+        return _solve(call, *leaves)[0][0]
 
-    def with_tangent(leaves: Leaves, tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def with_tangent(leaves: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         wrt = tuple(k for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero))
-        solve = jax.custom_jvp(
-            functools.partial(_solve, dataclasses.replace(layout, wrt=wrt), quantity, rtol, 1)
-        )
+        request = dataclasses.replace(call.request, wrt=wrt)
+        solve = jax.custom_jvp(functools.partial(_solve, call._replace(request=request)))
         solve.defjvp(_refuse_second_derivative)
         found, gradient = solve(*leaves)
         terms = [(slope[..., 0] * tangents[k]).sum() for k, slope in zip(wrt, gradient, strict=True)]
@@ -47,47 +61,76 @@ def _differentiable(layout: Layout, quantity: Quantity, rtol: float) -> Any:
     return value
 
 
-def _refuse_second_derivative(*_: Any) -> Any:
+def _refuse_second_derivative(*_: object) -> NoReturn:
     raise ModelError(
         "Only first derivatives are available. For second ones, take differences of the gradient."
     )
 
 
-def _solve(layout: Layout, quantity: Quantity, rtol: float, count: int, *leaves: Array) -> Any:
-    """Values and gradients. Outside `jit`, only the passes that the numbers need are compiled."""
+def _solve(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
+    """Values and gradients. Outside `jit`, only the kernels that the numbers need are compiled."""
+    request = call.request
+    if request.solver is not None and request.wrt:
+        own = _solve(call._replace(request=dataclasses.replace(request, solver=None)), *leaves)
+        return _solve(call._replace(request=dataclasses.replace(request, wrt=())), *leaves)[0], own[1]
     if is_traced(leaves):
-        return _mappable(layout, quantity, rtol, count)(*leaves)
-    engine = Engine(layout.system, jax.tree.unflatten(layout.structure, leaves), quantity, rtol)
-    result = engine.run_leaves(layout, leaves, count)
+        return _mappable(call)(*leaves)
+    inputs = call.code.inputs(leaves)
+    engine = Engine(call.code.system, inputs, request.quantity, request.rtol, solver=request.solver)
+    result = engine.run_leaves(inputs, call.swept, request.wrt, call.lanes)
     return jax.tree.map(jnp.asarray, (result.value, result.gradient))
 
 
 @functools.lru_cache(maxsize=256)
-def _mappable(layout: Layout, quantity: Quantity, rtol: float, count: int) -> Any:
-    """A function of `count` lanes which `vmap` turns into one of more lanes, to run as a sweep does."""
+def _mappable(call: _Call) -> Callable[..., tuple[Reals, Slopes]]:
+    """A function of some lanes which `vmap` turns into one of more lanes, to run as a sweep does."""
 
-    @jax.jit
-    def solve(*leaves: Array) -> tuple[Array, tuple[Array, ...]]:
-        widths = block_widths(layout.system, jax.default_backend())
-        result = both_passes(
-            layout, widths, count, leaves, Options(jnp.asarray(int(quantity)), jnp.asarray(rtol))
-        )
-        return result.value, result.gradient
+    def widen(size: int, mapped: list[bool], *leaves: Array) -> tuple[object, object]:
+        def with_lanes(k: int, x: Array) -> Array:
+            x = x if k in call.swept else x[..., None]
+            x = jnp.moveaxis(x, 0, -2) if mapped[k] else x[..., None, :]
+            return jnp.broadcast_to(x, (*x.shape[:-2], size, call.lanes)).reshape(*x.shape[:-2], -1)
 
-    def widen(size: int, mapped: list[bool], *leaves: Array) -> tuple[Any, Any]:
-        def with_lanes(x: Array, is_mapped: bool, swept: bool) -> Array:
-            if not (is_mapped or swept):
-                return x
-            x = x if swept else x[..., None]
-            x = jnp.moveaxis(x, 0, -2) if is_mapped else x[..., None, :]
-            return jnp.broadcast_to(x, (*x.shape[:-2], size, count)).reshape(*x.shape[:-2], size * count)
-
-        swept = tuple(a or b for a, b in zip(mapped, layout.swept, strict=True))
-        wider = map(with_lanes, leaves, mapped, layout.swept)
-        results = _solve(dataclasses.replace(layout, swept=swept), quantity, rtol, size * count, *wider)
-        results = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, count), -2, 0), results)
+        swept = tuple(k for k in range(len(leaves)) if mapped[k] or k in call.swept)
+        wider = [with_lanes(k, x) if k in swept else x for k, x in enumerate(leaves)]
+        results = _solve(call._replace(swept=swept, lanes=size * call.lanes), *wider)
+        results = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    mappable = jax.custom_batching.custom_vmap(solve)
+    mappable = jax.custom_batching.custom_vmap(jax.jit(functools.partial(_both_passes, call)))
     mappable.def_vmap(widen)
     return mappable
+
+
+def _both_passes(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
+    """The second pass runs only on the points that need it."""
+    platform, request = jax.default_backend(), call.request
+    widths = [
+        min(w, max(call.lanes, _FEWEST_LANES))
+        for w in block_widths(call.code.system, platform, call.lanes)[:2]
+    ]
+    first = Shared(tuple(x[..., 0] if k in call.swept else x for k, x in enumerate(leaves)))
+    values = tuple(leaves[k] for k in call.swept)
+    batch = Batch(call.code, Inline(platform, *widths), call.swept, first, values, jnp.arange(call.lanes))
+    result = blank_result(batch, request, jnp.full(call.lanes, Status.NOT_DONE, int))
+    result = _where_not_done(lambda block, _: traced_first_pass(request, block), batch, result)
+    if request.solver is None:
+        result = _where_not_done(functools.partial(traced_second_pass, request), batch.narrowed(), result)
+    return result.value, result.gradient
+
+
+def _where_not_done(solve: Callable[[Batch, Mask], Result], batch: Batch, result: Result) -> Result:
+    """One block of lanes after another."""
+    wanted, width = result.status == Status.NOT_DONE, batch.executor.width
+    order, count = jnp.argsort(~wanted, stable=True), wanted.sum()
+
+    def one_block(k: Index, result: Result) -> Result:
+        places = k * width + jnp.arange(width)
+        points = order[jnp.minimum(places, count - 1)]
+        found = solve(take(batch, points), places < count)
+        points = jnp.where(places < count, points, batch.lanes)
+        return jax.tree.map(
+            lambda old, new: old.at[..., points].set(new.astype(old.dtype), mode="drop"), result, found
+        )
+
+    return lax.fori_loop(0, -(-count // width), one_block, result)

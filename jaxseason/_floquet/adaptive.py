@@ -3,76 +3,69 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxseason._floquet import implicit, lanes, strains
-from jaxseason._floquet.linearised import Dynamics, matrix_of
-from jaxseason._floquet.mesh import REFINEMENT, Step
-from jaxseason._floquet.survey import Survey, margin
+from jaxseason._floquet import implicit, lanes, linearised, radau, strains
+from jaxseason._floquet.batch import Batch, kernel
+from jaxseason._floquet.breakpoints import margin
+from jaxseason._floquet.implicit import FittedMesh, step_in
+from jaxseason._floquet.linearised import Invasion
+from jaxseason._floquet.loops import choose, unshared
+from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, Step
+from jaxseason._floquet.problem import Problem
+from jaxseason._floquet.shapes import Array, Edges, Index, Integers, Mask, Matrix, Reals, Vector
 
-MOST_STEPS = 16384
 _FEWEST_STEPS = 8
 _FIRST_TOLERANCE = 1e-2
 _TIGHTENING = 8.0  # the estimate is of order 4, so this is at least REFINEMENT times the steps
 
 
-class FittedMesh(NamedTuple):
-    edges: Array
-    times: Array  # after a lane's last step, the period repeated
-    pieces: Array  # for each step, the smooth piece that holds it
-    counts: Array
-    reach: Array
+class Course(NamedTuple):
+    """The solution that a mesh is fitted to: y, and the direction of x under x' = (infection × F − V) x."""
 
-    @property
-    def steps(self) -> Array:
-        return self.counts.max()
-
-    def step(self, k: Array) -> Step:
-        start = self.times[k]
-        return _step_in(self.edges, self.pieces[k], start, self.times[k + 1] - start)
+    y: Vector
+    x: Vector
+    infection: Reals
+    reach: Matrix
 
 
 class _Walk(NamedTuple):
     mesh: FittedMesh
-    t: Array
-    piece: Array
-    length: Array
-    y: Array
-    x: Array
-    y_peak: Array
-    x_peak: Array
-    going: Array
-    tries: Array
+    t: Reals
+    piece: Integers
+    length: Reals
+    y: Vector
+    x: Vector
+    y_peak: Vector
+    x_peak: Vector
+    going: Mask
+    tries: Index
 
 
-def blank_mesh(found: Survey, reach: Array) -> FittedMesh:
-    width = reach.shape[-1]
-    edges = jnp.broadcast_to(found.edges, (found.edges.shape[0], width))
-    times = jnp.broadcast_to(edges[-1], (MOST_STEPS + 2, width)).at[0].set(0)
-    return FittedMesh(edges, times, jnp.zeros(times.shape, jnp.int16), jnp.zeros(width, int), reach)
+def fitted_mesh(problem: Problem, course: Course, level: Index, wanted: Mask) -> tuple[FittedMesh, Mask]:
+    """A mesh that is finer with each level, and whether it is whole."""
+    xp, found = problem.batch.xp, problem.breakpoints
+    edges = xp.broadcast_to(unshared(found.edges), (len(unshared(found.edges)), len(wanted)))
+    # A few of each population that has died out, so that the mesh can show them grow.
+    course = course._replace(y=xp.where(course.y == 0, 1e-3 * problem.start, course.y))
+    return _fit(problem.batch, edges, found.longest_step, course, level + 0 * problem.period, wanted)
 
 
-def inoculated(y: Array, start: Array) -> Array:
-    """With a few of each population that has died out, so that a mesh fitted to it can show them grow."""
-    return jnp.where(y == 0, 1e-3 * start, y)
-
-
-def fitted_mesh(
-    dynamics: Dynamics, found: Survey, reach: Array, level: Array, y: Array, x: Array, wanted: Array
-) -> tuple[FittedMesh, Array]:
-    """A mesh that follows y and the direction of x, finer with each level, and whether it is whole."""
-    blank = blank_mesh(found, reach)
-    period, lane = blank.edges[-1], jnp.arange(wanted.size)
-    tolerance = jnp.maximum(_FIRST_TOLERANCE * _TIGHTENING**-level, 20 * lanes.epsilon(y))
-    longest = jnp.minimum(period / _FEWEST_STEPS, found.longest_step)
-    shortest = margin(period)
+@kernel
+def _fit(
+    batch: Batch, edges: Edges, longest: Reals, course: Course, level: Reals, wanted: Mask
+) -> tuple[FittedMesh, Mask]:
+    period, lane = edges[-1], jnp.arange(batch.lanes)
+    tolerance = jnp.maximum(_FIRST_TOLERANCE * _TIGHTENING**-level, 20 * lanes.epsilon())
+    longest, shortest = jnp.minimum(period / _FEWEST_STEPS, longest), margin(period)
+    finer = REFINEMENT**-level
 
     def try_step(walk: _Walk) -> _Walk:
-        step = _step_in(blank.edges, walk.piece, walk.t, walk.length)
-        cap = jnp.minimum(longest, step.closing - step.opening) * REFINEMENT**-level
+        step = step_in(edges, walk.piece, walk.t, walk.length)
+        cap = jnp.minimum(longest, step.closing - step.opening) * finer
         wish, left = jnp.maximum(jnp.minimum(walk.length, cap), shortest), step.closing - walk.t
         step = step._replace(length=jnp.where(walk.going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
-        y, x, error = _trial(dynamics, step, walk)
+        y, x, error = _trial(Invasion(batch, course.infection), step, walk)
         excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
         cornered = wish <= shortest
         taken = walk.going & ((excess <= 1) | (cornered & jnp.isfinite(excess)))
@@ -83,7 +76,7 @@ def fitted_mesh(
             pieces=walk.mesh.pieces.at[walk.mesh.counts, lane].set(walk.piece.astype(jnp.int16)),
             counts=walk.mesh.counts + taken,
         )
-        y, x = lanes.choose(taken, (y, x), (walk.y, walk.x))
+        y, x = choose(taken, (y, x), (walk.y, walk.x))
         return _Walk(
             mesh=mesh,
             t=t,
@@ -97,43 +90,36 @@ def fitted_mesh(
             tries=walk.tries + 1,
         )
 
-    origin = jnp.zeros_like(period)
-    start = _Walk(blank, origin, blank.counts, origin + longest, y, x, jnp.abs(y), x, wanted, jnp.array(0))
+    times = jnp.broadcast_to(period, (MOST_STEPS + 2, batch.lanes)).at[0].set(0)
+    blank = FittedMesh(edges, times, jnp.zeros(times.shape, jnp.int16), 0 * lane, course.reach)
+    y, x = course.y, course.x
+    start = _Walk(blank, 0 * period, blank.counts, longest, y, x, jnp.abs(y), x, wanted, jnp.array(0))
     end = lax.while_loop(lambda walk: walk.going.any() & (walk.tries < 3 * MOST_STEPS), try_step, start)
     whole = end.t >= period
     return end.mesh._replace(counts=jnp.where(whole, end.mesh.counts, 0)), whole
 
 
-def _step_in(edges: Array, piece: Array, start: Array, length: Array) -> Step:
-    opening, closing = jnp.take_along_axis(edges, jnp.stack([piece, piece + 1]), axis=0)
-    return Step(start, length, opening, closing, margin(edges[-1]))
-
-
-def _trial(dynamics: Dynamics, step: Step, walk: _Walk) -> tuple[Array, Array, Array]:
+def _trial(flow: Invasion, step: Step, walk: _Walk) -> tuple[Vector, Vector, Reals]:
     """The next y, the next direction of x, and the larger of their relative errors."""
-    nodes = implicit.follow(dynamics, step, walk.y)
-    (opening,) = dynamics.moments([step.time(0.0)])
-    matrices = implicit.matrices_at(dynamics.linear, nodes, len(walk.x))
-    matrices, growth = implicit.without_growth(matrices, step, walk.mesh.reach)
-    xs = implicit.stages(matrices, step, walk.x[:, None])[:, :, 0]
-    at_opening = strains.apart(matrix_of(dynamics.linear, opening, walk.y, len(walk.x)), walk.mesh.reach)
-    slope = lanes.apply(at_opening, walk.x) - growth * walk.x
-    x_error = implicit.local_error(matrices[0], step, slope, xs - walk.x)
+    batch, reach, opening = flow.batch, walk.mesh.reach, step.time(0.0)
+    nodes, y_error = implicit.follow_with_error(batch, step, walk.y)
+    matrices, growth = implicit.without_growth(flow, step, nodes, reach)
+    xs = radau.linear_stages(matrices, step.length, walk.x[:, None])[:, :, 0]
+    slope = lanes.apply(strains.apart(flow.matrix(opening, walk.y), reach), walk.x) - growth * walk.x
+    x_error = radau.local_error(matrices[0], step.length, slope, xs - walk.x)
     error = _relative(x_error, walk.x, xs[-1], 1e-3 * walk.x_peak + 1e-12)
     y = walk.y + nodes.change
-    if dynamics.drift is not None:
-        jacobian = matrix_of(dynamics.drift.derivative, opening, walk.y, len(y))
-        slope = dynamics.drift.rates(opening, walk.y)
-        y_error = implicit.local_error(jacobian, step, slope, jnp.stack(nodes.states) - walk.y)
+    if linearised.is_seasonal(batch):
         floor = 1e-9 * walk.y_peak + 1e-15 * lanes.largest(walk.y_peak)
         # The method damps fast growth, which the estimate misses in a population under the floor.
-        surge = 1e-3 * lanes.largest(step.length * lanes.diagonal(jacobian)) ** 4
+        own_growth = lanes.diagonal(linearised.drift_jacobian(batch, opening, walk.y)[1])
+        surge = 1e-3 * lanes.largest(step.length * own_growth) ** 4
         error = jnp.maximum(jnp.maximum(error, surge), _relative(y_error, walk.y, y, floor))
     # A linear map that is not finite is for others to report: it must not stall the mesh.
-    x = jnp.nan_to_num(lanes.ratio(xs[-1], strains.totals(jnp.abs(xs[-1]), walk.mesh.reach)))
+    x = jnp.nan_to_num(lanes.ratio(xs[-1], strains.totals(jnp.abs(xs[-1]), reach)))
     return y, x, jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
 
 
-def _relative(error: Array, before: Array, after: Array, floor: Array) -> Array:
+def _relative(error: Vector, before: Vector, after: Vector, floor: Array) -> Reals:
     sizes = lanes.ratio(jnp.abs(error), jnp.maximum(jnp.abs(before), jnp.abs(after)) + floor)
     return lanes.largest(jnp.nan_to_num(sizes))

@@ -1,208 +1,171 @@
-"""Gradients by implicit differentiation: of the root through the Perron vectors, and of the orbit.
+"""The discrete adjoint of one period: how ln ρ changes with every parameter and with the orbit's start.
 
-A backward sweep gives the change of ln ρ with every parameter and with the orbit's starting point. A second
-one, from the orbit's periodic condition, turns the latter into changes with the parameters too. A jump that
-moves adds the difference of the Hamiltonian across it.
+A jump that moves adds the difference of the Hamiltonian across it.
 """
 
-import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxseason._floquet import lanes, linearised
-from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.mesh import Step
-from jaxseason._floquet.quantities import Quantity
-from jaxseason._floquet.refinement import Solved
-from jaxseason._floquet.screening import starting_state
-from jaxseason._floquet.survey import edge_motion, gaps, margin
-from jaxseason._model.status import Status
-from jaxseason._tracing.moments import Moment, bare
+from jaxseason._floquet import lanes
+from jaxseason._floquet.batch import Batch, Code
+from jaxseason._floquet.breakpoints import edge_motion, gaps, margin
+from jaxseason._floquet.linearised import Invasion
+from jaxseason._floquet.mesh import MOST_STEPS, Mesh, Step
+from jaxseason._floquet.shapes import Array, Index, Mask, Reals, Slopes, StageVectors, Vector, host
+from jaxseason._tracing.interpreter import arguments_used
 from jaxseason._tracing.system import Inputs
 
-_STORED_STEPS = 128  # longer meshes are swept in stretches, each recomputed from the start
-_SLOW = 1e-15  # a pace at which only the means of F and V matter
+# A step's start comes first among what it saves, and its end last.
+Forward = Callable[[Invasion, Step, Vector], StageVectors]
+Backward = Callable[[Invasion, tuple[int, ...], Step, StageVectors, Vector, Slopes], tuple[Vector, Slopes]]
 
-
-class Cotangent(NamedTuple):
-    y: Array
-    x: Array
-    taps: tuple[Array, ...]
-    infection: Array
+_STRETCH = 64  # steps whose stages are held at once. Each stretch is recomputed from a checkpoint
 
 
 class Objective(NamedTuple):
-    """leftᵀ W right, for x' = (infection × F − transfer × V) x."""
+    """ln(leftᵀ W right), for x' = (infection × F − transfer × V) x."""
 
-    infection: Array
-    transfer: Array
-    left: Array
-    right: Array
-    slow: Array  # x hardly moves, so it needs no rescaling
-
-
-def gradient(solved: Solved) -> tuple[Array, ...]:
-    """Each lane's derivative of its value by the leaves in `wrt`."""
-    found, growth = solved.progress.estimate, solved.quantity == Quantity.GROWTH
-    zero = (found.value == 0) & (solved.progress.status == Status.OK) & ~growth
-    total = pull_through_orbit(solved, zero)
-    slopes = _plus(total.taps, period_slopes(solved.batch, jnp.where(growth, -found.value, 0.0)))
-    per_root = found.value / (total.infection * objective(solved, zero, jnp.array(0)).infection)
-    scale = jnp.where(growth, 1 / solved.period, per_root)
-    # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
-    slopes = tuple(jnp.where(zero, jnp.where(x == 0, 0.0, jnp.nan), scale * x) for x in slopes)
-    return tuple(jnp.where(found.means.jumping | ~jnp.isfinite(x), jnp.nan, x) for x in slopes)
+    infection: Reals
+    transfer: Reals
+    left: Vector
+    right: Vector
+    period: Reals
+    slow: Mask  # x hardly moves, so no logarithm is taken
 
 
-def objective(solved: Solved, zero: Array, column: Array) -> Objective:
-    """Where R0 is 0, the objective is the new infections, from one compartment, that would close a cycle."""
-    found, one = solved.progress.estimate, jnp.ones(solved.batch.lanes)
-    averaged = solved.quantity == Quantity.AVERAGED
-    pace = jnp.where(averaged, _SLOW, one)
-    infection = jnp.where(solved.quantity == Quantity.GROWTH, pace, pace / found.value)
-    usual = Objective(
-        infection, pace, found.spectrum.left * (column == 0), found.spectrum.right, zero | averaged
+class Cotangent(NamedTuple):
+    y: Vector
+    x: Vector
+    slopes: Slopes
+    infection: Reals
+
+
+class _Sweep(NamedTuple):
+    z: Vector
+    checkpoints: StageVectors
+    saved: Array  # [steps, stages, rows, lanes]
+    cotangent: Vector
+    slopes: Slopes
+
+
+def backward_lap(
+    batch: Batch,
+    mesh: Mesh,
+    wrt: tuple[int, ...],
+    aim: Objective,
+    y: Vector,
+    closing: Vector,
+    forward: Forward,
+    backward: Backward,
+) -> Cotangent:
+    """From the cotangents `closing` of y and `aim.left` of x at the period's end, back to t = 0."""
+    flow, split = Invasion(batch, aim.infection, aim.transfer), len(y)
+    infected = (jnp.arange(split + len(aim.right)) >= split)[:, None]
+    rescaled = lanes.anywhere(aim.left != 0) & ~aim.slow
+    on_cpu = batch.executor.platform == "cpu"
+
+    def step_on(first: Index, k: Index, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        stages = forward(flow, mesh.step(first + k), state[0])
+        z = stages[-1] * jnp.where(infected, 1 / lanes.total(jnp.abs(stages[-1, split:])), 1.0)
+        return z, lax.dynamic_update_index_in_dim(state[1], stages, k, 0, allow_negative_indices=False)
+
+    def step_back(
+        first: Index, saved: Array, k: Index, state: tuple[Vector, Slopes]
+    ) -> tuple[Vector, Slopes]:
+        (end, slopes), step, stages = state, mesh.step(first + k), saved[k]
+        end *= jnp.where(infected & rescaled, 1 / lanes.total(end[split:] * stages[-1, split:]), 1.0)
+        start, slopes = backward(flow, wrt, step, stages, end, slopes)
+        if _edges_move(batch.code) & set(wrt):
+            slopes = (*_across_edge(flow, wrt, aim.period, step, stages[0], start, slopes[:-1]), slopes[-1])
+        return start, slopes
+
+    def sweep(turn: Index, state: _Sweep) -> _Sweep:
+        # Out to the last stretch, which sets the checkpoints, and then back.
+        beyond = turn - (stretches - 1)
+        stretch = stretches - 1 - jnp.abs(beyond)
+        first = stretch * _STRETCH
+        count = jnp.minimum(_STRETCH, mesh.steps - first) if on_cpu else _STRETCH
+        z = jnp.where(beyond > 0, state.checkpoints[stretch], state.z)
+        checkpoints = lax.dynamic_update_index_in_dim(
+            state.checkpoints, z, stretch, 0, allow_negative_indices=False
+        )
+        z, saved = lax.fori_loop(0, count, functools.partial(step_on, first), (z, state.saved))
+
+        def back(count: int | Index, carry: tuple[Vector, Slopes]) -> tuple[Vector, Slopes]:
+            return lax.fori_loop(
+                0, count, lambda j, carry: step_back(first, saved, count - 1 - j, carry), carry
+            )
+
+        if on_cpu:
+            return _Sweep(z, checkpoints, saved, *back(count * (beyond >= 0), state[3:]))
+        return _Sweep(
+            z,
+            checkpoints,
+            saved,
+            *lax.cond(beyond >= 0, functools.partial(back, count), lambda x: x, state[3:]),
+        )
+
+    stretches, origin = -(-mesh.steps // _STRETCH), jnp.concatenate([y, aim.right])
+    stages = jax.eval_shape(lambda: forward(flow, mesh.step(jnp.array(0)), origin))
+    slopes = *(jnp.zeros((*batch.code.leaves[k].shape, batch.lanes)) for k in wrt), jnp.zeros(batch.lanes)
+    checkpoints, saved = (
+        jnp.zeros((MOST_STEPS // _STRETCH, *origin.shape)),
+        jnp.zeros((_STRETCH, *stages.shape)),
     )
-    right = (jnp.arange(len(usual.right)) == column)[:, None] * one
-    links = (found.means.infection != 0) | (found.means.transfer != 0)
-    upstream = lax.fori_loop(0, len(right), lambda _, v: jnp.maximum(v, (links * v[:, None]).max(0)), right)
-    return lanes.choose(zero, Objective(_SLOW * one, 0 * one, upstream, right, zero), usual)
+    start = _Sweep(origin, checkpoints, saved, jnp.concatenate([closing, aim.left]), slopes)
+    end = lax.fori_loop(0, 2 * stretches - 1, sweep, start)
+    return Cotangent(end.cotangent[:split], end.cotangent[split:], end.slopes[:-1], end.slopes[-1])
 
 
-def pull_through_orbit(solved: Solved, zero: Array) -> Cotangent:
-    batch, orbit = solved.batch, solved.progress.orbit
-    size = len(solved.progress.estimate.spectrum.right)
-    columns, seasonal = jnp.where(zero.any(), size, 1), linearised.is_seasonal(batch)
-    # Where the parameters decide how a closed population shares itself out, the start's distance from the
-    # orbit acts as a faint, lasting push, which the conserved directions gather for `horizon` periods.
-    horizon = lanes.epsilon(orbit.y) ** -0.45
-    closed = lanes.largest(jnp.abs(orbit.memory)) > 0
-    response = orbit.response - lanes.product(orbit.memory, orbit.response)
-    unit_time = 1.0 if seasonal else solved.period
-    y = orbit.y + closed * lanes.apply(response, solved.start - orbit.y) / (horizon * unit_time)
-    response += horizon * unit_time * orbit.memory
+@functools.lru_cache(maxsize=256)
+def _edges_move(code: Code) -> frozenset[int]:
+    """The leaves that may move a jump, or the period's end."""
 
-    def sweep(column: Array, state: tuple[Array, Cotangent]) -> tuple[Array, Cotangent]:
-        direct, total = state
-        periodic = column == columns
-        closing = periodic * lanes.apply(lanes.transposed(response), direct)
-        total = backward(solved, objective(solved, zero, column), y, total._replace(y=closing))
-        return direct + ~periodic * total.y, total
+    def edges(*leaves: Array) -> tuple[Array, Array]:
+        inputs = code.inputs(leaves)
+        period = code.system.period(inputs)
+        return gaps(code.system, inputs, period), period
 
-    taps = tuple(jnp.zeros((*batch.first_leaves[k].shape, batch.lanes)) for k in batch.layout.wrt)
-    blank = Cotangent(0 * y, jnp.zeros((size, batch.lanes)), taps, jnp.zeros(batch.lanes))
-    direct, total = lax.fori_loop(0, columns + seasonal, sweep, (blank.y, blank))
-    taps = total.taps
-    if len(y):
-        taps = _plus(taps, _start_slopes(batch, lanes.apply(lanes.transposed(orbit.memory), direct)))
-    if len(y) and not seasonal:
-        _, pull = jax.vjp(lambda taps: _tapped_rates(batch, taps)(bare(solved.period / 2), y), blank.taps)
-        taps = _plus(taps, *pull(lanes.apply(lanes.transposed(response), direct)))
-    return total._replace(taps=taps)
-
-
-def backward(solved: Solved, aim: Objective, y: Array, total: Cotangent) -> Cotangent:
-    """Sweep one period backward from `total.y`, adding to the other cotangents."""
-    batch, scheme, mesh = solved.batch, solved.scheme, solved.mesh
-    blank_taps = jax.tree.map(jnp.zeros_like, total.taps)
-    weight = lanes.anywhere(aim.left != 0)
-
-    def advance(step: Step, y: Array, x: Array, taps: tuple, infection: Array) -> tuple[Array, Array]:
-        dynamics = linearised.dynamics_of(dataclasses.replace(batch, taps=taps), infection, aim.transfer)
-        nodes = scheme.follow(dynamics, step, y)
-        moved = scheme.propagate(dynamics.linear, step, nodes, x[:, None], direction_only=True)
-        return y + nodes.change, moved[:, 0]
-
-    def forward(first: Array, k: Array, state: tuple) -> tuple:
-        y, x, stored = state
-        stored = lax.dynamic_update_index_in_dim(stored, jnp.concatenate([y, x]), (k - first).clip(0), 0)
-        y, x = advance(mesh.step(k), y, x, (), aim.infection)
-        return y, x * (1 / lanes.total(jnp.abs(x))), stored
-
-    def step_back(first: Array, stored: Array, j: Array, total: Cotangent) -> Cotangent:
-        k = jnp.minimum(first + _STORED_STEPS, mesh.steps) - 1 - j
-        step, (y, x) = mesh.step(k), jnp.split(stored[k - first], [len(total.y)])
-        (_, moved), pull = jax.vjp(functools.partial(advance, step), y, x, blank_taps, aim.infection)
-        left = total.x * jnp.where(aim.slow | ~weight, 1.0, 1 / lanes.total(total.x * moved))
-        y_bar, x_bar, taps, infection = pull((total.y, left))
-        total = Cotangent(y_bar, x_bar, _plus(total.taps, taps), total.infection + infection)
-        return _across_edge(solved, aim, step, y, x, total) if moving else total
-
-    def stretch(j: Array, state: tuple[Array, Cotangent]) -> tuple[Array, Cotangent]:
-        first = (stretches - 1 - j) * _STORED_STEPS
-        last = jnp.minimum(first + _STORED_STEPS, mesh.steps)
-        *_, stored = lax.fori_loop(0, last, functools.partial(forward, first), (y, aim.right, state[0]))
-        return stored, lax.fori_loop(0, last - first, functools.partial(step_back, first, stored), state[1])
-
-    moving, stretches = _edges_move(batch), -(-mesh.steps // _STORED_STEPS)
-    stored = jnp.zeros((_STORED_STEPS, len(y) + len(aim.right), batch.lanes))
-    return lax.fori_loop(0, stretches, stretch, (stored, total._replace(x=aim.left)))[1]
-
-
-def period_slopes(batch: Batch, weight: Array) -> tuple[Array, ...]:
-    return batch.pull_back(lambda inputs, _: batch.system.period(inputs), weight, jnp.zeros(1))[0]
-
-
-def _plus(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return jax.tree.map(jnp.add, a, b)
-
-
-def _tapped_rates(batch: Batch, taps: tuple[Array, ...]) -> linearised.Rates:
-    drift = linearised.drift_of(dataclasses.replace(batch, taps=taps))
-    return drift.tapped or drift.rates
-
-
-def _start_slopes(batch: Batch, cotangent: Array) -> tuple[Array, ...]:
-    system = batch.system
-    parts = linearised.parted(system, system.uninfected, cotangent)
-    return batch.pull_back(
-        lambda inputs, _: starting_state(system, jnp.zeros(()), inputs), parts, jnp.zeros(1)
-    )[0]
-
-
-def _edges_move(batch: Batch) -> bool:
-    system, marked = batch.system, [k in batch.layout.wrt for k in range(len(batch.leaves))]
-    return batch.uses(
-        lambda inputs: gaps(system, inputs, system.period(inputs)).sum() + system.period(inputs), marked
-    )
+    return arguments_used(edges, *code.leaves)
 
 
 def _across_edge(
-    solved: Solved, aim: Objective, step: Step, y: Array, x: Array, total: Cotangent
-) -> Cotangent:
+    flow: Invasion,
+    wrt: tuple[int, ...],
+    period: Reals,
+    step: Step,
+    z: Vector,
+    cotangent: Vector,
+    slopes: Slopes,
+) -> Slopes:
     """Where a step opens a smooth piece, add what moving that edge does; at t = 0, the period too."""
-    batch, system = solved.batch, solved.batch.system
-    dynamics = linearised.dynamics_of(batch, aim.infection, aim.transfer)
-    opens = (step.start == step.opening) & (step.length > 0)
-
-    def hamiltonian(t: Moment) -> Array:
-        spread = (total.x * dynamics.linear(t, y, x[:, None])[:, 0]).sum(0)
-        return spread if dynamics.drift is None else spread + (total.y * dynamics.drift.rates(t, y)).sum(0)
+    batch, system = flow.batch, flow.batch.system
+    opens = jnp.broadcast_to((step.start == step.opening) & (step.length > 0), period.shape)
 
     def motion(inputs: Inputs, edge: Array) -> tuple[Array, Array]:
-        return edge_motion(system, inputs, _push(batch, inputs), edge), system.period(inputs)
+        return edge_motion(system, inputs, _push(batch, wrt, inputs), edge), system.period(inputs)
 
-    def slopes() -> tuple[Array, ...]:
-        near, origin = margin(solved.period), step.start == 0
-        sides = jnp.stack([jnp.where(origin, solved.period, step.start) - near, step.start + near])
-        before, after = jax.vmap(hamiltonian)(bare(sides))
+    def added() -> Slopes:
+        near, origin = margin(period), step.start == 0
+        sides = jnp.stack([jnp.where(origin, period, step.start) - near, step.start + near])
+        before, after = jax.vmap(lambda t: (cotangent * flow.rates(t, z)).sum(0))(sides)
         weights = jnp.where(opens, before - after, 0.0), jnp.where(opens & origin, before, 0.0)
-        return _plus(total.taps, batch.pull_back(motion, weights, step.start)[0])
+        return tuple(map(jnp.add, slopes, batch.pull_back(motion, wrt, weights, step.start)[0]))
 
-    return total._replace(taps=lax.cond(opens.any(), slopes, lambda: total.taps))
+    return lax.cond(opens.any(), added, lambda: slopes)
 
 
-def _push(batch: Batch, inputs: Inputs) -> Inputs:
+def _push(batch: Batch, wrt: tuple[int, ...], inputs: Inputs) -> Inputs:
     """A change of all that is differentiated, in which no two parameters cancel."""
 
-    def tangent(k: int, leaf: Array) -> Any:
+    def tangent(k: int, leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            return np.zeros(leaf.shape, jax.dtypes.float0)
-        return jnp.full_like(leaf, (k in batch.layout.wrt) * (1 + 0.618 * k % 1))
+            return host.zeros(leaf.shape, jax.dtypes.float0)
+        return jnp.full_like(leaf, (k in wrt) * (1 + 0.618 * k % 1))
 
-    return batch.inputs([tangent(k, leaf) for k, leaf in enumerate(jax.tree.leaves(inputs))])
+    return batch.code.inputs([tangent(k, leaf) for k, leaf in enumerate(jax.tree.leaves(inputs))])

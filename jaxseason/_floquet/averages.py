@@ -1,116 +1,149 @@
 """The means of F and V over the disease-free orbit, the signs that the theory needs, and ρ(⟨F⟩⟨V⟩⁻¹)."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
 from jaxseason._floquet import lanes, linearised
 from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.marching import march
-from jaxseason._floquet.mesh import Mesh, Step
-from jaxseason._floquet.perron import perron, rough_radius
-from jaxseason._floquet.scheme import Scheme
+from jaxseason._floquet.linearised import Sparse
+from jaxseason._floquet.loops import namespace
+from jaxseason._floquet.mesh import Mesh, Nodes, Step, march
+from jaxseason._floquet.method import Averages
+from jaxseason._floquet.perron import perron, rough_radius, shares
+from jaxseason._floquet.shapes import Array, Mask, Reals, Scalar, Vector
 from jaxseason._model.status import Status
-from jaxseason._tracing.moments import Moment
-from jaxseason._tracing.signals import signals, signature
+from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.switches import roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
 
 
-class Averages(NamedTuple):
-    infection: Array
-    transfer: Array
-    status: Array  # OK, or the first of the theory's assumptions that fails
-    kinked: Array  # the orbit crosses a switch of the state
-    jumping: Array  # and the field may jump there
-
-
 class AveragedR0(NamedTuple):
-    value: Array
-    stable: Array  # whether ⟨V⟩ is
-    right: Array  # the null vectors of ⟨F⟩/value − ⟨V⟩
-    left: Array
-    turnover: Array  # the growth rate gained for each unit of ln F
-    rounding: Array
+    value: Reals
+    stable: Mask  # whether ⟨V⟩ is
+    right: Vector  # the null vectors of ⟨F⟩/value − ⟨V⟩
+    left: Vector
+    turnover: Reals  # the growth rate gained for each unit of ln F
+    rounding: Reals
 
 
-class _Sums(NamedTuple):
-    infection: Array
-    transfer: Array
-    lowest_infection: Array
-    highest_transfer: Array
-    crossings: Array
+class Quadrature(NamedTuple):
+    """Sums over nodes along the orbit. The matrices are `Sparse` entries."""
 
+    time: Reals
+    infection: Vector
+    transfer: Vector
+    lowest_infection: Vector
+    highest_transfer: Vector
+    crossed: Array  # for switches that make a kink and for the others, whether one has turned
+    opening: Array  # the regime at t = 0
 
-def averages(batch: Batch, scheme: Scheme, mesh: Mesh, period: Array, y: Array) -> Averages:
-    system = batch.system
-    dynamics = linearised.dynamics_of(batch, jnp.zeros(1), jnp.ones(1))
-    size, eps = system.size(system.infected), lanes.epsilon(y)
-
-    def regime(t: Array, y: Array) -> Array:
-        return batch.map(
-            functools.partial(_regime, system), t, linearised.parted(system, system.uninfected, y)
+    @classmethod
+    def begin(cls, batch: Batch, t: Reals, y: Vector) -> "Quadrature":
+        infection, transfer = (
+            jnp.zeros_like(m.entries) for m in linearised.infection_and_transfer(batch, t, y)
+        )
+        opening = regime(batch, t, y)
+        return cls(
+            jnp.zeros(batch.lanes), infection, transfer, infection, transfer, opening != opening, opening
         )
 
-    def add_node(sums: _Sums, node: tuple[Moment, Array, Array]) -> tuple[_Sums, None]:
-        t, y, weight = node
-        y = jnp.maximum(y, 0)  # a stage may stray below an orbit that does not
-        infection, transfer = lanes.materialised(linearised.infection_and_transfer(batch, t, y))
-        return _Sums(
-            sums.infection + weight * infection,
-            sums.transfer + weight * transfer,
-            jnp.minimum(sums.lowest_infection, infection),
-            jnp.maximum(sums.highest_transfer, transfer - 32 * eps * jnp.abs(infection)),
-            sums.crossings + (regime(t.t, y) != opening_regime),
-        ), None
+    def added(self, batch: Batch, times: Vector, states: Array, weights: Vector) -> "Quadrature":
+        def add_node(sums: Quadrature, node: tuple[Reals, Vector, Reals]) -> tuple[Quadrature, None]:
+            t, y, weight = node
+            y = jnp.maximum(y, 0)  # a stage may stray below an orbit that does not
+            infection, transfer = (
+                m._replace(entries=materialised(m.entries))
+                for m in linearised.infection_and_transfer(batch, t, y)
+            )
+            return sums._replace(
+                time=sums.time + weight,
+                infection=sums.infection + weight * infection.entries,
+                transfer=sums.transfer + weight * transfer.entries,
+                lowest_infection=jnp.minimum(sums.lowest_infection, infection.entries),
+                highest_transfer=jnp.maximum(sums.highest_transfer, _beyond_rounding(infection, transfer)),
+                crossed=sums.crossed | (regime(batch, t, y) != sums.opening),
+            ), None
 
-    def advance(step: Step, state: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
+        return lax.scan(add_node, self, (times, states, weights))[0]
+
+    def averages(self, batch: Batch, y: Vector) -> Averages:
+        infection, transfer = linearised.infection_and_transfer(batch, self.time, y)  # only for their places
+        infection = infection._replace(entries=self.infection / self.time)
+        transfer = transfer._replace(entries=self.transfer / self.time)
+        slack, off_diagonal = lanes.epsilon() ** 0.6, (transfer.rows != transfer.columns)[:, None]
+        faults = [
+            (~jnp.isfinite(jnp.concatenate([self.infection, self.transfer])), Status.NOT_FINITE),
+            (self.lowest_infection < -slack * abs(infection.entries), Status.NEGATIVE_INFECTION),
+            (
+                off_diagonal & (self.highest_transfer > slack * abs(transfer.entries)),
+                Status.NEGATIVE_TRANSFER,
+            ),
+        ]
+        status = lanes.first_of([(fault.any(0), status) for fault, status in faults], Status.OK)
+        return Averages(infection.dense(), transfer.dense(), status, self.crossed.any(0), self.crossed[1])
+
+
+def marched_averages(
+    batch: Batch, mesh: Mesh, y: Vector, follow: Callable[[Batch, Step, Vector], Nodes]
+) -> Averages:
+    def advance(step: Step, state: tuple[Vector, Quadrature]) -> tuple[Vector, Quadrature]:
         y, sums = state
-        nodes = scheme.follow(dynamics, step, y)
-        used = [node for node in zip(nodes.times, nodes.states, nodes.weights, strict=True) if node[2]]
-        times, states, weights = jax.tree.map(lambda *column: jnp.stack(column), *used)
-        sums, _ = lax.scan(add_node, sums, (times, states, weights[:, None] * step.length / period))
-        return y + nodes.change, sums
+        nodes = follow(batch, step, y)
+        weights = jnp.array(nodes.weights)[:, None] * step.length
+        return y + nodes.change, sums.added(batch, nodes.times, nodes.states, weights)
 
-    opening_regime = regime(mesh.step(jnp.array(0)).time(0.0), y)
-    zeros = jnp.zeros((size, size, batch.lanes))
-    _, sums = march(mesh, advance, (y, _Sums(zeros, zeros, zeros, zeros, jnp.zeros(opening_regime.shape))))
-    crossed = sums.crossings > 0
-    return Averages(sums.infection, sums.transfer, _verdict(sums), lanes.anywhere(crossed), crossed[1])
+    blank = Quadrature.begin(batch, mesh.step(jnp.array(0)).time(0.0), y)
+    return march(batch, mesh, advance, (y, blank))[1].averages(batch, y)
+
+
+def regime(batch: Batch, t: Reals, y: Vector) -> Array:
+    """Hashes of the outcomes of the switches that the state moves."""
+    system = batch.system
+    return batch.map(functools.partial(_regime, system), t, linearised.parted(system, system.uninfected, y))
 
 
 def averaged_r0(means: Averages) -> AveragedR0:
-    infection, transfer = jnp.maximum(means.infection, 0), means.transfer
-    size, _, width = transfer.shape
-    unit = lanes.identity(size, width)
-    transfer = jnp.where(unit > 0, transfer, jnp.minimum(transfer, 0))
+    xp, unit = namespace(means.transfer), lanes.identity(means.transfer)
+    transfer = xp.minimum(means.transfer, xp.where(unit > 0, xp.inf, 0))
     stay = lanes.solve(transfer, unit)
-    rounding = lanes.epsilon(stay) * lanes.trace_of_product(jnp.abs(transfer) + infection, jnp.abs(stay))
+    # Only the compartments that receive new infections matter (Diekmann, Heesterbeek & Roberts 2010).
+    entries = (
+        np.flatnonzero(means.infection.any((1, 2)))
+        if xp is np and means.infection.any()
+        else np.arange(len(unit))
+    )
+    infection = xp.maximum(means.infection[entries], 0)
+    onward = lanes.product(infection, stay)
+    generation = onward[:, entries]
+    rounding = lanes.epsilon() * (
+        lanes.trace_of_product(abs(transfer), abs(stay)) + lanes.total(abs(lanes.diagonal(generation)))
+    )
     stable = lanes.everywhere(stay >= 0) & lanes.everywhere(lanes.diagonal(stay) > 0) & (rounding < 0.1)
-    generation = lanes.product(infection, stay)
     scale = rough_radius(generation)
     # The shift gives a dominant eigenvalue to a matrix that alternates between hosts and vectors.
-    found = perron(unit + jnp.where(scale > 0, generation / scale, 1.0))
-    value = jnp.where(scale > 0, scale * jnp.expm1(found.log_radius), scale)
-    right = lanes.apply(stay, found.right)
-    turnover = lanes.total(found.left * found.right) / lanes.total(found.left * right)
-    return AveragedR0(value, stable, right / lanes.total(right), found.left, turnover, 4 * rounding)
+    found = perron(lanes.identity(generation) + xp.where(scale > 0, generation / scale, 1.0))
+    value = xp.where(scale > 0, scale * xp.expm1(found.log_radius), scale)
+    right, left = (
+        lanes.apply(stay[:, entries], found.right),
+        lanes.apply(lanes.transposed(onward), found.left),
+    )
+    turnover = lanes.total(left[entries] * found.right) / lanes.total(left * right)
+    return AveragedR0(
+        value, stable, shares(right), xp.where(scale > 0, shares(left), 1.0), turnover, 4 * rounding
+    )
 
 
-def _regime(system: System, inputs: Inputs, t: Array, y: State) -> Array:
-    gated = signals(system, inputs, t, y | linearised.nobody_infected(system)).gated
+def _beyond_rounding(infection: Sparse, transfer: Sparse) -> Vector:
+    return transfer.entries - linearised.ROUNDING * lanes.epsilon() * abs(
+        infection.at(transfer.rows, transfer.columns)
+    )
+
+
+def _regime(system: System, inputs: Inputs, t: Scalar, y: State) -> Array:
+    gated = roughness(system, inputs, t, y | linearised.nobody_infected(system)).gated
     return jnp.stack([signature([s for s in gated if s.continuous == kind]) for kind in (True, False)])
-
-
-def _verdict(sums: _Sums) -> Array:
-    slack = lanes.epsilon(sums.infection) ** 0.6
-    off_diagonal = lanes.identity(len(sums.transfer), 1) == 0
-    faults = [
-        ~jnp.isfinite(sums.infection + sums.transfer),
-        sums.lowest_infection < -slack * jnp.abs(sums.infection),
-        off_diagonal & (sums.highest_transfer > slack * jnp.abs(sums.transfer)),
-    ]
-    statuses = [Status.NOT_FINITE, Status.NEGATIVE_INFECTION, Status.NEGATIVE_TRANSFER]
-    return lanes.first_of([*zip(map(lanes.anywhere, faults), statuses, strict=True)], Status.OK)

@@ -1,113 +1,166 @@
-"""A block of points: one system, with some of its inputs differing from lane to lane."""
+"""Points of one system side by side, and the kernels that run on them."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from types import ModuleType
+from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxseason._floquet import lanes
-from jaxseason._tracing import moments
-from jaxseason._tracing.interpreter import depends
-from jaxseason._tracing.moments import Moment
+from jaxseason._floquet.loops import Shared, namespace, take
+from jaxseason._floquet.shapes import Array, Integers, Slopes
 from jaxseason._tracing.system import Inputs, System
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+BUSY: set[Callable[..., object]] = set()
+FEWEST_BUSY_LANES = 64
+
+
+class Executor(Protocol):
+    """What compiles kernels, and runs them on any number of lanes."""
+
+    @property
+    def platform(self) -> str: ...
+
+    @property
+    def width(self) -> int:
+        """The lanes of one call."""
+
+    def narrowed(self) -> "Executor":
+        """For kernels that need much memory in each lane."""
+
+    def for_costly_lanes(self) -> "Executor":
+        """For lanes that each have their own times."""
+
+    def __call__(self, function: Callable[..., Result], batch: "Batch", *args: object) -> Result: ...
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
-    """What a compiled kernel knows of its points."""
+class Code:
+    """A system, and the form of its inputs. They are handled as a flat list of leaves."""
 
     system: System
-    structure: Any  # of the Inputs
-    swept: tuple[bool, ...]  # for each leaf: whether it has a last axis of lanes
-    wrt: tuple[int, ...] = ()  # the leaves to differentiate by
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
 
-    def gradient_shapes(self, leaves: Sequence[Any]) -> list[tuple[int, ...]]:
-        """For one point."""
-        return [leaves[k].shape[:-1] if self.swept[k] else leaves[k].shape for k in self.wrt]
+    def inputs(self, leaves: Sequence[Array]) -> Inputs:
+        return jax.tree.unflatten(self.structure, leaves)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batch:
     """Work on a point's scalars is mapped over the lanes; what no swept input touches is done only once."""
 
-    layout: Layout
-    leaves: tuple[Array, ...]
-    lanes: int
-    taps: tuple[Array, ...] = ()  # zeros whose cotangents are each lane's own, for the leaves in `wrt`
+    code: Code = dataclasses.field(metadata=dict(static=True))
+    executor: Executor = dataclasses.field(metadata=dict(static=True))
+    swept: tuple[int, ...] = dataclasses.field(metadata=dict(static=True))  # the leaves that differ
+    first: Shared[tuple[Array, ...]]  # all the leaves of one point
+    values: tuple[Array, ...]  # the swept leaves
+    points: Integers  # their numbers
 
     @property
     def system(self) -> System:
-        return self.layout.system
-
-    def inputs(self, leaves: Sequence[Any]) -> Inputs:
-        return jax.tree.unflatten(self.layout.structure, leaves)
+        return self.code.system
 
     @property
-    def first_leaves(self) -> list[Array]:
-        return [x[..., 0] if swept else x for x, swept in zip(self.leaves, self.layout.swept, strict=True)]
+    def lanes(self) -> int:
+        return len(self.points)
 
-    def map(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(inputs, *args)` in each lane. An argument's last axis has all the lanes, or just one."""
-        return self._over_lanes(lambda leaves, *rest: function(self.inputs(leaves), *rest), self.leaves, args)
+    @property
+    def xp(self) -> ModuleType:
+        return namespace(self.points)
 
-    def moments(self, times: Sequence[Array]) -> list[Moment]:
-        """These times with their coefficients. One that all lanes share has a last axis of one."""
-        stacked = jnp.stack(jnp.broadcast_arrays(*times))
-        table = self.map(jax.vmap(functools.partial(moments.coefficients, self.system), (None, 0)), stacked)
-        if stacked.shape[-1] < self.lanes:
-            shared = functools.partial(moments.unmoved_coefficients, self.system, marked=self.layout.swept)
-            table |= self.once(lambda inputs: jax.vmap(lambda t: shared(inputs, t))(stacked[:, 0]))
-        table = lanes.materialised(table)
-        return [Moment(t, {k: x[i] for k, x in table.items()}) for i, t in enumerate(times)]
+    def narrowed(self) -> "Batch":
+        return dataclasses.replace(self, executor=self.executor.narrowed())
 
-    def map_tapped(self, function: Callable[..., Any], t: Moment, *args: Any) -> Any:
-        """`map`, with a derivative that reaches the taps and `args`, but not the time.
+    def without_model(self) -> "Batch":
+        """For a kernel of plain algebra, which then is compiled once for all models of a size."""
+        return Batch(None, self.executor, (0,) * bool(self.swept), Shared(()), (), self.points)  # type: ignore[arg-type]
 
-        A shared input is differentiated lane by lane, yet stays shared in the forward pass.
+    def distinct(
+        self, leaves: Collection[int], beside: Integers | None = None
+    ) -> tuple["Batch", Integers, Integers]:
+        """For work that reads only these leaves: one lane for each set of their values, and of `beside`.
+
+        Returns:
+            That batch, the lanes that it keeps, and for each lane of this one, its lane there.
         """
-        if not self.taps:
-            return self.map(function, t, *args)
+        kept = {k: x for k, x in zip(self.swept, self.values, strict=True) if k in leaves}
+        fewer = dataclasses.replace(self, swept=tuple(kept), values=tuple(kept.values()))
+        chosen = copies = self.xp.arange(self.lanes)
+        if not kept:
+            chosen, copies = chosen[:1], 0 * copies
+        elif self.xp is np:
+            rows = fewer.values if beside is None else (*fewer.values, beside)
+            chosen, copies = _distinct_lanes(np.concatenate([x.reshape(-1, self.lanes) for x in rows]))
+        return take(fewer, chosen), chosen, copies
 
-        def forward(leaves: Any, t: Moment, _: Any, args: Any) -> Any:
-            return dataclasses.replace(self, leaves=leaves).map(function, t, *args)
+    def map(self, function: Callable[..., Result], *args: object) -> Result:
+        """`function(inputs, *args)` in each lane. An argument's last axis has all the lanes, or just one."""
+        return self._over_lanes(lambda leaves, *rest: function(self.code.inputs(leaves), *rest), args)
 
-        def backward(saved: Any, cotangent: Any) -> Any:
-            leaves, t, _, args = saved
-            batch = dataclasses.replace(self, leaves=leaves)
-            return None, None, *batch.pull_back(function, cotangent, moments.bare(t), *args)
+    def pull_back(
+        self, function: Callable[..., Result], wrt: Sequence[int], cotangent: Result, t: Array, *args: object
+    ) -> tuple[Slopes, tuple]:
+        """Each lane's cotangents of the leaves `wrt`, and of `args`, for `function(inputs, t, *args)`."""
 
-        tapped = jax.custom_vjp(forward)
-        tapped.defvjp(lambda *saved: (forward(*saved), saved), backward)
-        return tapped(self.leaves, t, self.taps, args)
-
-    def pull_back(self, function: Callable[..., Any], cotangent: Any, t: Any, *args: Any) -> Any:
-        """Each lane's cotangents of the leaves in `wrt`, and of `args`, for `function(inputs, t, *args)`."""
-        wrt = self.layout.wrt
-
-        def in_lane(leaves: list[Array], cotangent: Any, t: Any, args: Any) -> Any:
-            def varied(chosen: tuple[Array, ...], args: Any) -> Any:
+        def in_lane(leaves: list[Array], cotangent: Result, t: Array, args: tuple) -> tuple[Slopes, tuple]:
+            def varied(chosen: Slopes, args: tuple) -> Result:
                 merged = dict(enumerate(leaves)) | dict(zip(wrt, chosen, strict=True))
-                return function(self.inputs(list(merged.values())), t, *args)
+                return function(self.code.inputs(list(merged.values())), t, *args)
 
             return jax.vjp(varied, tuple(leaves[k] for k in wrt), args)[1](cotangent)
 
-        return self._over_lanes(in_lane, self.leaves, (cotangent, t, args))
+        return self._over_lanes(in_lane, (cotangent, t, args))
 
-    def uses(self, function: Callable[[Inputs], Any], marked: Sequence[bool]) -> bool:
-        """Whether `function(inputs)` may depend on the marked leaves."""
-        return depends(lambda *leaves: function(self.inputs(leaves)), self.first_leaves, marked)
-
-    def once(self, function: Callable[[Inputs], Any]) -> Any:
-        """`function(inputs)` in the first lane, with a last axis of one."""
-        return jax.tree.map(lambda x: jnp.asarray(x)[..., None], function(self.inputs(self.first_leaves)))
-
-    def _over_lanes(self, function: Callable[..., Any], leaves: Sequence[Array], args: Any) -> Any:
+    def _over_lanes(self, function: Callable[..., Result], args: tuple) -> Result:
         arg_axes = jax.tree.map(lambda x: -1 if x.shape[-1] == self.lanes else None, args)
         args = jax.tree.map(lambda x: x if x.shape[-1] == self.lanes else x[..., 0], args)
-        leaf_axes = [-1 if swept else None for swept in self.layout.swept]
+        leaves = dict(enumerate(self.first.value)) | dict(zip(self.swept, self.values, strict=True))
+        leaf_axes = [-1 if k in self.swept else None for k in leaves]
         mapped = jax.vmap(function, (leaf_axes, *arg_axes), out_axes=-1, axis_size=self.lanes)
-        return mapped(list(leaves), *args)
+        return mapped(list(leaves.values()), *args)
+
+
+def kernel(
+    function: Callable[Concatenate[Batch, Arguments], Result],
+) -> Callable[Concatenate[Batch, Arguments], Result]:
+    """Mark a function as a piece of compiled code. Its arrays have lanes, unless they are `Shared`."""
+
+    @functools.wraps(function)
+    def run(batch: Batch, /, *args: Arguments.args, **_: Arguments.kwargs) -> Result:
+        return batch.executor(function, batch, *args)
+
+    return run
+
+
+def busy_kernel(
+    function: Callable[Concatenate[Batch, Arguments], Result],
+) -> Callable[Concatenate[Batch, Arguments], Result]:
+    """A kernel in which sweeps spend so much time that, on wide blocks, better code is worth the wait."""
+    BUSY.add(function)
+    return kernel(function)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static(Generic[Result]):
+    """An argument of a kernel for each value of which it is compiled anew."""
+
+    value: Result
+
+
+def _distinct_lanes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` along the lanes, by a hash, which is many times as fast."""
+    bits = np.ascontiguousarray(rows, float).view(np.uint64)
+    weights = np.arange(1, len(bits) + 1, dtype=np.uint64)[:, None] ** 3 * np.uint64(0x9E3779B97F4A7C15)
+    hashes = ((bits ^ (bits >> np.uint64(29))) * (weights | np.uint64(1))).sum(0)
+    _, chosen, copies = np.unique(hashes, return_index=True, return_inverse=True)
+    if len(chosen) < len(copies) and (bits.take(chosen[copies], axis=1) == bits).all():
+        return chosen, copies
+    return np.arange(len(copies)), np.arange(len(copies))

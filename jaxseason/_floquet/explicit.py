@@ -1,80 +1,137 @@
-"""The first pass's method: Lawson's explicit Runge–Kutta method of order 5.
+"""The first pass's method: explicit steps on even meshes. Only the lap of one period is compiled."""
 
-Its stability interval, 5.6, is long for six stages, and stability is what sets the step over a long period.
-"""
-
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import lax
 
-from jaxseason._floquet import lanes
-from jaxseason._floquet.linearised import Dynamics, Linear
-from jaxseason._floquet.marching import march
-from jaxseason._floquet.mesh import Mesh, Nodes, Step
+from jaxseason._floquet import lanes, lawson, linearised
+from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
+from jaxseason._floquet.averages import marched_averages, regime
+from jaxseason._floquet.batch import FEWEST_BUSY_LANES, Batch, Static, busy_kernel, kernel
+from jaxseason._floquet.linearised import Invasion
+from jaxseason._floquet.loops import namespace, take
+from jaxseason._floquet.mesh import Carry, Mesh, Nodes, Step, march, take_step
+from jaxseason._floquet.method import Averages, PeriodMap, marched_period_map
 from jaxseason._floquet.perron import Perron, perron
-
-LONGEST_STABLE_STEP = 4.5  # times the fastest rate
-
-_COUPLING = (
-    (),
-    (1 / 2,),
-    (3 / 16, 1 / 16),
-    (0, 0, 1 / 2),
-    (0, -3 / 16, 6 / 16, 9 / 16),
-    (1 / 7, 4 / 7, 6 / 7, -12 / 7, 8 / 7),
-)
-_WEIGHTS = (7 / 90, 0, 32 / 90, 12 / 90, 32 / 90, 7 / 90)
-_FRACTIONS = (0, 1 / 2, 1 / 4, 1 / 2, 3 / 4, 1)
+from jaxseason._floquet.shapes import Array, Index, Mask, Matrix, Reals, Slopes, StageVectors, Vector
+from jaxseason._tracing.fence import materialised
 
 
-def follow(dynamics: Dynamics, step: Step, y: Array) -> Nodes:
-    """One step of the uninfected."""
-    drift, distinct = dynamics.drift, sorted(set(_FRACTIONS))
-    moments = dynamics.moments([step.time(fraction) for fraction in distinct])
-    times = tuple(moments[distinct.index(fraction)] for fraction in _FRACTIONS)
-    if drift is None:
-        return Nodes(times, (y,) * len(times), _WEIGHTS, jnp.zeros_like(y))
-    rates = drift.tapped or drift.rates
-    states, change = _stages(lambda i, y: rates(times[i], y), step, y)
-    return Nodes(times, states, _WEIGHTS, change)
+class Lap(NamedTuple):
+    y: Vector
+    x: Vector
+    sound: Mask  # the signs of y, F and V held, and the orbit crossed no switch of the state
 
 
-def propagate(linear: Linear, step: Step, nodes: Nodes, x: Array, *, direction_only: bool = False) -> Array:
-    """One step of x' = linear(t, y, x), with y at these nodes."""
-    return x + _stages(lambda i, x: linear(nodes.times[i], nodes.states[i], x), step, x)[1]
+def _step(
+    batch: Batch, rates: Callable[[Reals, Carry], Carry], step: Step, z: Carry, busy: bool = False
+) -> tuple:
+    unrolled = batch.executor.platform != "cpu" or (busy and batch.lanes >= FEWEST_BUSY_LANES)
+    return take_step(lawson.Lawson5(unrolled), rates, step, z)
 
 
-def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
-    def advance(step: Step, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        y, x = state
-        nodes = follow(dynamics, step, y)
-        return y + nodes.change, propagate(dynamics.linear, step, nodes, x)
+@busy_kernel
+def lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals) -> Lap:
+    """One period of the uninfected and of one vector of infected."""
+    flow, seasonal = Invasion(batch, infection), linearised.is_seasonal(batch)
+    rates = flow.rates if seasonal else lambda t, x: flow.spread(t, y, x)
+    opening = regime(batch, mesh.step(jnp.array(0)).time(0.0), y)
 
-    found = perron(march(mesh, advance, (y, lanes.identity(size, y.shape[-1])))[1])
+    def size(z: Vector) -> Reals:
+        return lanes.total(abs(z[-len(x) :]))
+
+    def advance(step: Step, state: tuple[Vector, Mask, Reals]) -> tuple[Vector, Mask, Reals]:
+        z, sound, trough = state
+        end, _, found = _step(batch, rates, step, z, busy=True)
+        for k in (0, 3) if batch.swept else ():  # only a point that has neighbours needs this
+            t, there = step.time(lawson.FRACTIONS[k]), found["stages"][k][: len(y)] if seasonal else y
+            sound &= linearised.signs_hold(batch, t, there) & (regime(batch, t, there) == opening).all(0)
+        return end, sound, jnp.minimum(trough, size(z))
+
+    start = jnp.concatenate([y, x]) if seasonal else x
+    z, sound, trough = march(batch, mesh, advance, (start, jnp.ones(batch.lanes, bool), size(start)))
+    # Near the least float, steps no longer shrink x. What grows back from there is too large.
+    stuck = (trough < jnp.finfo(z.dtype).tiny ** 0.95) & (lanes.epsilon() * size(z) > trough)
+    return Lap(z[: len(y)] if seasonal else y, jnp.where(stuck, jnp.nan, z[-len(x) :]), sound)
+
+
+def monodromy(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Matrix:
+    """Each column is a lane of the same kernel."""
+    xp, size = batch.xp, batch.system.size(batch.system.infected)
+    batch, mesh, y, infection = take((batch, mesh, y, infection), xp.tile(xp.arange(batch.lanes), size))
+    x = xp.repeat(xp.eye(size), batch.lanes // size, axis=1)
+    return lap(batch, mesh, y, x, infection).x.reshape(size, size, -1)
+
+
+def spectrum(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Perron:
+    return spectrum_of(monodromy(batch, mesh, y, infection))
+
+
+def spectrum_of(matrix: Matrix) -> Perron:
+    found, xp = perron(matrix), namespace(matrix)
     # A zero on the diagonal is an underflow, which may have wiped out the strain that ends up dominant.
-    whole = lanes.everywhere(jnp.isfinite(found.log_diagonal))
-    return found._replace(log_radius=jnp.where(whole, found.log_radius, jnp.nan))
+    whole = lanes.everywhere(xp.isfinite(found.log_diagonal))
+    return found._replace(log_radius=xp.where(whole, found.log_radius, xp.nan))
 
 
-def _recursion() -> list[tuple[list[float], float]]:
-    """The method in Shu and Osher's form: each move from the earlier moves and the newest slope alone."""
-    table = np.array([[*row, *[0] * (len(_WEIGHTS) - len(row))] for row in (*_COUPLING[1:], _WEIGHTS)])
-    shares = [np.linalg.solve(table[:i, :i].T, row[:i]).tolist() for i, row in enumerate(table)]
-    return list(zip(shares, table.diagonal().tolist(), strict=True))
+@kernel
+def period_map(batch: Batch, mesh: Mesh, y: Vector) -> PeriodMap:
+    def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix]:
+        (_, matrix), _, stages = _step(
+            batch, lambda t, z: linearised.variation(batch, t, *z), step, (y, matrix)
+        )
+        return stages["change"][0], matrix
+
+    return marched_period_map(batch, mesh, y, advance)
 
 
-_RECURSION = _recursion()
+@kernel
+def averages(batch: Batch, mesh: Mesh, y: Vector) -> Averages:
+    return marched_averages(batch, mesh, y, _follow)
 
 
-def _stages(rates: Callable[[int, Array], Array], step: Step, z: Array) -> tuple[tuple[Array, ...], Array]:
-    """The value of z at each stage, and its change over the step. No slope is stored: a stage is one loop."""
-    values: list[Array] = []
-    moves: list[Array] = []
-    for i, (shares, weight) in enumerate(_RECURSION):
-        moves[-1:] = lanes.materialised(moves[-1:])
-        values.append(z + moves[-1] if moves else z)
-        earlier = [share * move for share, move in zip(shares, moves, strict=True) if abs(share) > 1e-12]
-        moves.append(lanes.add_up([*earlier, weight * step.length * rates(i, values[i])]))
-    return tuple(values), moves[-1]
+def _follow(batch: Batch, step: Step, y: Vector) -> Nodes:
+    stages, change = (y,) * len(lawson.WEIGHTS), jnp.zeros_like(y)
+    if linearised.is_seasonal(batch):
+        found = _step(batch, functools.partial(linearised.drift, batch), step, y)[2]
+        stages, change = found["stages"], found["change"]
+    used = [k for k, weight in enumerate(lawson.WEIGHTS) if weight]
+    times = step.time(jnp.array([lawson.FRACTIONS[k] for k in used])[:, None])
+    return Nodes(times, jnp.stack([stages[k] for k in used]), tuple(lawson.WEIGHTS[k] for k in used), change)
+
+
+@kernel
+def adjoint(
+    batch: Batch, mesh: Mesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
+) -> Cotangent:
+    return backward_lap(batch, mesh, wrt.value, aim, y, closing, _forward, _backward)
+
+
+def _forward(flow: Invasion, step: Step, z: Vector) -> StageVectors:
+    end, _, found = _step(flow.batch, flow.rates, step, z)
+    return jnp.stack([*found["stages"], end])
+
+
+def _backward(
+    flow: Invasion, wrt: tuple[int, ...], step: Step, stages: StageVectors, end: Vector, slopes: Slopes
+) -> tuple[Vector, Slopes]:
+    """The transposed step. Its stages are a rolled loop, so that the field's derivative is compiled once."""
+    count = len(lawson.WEIGHTS)
+    shares = jnp.array([*lawson.COUPLING[1:], lawson.WEIGHTS])
+
+    def stage(j: Index, state: tuple[Array, Slopes]) -> tuple[Array, Slopes]:
+        # `later` holds the cotangents of the stages after the first, and of the step's end.
+        (later, slopes), i = state, count - 1 - j
+        pushed = step.length * lanes.add_up(shares[k, i] * later[k + 1] for k in range(count))
+        t = step.time(jnp.array(lawson.FRACTIONS)[i])
+        pulled, added = flow.pull_back(wrt, t, stages[i], materialised(pushed))
+        return lax.dynamic_update_index_in_dim(later, pulled, i, 0, allow_negative_indices=False), tuple(
+            map(jnp.add, slopes, added)
+        )
+
+    blank = jnp.concatenate([jnp.zeros((count, *end.shape)), end[None]])
+    cotangents, slopes = lax.fori_loop(0, count, stage, (blank, slopes))
+    return lanes.total(cotangents, 0), slopes

@@ -1,132 +1,205 @@
-"""The second pass's method: Radau IIA of order 5, for stiff fields and for swings that would overflow."""
+"""The second pass's method: Radau steps on fitted meshes, for stiff fields and swings that overflow."""
 
-from collections.abc import Iterable
+import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxseason._floquet import lanes, strains
-from jaxseason._floquet.linearised import Drift, Dynamics, Linear, Rates, matrix_of
+from jaxseason._floquet import lanes, linearised, radau, strains
+from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
+from jaxseason._floquet.averages import marched_averages
+from jaxseason._floquet.batch import Batch, Static, kernel
+from jaxseason._floquet.breakpoints import margin
+from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.logarithms import LogMatrix, log_matrix
-from jaxseason._floquet.marching import march
-from jaxseason._floquet.mesh import Mesh, Nodes, Step
+from jaxseason._floquet.loops import namespace
+from jaxseason._floquet.mesh import Nodes, Step, march, row_of, take_step
+from jaxseason._floquet.method import Averages, PeriodMap, marched_period_map
 from jaxseason._floquet.perron import Perron, perron_of_logs
-from jaxseason._tracing.moments import Moment
+from jaxseason._floquet.shapes import (
+    Array,
+    Edges,
+    Index,
+    Integers,
+    Matrix,
+    Reals,
+    Slopes,
+    StageMatrices,
+    StageVectors,
+    Vector,
+)
+from jaxseason._tracing.fence import materialised
 
-_FRACTIONS = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
-_POWERS = _FRACTIONS[:, None] ** np.arange(1, 4)
-# A collocation method: each row integrates the polynomial through the nodes.
-_COUPLING = (_POWERS / np.arange(1, 4)) @ np.linalg.inv(_POWERS / _FRACTIONS[:, None])
-_OPENING_SLOPE = np.linalg.inv(_POWERS)[0]
-_FILTER = 0.2749  # the real eigenvalue of the coupling
-_NEWTON_STEPS = 12
+
+class FittedMesh(NamedTuple):
+    edges: Edges
+    times: Vector  # after a lane's last step, the period repeated
+    pieces: Array  # for each step, the smooth piece that holds it
+    counts: Integers
+    reach: Matrix  # of the `strains` that it follows apart; all ones if it follows them as one
+
+    @property
+    def lane_steps(self) -> Integers:
+        return self.counts
+
+    @property
+    def steps(self) -> Index:
+        return self.counts.max()
+
+    def step(self, k: Index) -> Step:
+        start = self.times[k]
+        return step_in(self.edges, self.pieces[k], start, self.times[k + 1] - start)
 
 
-def follow(dynamics: Dynamics, step: Step, y: Array) -> Nodes:
+def step_in(edges: Edges, piece: Integers, start: Reals, length: Reals) -> Step:
+    return materialised(
+        Step(start, length, row_of(edges, piece), row_of(edges[1:], piece), margin(edges[-1]))
+    )
+
+
+def follow_with_error(batch: Batch, step: Step, y: Vector) -> tuple[Nodes, Vector]:
     """One step of the uninfected."""
-    drift, times = dynamics.drift, tuple(dynamics.moments([step.time(float(share)) for share in _FRACTIONS]))
-    moves = jnp.zeros((3, *y.shape)) if drift is None else _nonlinear_moves(drift, step, times, y)
-    return Nodes(times, tuple(y + moves), tuple(_COUPLING[-1].tolist()), moves[-1])
+    moves, error = jnp.zeros((3, *y.shape)), jnp.zeros_like(y)
+    if linearised.is_seasonal(batch):
+        _, error, found = take_step(radau.Radau5(), functools.partial(linearised.drift, batch), step, y)
+        moves = found["moves"]
+    return Nodes(_times(step), y + moves, tuple(radau.COUPLING[-1]), moves[-1]), error
 
 
-def propagate(linear: Linear, step: Step, nodes: Nodes, x: Array, *, direction_only: bool = False) -> Array:
-    """One step of x' = linear(t, y, x). With `direction_only`, the result is off by a positive factor."""
-    matrices = matrices_at(linear, nodes, x.shape[0])
-    return stages(without_growth(matrices, step, None)[0] if direction_only else matrices, step, x)[-1]
+def _follow(batch: Batch, step: Step, y: Vector) -> Nodes:
+    return follow_with_error(batch, step, y)[0]
 
 
-def monodromy(dynamics: Dynamics, mesh: Mesh, y: Array, size: int) -> Perron:
+def _times(step: Step) -> Vector:
+    return step.time(jnp.array(radau.FRACTIONS)[:, None])
+
+
+def without_growth(
+    flow: Invasion, step: Step, nodes: Nodes, reach: Matrix | None
+) -> tuple[StageMatrices, Vector]:
+    """The matrices at the nodes less each strain's growth rate in mid-step, and those rates.
+
+    The rates are integrated exactly. Nothing then grows within the step, so the method, which damps all that
+    is fast, damps only what decays.
+    """
+    matrices = jax.vmap(flow.matrix)(nodes.times, nodes.states)
+    reach = jnp.ones_like(matrices[0, ..., :1]) if reach is None else reach
+    matrices, unit = strains.apart(matrices, reach), lanes.identity(reach)
+    pace = 1.1 * lanes.speed(matrices[1]) * step.length + 1
+    squarings = jnp.ceil(jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max()) + 6).astype(int)
+    radius = strains.radii(jnp.abs(unit + matrices[1] * step.length / pace), reach, squarings)
+    growth = jnp.where(step.length > 0, (radius - 1) * pace / step.length, 0.0)
+    return matrices - growth[:, None] * unit, growth
+
+
+@kernel
+def _log_monodromy(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> tuple[LogMatrix, Reals]:
     """The product is kept as logarithms, so that no strain is lost however far it dips."""
-    unit = lanes.identity(size, y.shape[-1])
+    unit = jnp.broadcast_to(lanes.identity(mesh.reach), mesh.reach.shape)
 
-    def advance(step: Step, state: tuple[Array, LogMatrix, Array]) -> tuple[Array, LogMatrix, Array]:
+    def advance(step: Step, state: tuple[Vector, LogMatrix, Reals]) -> tuple[Vector, LogMatrix, Reals]:
         y, so_far, log_scale = state
-        nodes = follow(dynamics, step, y)
-        matrices, growth = without_growth(matrices_at(dynamics.linear, nodes, size), step, mesh.reach)
-        factor, fastest = log_matrix(stages(matrices, step, unit)[-1]), lanes.highest(growth)
+        nodes = _follow(batch, step, y)
+        matrices, growth = without_growth(Invasion(batch, infection), step, nodes, mesh.reach)
+        factor, fastest = (
+            log_matrix(radau.linear_stages(matrices, step.length, unit)[-1]),
+            lanes.highest(growth),
+        )
         so_far = factor.scaled((growth - fastest)[:, None] * step.length).times(so_far)
         top = lanes.highest(so_far.logs)
         return y + nodes.change, so_far.scaled(-top), log_scale + top + fastest * step.length
 
-    _, whole, log_scale = march(mesh, advance, (y, log_matrix(unit), jnp.zeros(y.shape[-1])))
+    return march(batch, mesh, advance, (y, log_matrix(unit), jnp.zeros(batch.lanes)))[1:]
+
+
+def monodromy(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> Matrix:
+    whole, log_scale = _log_monodromy(batch, mesh, y, infection)
+    return whole.signs * namespace(y).exp(whole.logs + log_scale)
+
+
+def spectrum(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> Perron:
+    whole, log_scale = _log_monodromy(batch, mesh, y, infection)
     found = perron_of_logs(whole.logs)
     return found._replace(log_radius=found.log_radius + log_scale)
 
 
-def matrices_at(linear: Linear, nodes: Nodes, size: int) -> Array:
-    return _at_nodes(lambda t, y: matrix_of(linear, t, y, size), nodes.times, nodes.states)
+@kernel
+def period_map(batch: Batch, mesh: FittedMesh, y: Vector) -> PeriodMap:
+    def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix]:
+        nodes = _follow(batch, step, y)
+        return nodes.change, radau.linear_stages(
+            _jacobians(batch, nodes.times, nodes.states), step.length, matrix
+        )[-1]
+
+    return marched_period_map(batch, mesh, y, advance)
 
 
-def without_growth(matrices: Array, step: Step, reach: Array | None) -> tuple[Array, Array]:
-    """The matrices less each strain's growth rate in mid-step, and those rates, which are integrated exactly.
+def _jacobians(batch: Batch, times: Vector, states: StageVectors) -> StageMatrices:
+    return jax.vmap(functools.partial(linearised.drift_jacobian, batch))(times, states)[1]
 
-    Nothing then grows within the step, so the method, which damps all that is fast, damps only what decays.
-    """
-    reach = jnp.ones_like(matrices[0, ..., :1]) if reach is None else reach
-    matrices = strains.apart(matrices, reach)
-    middle = lax.stop_gradient(matrices[1])
-    unit = lanes.identity(middle.shape[0], 1)
-    pace = 1.1 * lanes.speed(middle) * step.length + 1
-    squarings = jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max()) + 6
-    radius = strains.radii(
-        jnp.abs(unit + middle * step.length / pace), reach, jnp.ceil(squarings).astype(int)
+
+@kernel
+def averages(batch: Batch, mesh: FittedMesh, y: Vector) -> Averages:
+    return marched_averages(batch, mesh, y, _follow)
+
+
+@kernel
+def sampled_orbit(batch: Batch, mesh: FittedMesh, y: Vector, times: Vector) -> StageVectors:
+    """For one lane. Each of the rising `times` is reached by part of a step, with the mesh's own accuracy."""
+
+    def onward(state: tuple[Index, Index, Vector, StageVectors]) -> tuple[Index, Index, Vector, StageVectors]:
+        k, done, y, samples = state
+        step, t = mesh.step(k), times[done]
+        within = (t <= step.start + step.length)[0] | (k >= mesh.steps)
+        moved = (
+            y + _follow(batch, step._replace(length=jnp.where(within, t - step.start, step.length)), y).change
+        )
+        return k + ~within, done + within, jnp.where(within, y, moved), samples.at[done].set(moved)
+
+    start = jnp.zeros((), int), jnp.zeros((), int), y, jnp.zeros((len(times), *y.shape))
+    return lax.while_loop(lambda state: state[1] < len(times), onward, start)[3]
+
+
+@kernel
+def adjoint(
+    batch: Batch, mesh: FittedMesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
+) -> Cotangent:
+    return backward_lap(batch, mesh, wrt.value, aim, y, closing, _forward, _backward)
+
+
+def _forward(flow: Invasion, step: Step, z: Vector) -> StageVectors:
+    """The start, the growth rate that is left out, and the three stages. So x is off by a positive factor."""
+    y, x = z[: flow.split], z[flow.split :]
+    nodes = _follow(flow.batch, step, y)
+    matrices, growth = without_growth(flow, step, nodes, None)
+    stages = jnp.concatenate(
+        [nodes.states, radau.linear_stages(matrices, step.length, x[:, None])[:, :, 0]], 1
     )
-    growth = lax.stop_gradient(jnp.where(step.length > 0, (radius - 1) * pace / step.length, 0.0))
-    return matrices - growth[:, None] * unit, growth
+    return jnp.concatenate([z[None], jnp.concatenate([0 * y, growth])[None], stages])
 
 
-def stages(matrices: Array, step: Step, x: Array) -> Array:
-    """x at the three nodes."""
-    return _solve_stages(matrices, step, jnp.broadcast_to(x, (3, *x.shape)))
+def _backward(
+    flow: Invasion, wrt: tuple[int, ...], step: Step, saved: StageVectors, end: Vector, slopes: Slopes
+) -> tuple[Vector, Slopes]:
+    """The transposed step, which is one linear system for the cotangents of all stages."""
+    growth, stages, times = saved[1], saved[2:], _times(step)
+    unit = lanes.identity(end)
 
+    def jacobian(t: Reals, z: Vector) -> Matrix:
+        columns = jnp.broadcast_to(unit, (len(z), *z.shape))
+        return jax.vmap(lambda column: jax.jvp(functools.partial(flow.rates, t), (z,), (column,))[1], 1, 1)(
+            columns
+        )
 
-def local_error(matrix: Array, step: Step, slope: Array, moves: Array) -> Array:
-    """Hairer and Wanner's estimate: the defect at the step's opening, with its stiff parts filtered out."""
-    defect = step.length * slope - lanes.add_up(float(w) * moves[i] for i, w in enumerate(_OPENING_SLOPE))
-    damper = lanes.identity(matrix.shape[0], 1) - _FILTER * step.length * matrix
-    return _FILTER * lanes.solve(damper, defect[:, None])[:, 0]
+    system = radau.stage_matrix(jax.vmap(jacobian)(times, stages) - growth[:, None] * unit, step.length)
+    solved = radau.solve_stages(lanes.transposed(system), jnp.stack([0 * end, 0 * end, end])[:, :, None])[
+        :, :, 0
+    ]
+    pushed = step.length * lanes.total(jnp.array(radau.COUPLING)[:, :, None, None] * solved[:, None], 0)
 
+    def add_stage(i: Index, slopes: Slopes) -> Slopes:
+        return tuple(map(jnp.add, slopes, flow.pull_back(wrt, times[i], stages[i], pushed[i])[1]))
 
-def _at_nodes(function: Rates, times: tuple[Moment, ...], states: Iterable[Array]) -> Array:
-    """Not by `vmap`, under which JAX 0.10 counts a `custom_vjp`'s constant results once for each node."""
-    return jnp.stack([function(t, y) for t, y in zip(times, states, strict=True)])
-
-
-def _coupling() -> Array:
-    """From a list: JAX remembers an array's conversion, even when the precision has changed since."""
-    return jnp.array(_COUPLING.tolist())
-
-
-def _solve_stages(matrices: Array, step: Step, right: Array) -> Array:
-    _, size, columns, width = right.shape
-    blocks = _coupling()[:, None, :, None, None] * matrices.swapaxes(0, 1)[None]
-    system = lanes.identity(3 * size, 1) - step.length * blocks.reshape(3 * size, 3 * size, width)
-    return lanes.solve(system, right.reshape(3 * size, columns, width)).reshape(right.shape)
-
-
-def _nonlinear_moves(drift: Drift, step: Step, times: tuple[Moment, ...], y: Array) -> Array:
-    """Each stage less y, by Newton's method; NaN where that fails."""
-
-    def residual(y: Array, moves: Array, rates: Rates) -> Array:
-        slopes = _at_nodes(rates, times, y + moves)
-        return moves - step.length * lanes.total(_coupling()[:, :, None, None] * slopes[None], 1)
-
-    def correction(moves: Array, residual: Array) -> Array:
-        jacobians = _at_nodes(lambda t, y: matrix_of(drift.derivative, t, y, len(y)), times, fixed + moves)
-        return _solve_stages(jacobians, step, residual[:, :, None])[:, :, 0]
-
-    def iterate(state: tuple) -> tuple:
-        moves, _, count = state
-        change = correction(moves, residual(fixed, moves, drift.rates))
-        reach = lanes.highest(jnp.abs(moves - change), 0)
-        size = lanes.largest(lanes.ratio(jnp.abs(change), jnp.abs(fixed) + reach))
-        return moves - change, size > 0.1 * lanes.epsilon(y) ** 0.5, count + 1
-
-    fixed = lax.stop_gradient(y)
-    start = jnp.zeros((3, *y.shape)), jnp.ones(y.shape[-1], bool), jnp.array(0)
-    moves, unsettled, _ = lax.while_loop(lambda s: s[1].any() & (s[2] < _NEWTON_STEPS), iterate, start)
-    if drift.tapped is not None:
-        # One more step from the solution leaves it as it is, and carries its implicit derivative.
-        moves -= correction(moves, residual(y, moves, drift.tapped))
-    return jnp.where(unsettled, jnp.nan, moves)
+    return lanes.total(solved, 0), lax.fori_loop(0, 3, add_stage, slopes)

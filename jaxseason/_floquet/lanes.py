@@ -1,4 +1,4 @@
-"""Small dense algebra on arrays whose last axis is the batch.
+"""Small dense algebra on NumPy or JAX arrays whose last axis is the lanes.
 
 It is written as elementwise operations, which vectorise along the lanes on any device, where `dot` and
 LAPACK would take one small matrix at a time.
@@ -7,46 +7,45 @@ LAPACK would take one small matrix at a time.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-Tree = TypeVar("Tree")
+from jaxseason._floquet.loops import namespace
+from jaxseason._floquet.shapes import Array, Index, Integers, Mask, Matrix, Reals, Vector
+from jaxseason._tracing.fence import materialised
 
 _LARGEST_UNROLLED = 12
+_LARGEST_FOR_EINSUM = 4
+_DOUBLE, _SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 
 
-def epsilon(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)
+def in_float64() -> bool:
+    return bool(jax.enable_x64.value)
 
 
-def add_up(terms: Iterable[Any]) -> Any:
+def epsilon() -> float:
+    """The rounding of the precision in which the kernels compute."""
+    return _DOUBLE if in_float64() else _SINGLE
+
+
+def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
-    """Lane by lane, one tree or the other."""
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
-
-
-def first_of(cases: Sequence[tuple[Array, Any]], otherwise: Any) -> Array:
+def first_of(cases: Sequence[tuple[Mask, int | Integers]], otherwise: int | Integers) -> Integers:
     """Lane by lane, the whole number that goes with the first mask that holds."""
+    xp = namespace(cases[0][0])
     for mask, number in reversed(cases):
-        otherwise = jnp.where(mask, number, otherwise)
-    return otherwise.astype(int)
-
-
-def materialised(tree: Tree) -> Tree:
-    """The same values, computed once: XLA would otherwise recompute them inside each of their readers."""
-    return jax.tree.map(lax.optimization_barrier, tree)
+        otherwise = xp.where(mask, number, otherwise)
+    return xp.asarray(otherwise, int)
 
 
 @jax.jit(static_argnums=(0, 1, 3), inline=True)
-def _fold(join: Callable[[Array, Array], Array], empty: Any, values: Array, axis: int | None) -> Array:
-    """A reduction over one axis, or over all but the lanes. XLA's own is far slower on short axes."""
+def _fold(join: Callable[[Array, Array], Array], empty: float, values: Array, axis: int | None) -> Array:
+    """XLA's own reduction is far slower on short axes."""
     for k in [0] * (values.ndim - 1) if axis is None else [axis]:
         if 0 < values.shape[k] <= _LARGEST_UNROLLED:
             parts = [lax.slice_in_dim(values, j, j + 1, axis=k) for j in range(values.shape[k])]
@@ -56,83 +55,99 @@ def _fold(join: Callable[[Array, Array], Array], empty: Any, values: Array, axis
     return materialised(values)
 
 
-def total(values: Array, axis: int | None = None) -> Array:
-    return _fold(lax.add, 0.0, values, axis)
+def _reduction(
+    on_host: np.ufunc, join: Callable[[Array, Array], Array], empty: float
+) -> Callable[..., Array]:
+    def reduce(values: Array, axis: int | None = None) -> Array:
+        """Over one axis, or over all but the lanes."""
+        if isinstance(values, np.ndarray):
+            return on_host.reduce(
+                values, tuple(range(values.ndim - 1)) if axis is None else axis, initial=empty
+            )
+        return _fold(join, empty, values, axis)
+
+    return reduce
 
 
-def highest(values: Array, axis: int | None = None) -> Array:
-    return _fold(lax.max, -np.inf, values, axis)
+total = _reduction(np.add, lax.add, 0.0)
+highest = _reduction(np.maximum, lax.max, -np.inf)
+largest = _reduction(np.maximum, lax.max, 0.0)  # of sizes, which are not negative
+anywhere = _reduction(np.logical_or, lax.bitwise_or, False)
 
 
-def largest(sizes: Array) -> Array:
-    """The largest of each lane's sizes, and 0 where there is none."""
-    return jnp.maximum(highest(sizes), 0.0)
-
-
-def anywhere(mask: Array) -> Array:
-    return _fold(lax.bitwise_or, False, mask, None)
-
-
-def everywhere(mask: Array) -> Array:
+def everywhere(mask: Array) -> Mask:
     return ~anywhere(~mask)
 
 
-def identity(size: int, lanes: int) -> Array:
-    return jnp.broadcast_to(jnp.eye(size)[:, :, None], (size, size, lanes))
+def identity(like: Vector | Matrix) -> Matrix:
+    """With as many rows as `like`, and one lane."""
+    return namespace(like).eye(len(like))[:, :, None]
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Matrix) -> Vector:
+    if namespace(matrix) is np:
+        return matrix.diagonal().T
     size, _, lanes = matrix.shape
     return matrix.reshape(size * size, lanes)[:: size + 1]
 
 
-def transposed(matrix: Array) -> Array:
+def transposed(matrix: Matrix) -> Matrix:
     return matrix.swapaxes(0, 1)
 
 
-def trace_of_product(a: Array, b: Array) -> Array:
+def trace_of_product(a: Matrix, b: Matrix) -> Reals:
     return total(a * transposed(b))
 
 
+def product(a: Matrix, b: Matrix) -> Matrix:
+    if namespace(a) is jnp:
+        return _traced_product(a, b)
+    if len(b) <= _LARGEST_FOR_EINSUM:
+        return namespace(a).einsum("ij...,jk...->ik...", a, b)
+    # The result keeps BLAS's order in memory, so that squaring it again copies nothing.
+    a, b = (namespace(a).ascontiguousarray(x.transpose(2, 0, 1)) for x in (a, b))
+    return (a @ b).transpose(1, 2, 0)
+
+
 @jax.jit(inline=True)
-def product(a: Array, b: Array) -> Array:
-    if not 0 < b.shape[0] <= _LARGEST_UNROLLED:
+def _traced_product(a: Matrix, b: Matrix) -> Matrix:
+    if not 0 < len(b) <= _LARGEST_UNROLLED:
         return jnp.einsum("ij...,jk...->ik...", a, b, precision=lax.Precision.HIGHEST)
     a, b = materialised((a, b))
-    return add_up(a[:, j, None] * b[None, j] for j in range(b.shape[0]))
+    return add_up(a[:, j, None] * b[None, j] for j in range(len(b)))
 
 
-def apply(matrix: Array, vector: Array) -> Array:
+def apply(matrix: Matrix, vector: Vector) -> Vector:
+    if namespace(matrix) is np:
+        return namespace(matrix).einsum("ij...,j...->i...", matrix, vector)
     return total(matrix * vector[None], 1)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
     """A quotient in which 0/0 is 0."""
-    return jnp.where(numerator == 0, 0.0, numerator / denominator)
+    return namespace(numerator).where(numerator == 0, 0.0, numerator / denominator)
 
 
-def speed(matrix: Array) -> Array:
+def speed(matrix: Matrix) -> Reals:
     """A rough bound on the size of the eigenvalues that does not depend on the compartments' units."""
-    return largest(total(jnp.sqrt(jnp.abs(matrix * transposed(matrix))), 1))
+    return largest(total(namespace(matrix).sqrt(abs(matrix * transposed(matrix))), 1))
 
 
-def solve(matrix: Array, right: Array) -> Array:
+def solve(matrix: Matrix, right: Matrix) -> Matrix:
     """matrix⁻¹ right, without pivoting: that suits M-matrices, ignores units and keeps zeros exact."""
-    return lax.custom_linear_solve(
-        lambda x: product(matrix, x),
-        right,
-        solve=lambda _, b: _eliminate(matrix, b),
-        transpose_solve=lambda _, b: _eliminate(transposed(matrix), b),
-    )
+    xp, size = namespace(matrix), len(matrix)
+    rows = xp.concatenate([matrix, xp.broadcast_to(right, (*right.shape[:2], matrix.shape[-1]))], axis=1)
+    if xp is np:
+        for k in range(size):
+            pivot_row = rows[k, k + 1 :] / rows[k, k]
+            rows[:, k + 1 :] -= rows[:, k, None] * pivot_row
+            rows[k, k + 1 :] = pivot_row
+        return rows[:, size:]
 
-
-def _eliminate(matrix: Array, right: Array) -> Array:
-    size = matrix.shape[0]
-
-    def clear_column(k: Array, rows: Array) -> Array:
+    def clear_column(k: Index, rows: Matrix) -> Matrix:
         column = lax.dynamic_slice_in_dim(rows, k, 1, axis=1)
         pivot_row = lax.dynamic_slice_in_dim(rows, k, 1) / lax.dynamic_slice_in_dim(column, k, 1)
         column, pivot_row = materialised((column, pivot_row))
         return jnp.where((jnp.arange(size) == k)[:, None, None], pivot_row, rows - column * pivot_row)
 
-    return lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, right], axis=1))[:, size:]
+    return lax.fori_loop(0, size, clear_column, rows)[:, size:]

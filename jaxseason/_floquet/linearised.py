@@ -1,154 +1,302 @@
 """The disease-free dynamics and the linearisations about them, by automatic differentiation of the field.
 
-`y` stacks the uninfected compartments, [entries, lanes]. A matrix `x` has a column for each perturbation,
-[entries, columns, lanes]. Linear maps are applied to it without forming them, so sparsity costs nothing.
+`y` stacks the entries of the uninfected compartments, and `x` those of the infected ones.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxseason._floquet import lanes
-from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.batch import Batch, Code
+from jaxseason._floquet.shapes import Array, Mask, Matrix, Reals, Scalar, Slopes, Vector, host
 from jaxseason._model.precision import working_dtype
-from jaxseason._tracing import moments
-from jaxseason._tracing.interpreter import depends
-from jaxseason._tracing.moments import Moment, bare
-from jaxseason._tracing.pruning import pruned
+from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.interpreter import arguments_used
+from jaxseason._tracing.pruning import pruned, with_zeros
 from jaxseason._tracing.system import Inputs, State, System
 from jaxseason._tracing.ties import from_above
 
-Rates = Callable[[Moment, Array], Array]
-Linear = Callable[[Moment, Array, Array], Array]
+# In units of the rounding of F, that of V, which is found as a difference: F − (F − V).
+ROUNDING = 32
+
+Blocks = dict[tuple[str, str], Array]  # (to, from) → a part of a matrix. Parts that are always 0 are left out
 
 
-class Drift(NamedTuple):
-    """How the uninfected move when nobody is infected."""
-
-    rates: Rates
-    derivative: Linear
-    tapped: Rates | None  # the rates again, for a batch whose parameters are being differentiated
-
-
-class Dynamics(NamedTuple):
-    """y' = drift(t, y) and x' = linear(t, y, x). With no drift, y rests at an equilibrium."""
-
-    drift: Drift | None
-    linear: Linear
-    moments: Callable[[Sequence[Array]], list[Moment]]
-
-
-def stacked(system: System, names: tuple[str, ...], parts: State, lanes: int) -> Array:
+def stacked(system: System, names: tuple[str, ...], parts: State, width: int) -> Vector:
     rows = [parts[name].reshape(-1, *parts[name].shape[len(system.shapes[name]) :]) for name in names]
-    return jnp.concatenate(rows) if rows else jnp.zeros((0, lanes))
+    # Fused with the concatenation, the rows would not be vectorised.
+    return jnp.concatenate(materialised(rows)) if rows else jnp.zeros((0, width))
 
 
-def parted(system: System, names: tuple[str, ...], rows: Array) -> State:
-    ends = np.cumsum([0, *(math.prod(system.shapes[name]) for name in names)])
-    return {
-        name: rows[start:end].reshape(*system.shapes[name], *rows.shape[1:])
-        for name, start, end in zip(names, ends, ends[1:], strict=False)
-    }
+def parted(system: System, names: tuple[str, ...], rows: Vector) -> State:
+    spans = _spans(system, names)
+    return {name: rows[span].reshape(*system.shapes[name], *rows.shape[1:]) for name, span in spans.items()}
+
+
+def _spans(system: System, names: tuple[str, ...]) -> dict[str, slice]:
+    ends = np.cumsum([0, *(math.prod(system.shapes[name]) for name in names)]).tolist()
+    return {name: slice(start, end) for name, start, end in zip(names, ends, ends[1:], strict=False)}
 
 
 def nobody_infected(system: System) -> State:
     return {name: np.zeros(system.shapes[name], working_dtype()) for name in system.infected}  # type: ignore[misc]
 
 
+@functools.lru_cache(maxsize=256)
+def _read_by_orbit(code: Code) -> frozenset[int]:
+    """The leaves on which the disease-free orbit depends. Time counts as one more, after them."""
+    system = code.system
+
+    def orbit(*leaves_and_time: Array) -> tuple[State, State, Scalar]:
+        inputs = code.inputs(leaves_and_time[:-1])
+        state = system.state(inputs)
+        y = {name: state[name] for name in system.uninfected}
+        return state, _free_rates(system, inputs, leaves_and_time[-1], y), system.period(inputs)
+
+    return arguments_used(orbit, *code.leaves, jax.ShapeDtypeStruct((), working_dtype()))
+
+
+def orbit_leaves(batch: Batch) -> frozenset[int]:
+    return _read_by_orbit(batch.code)
+
+
 def is_seasonal(batch: Batch) -> bool:
-    """Whether time enters the rates of the uninfected."""
-    system, inputs = batch.system, batch.inputs(batch.first_leaves)
-    y = {name: jnp.zeros(system.shapes[name]) for name in system.uninfected}
-    return depends(lambda t: _free_rates(system, inputs, bare(t), y), [jnp.zeros(())], [True])
+    """Whether time enters the rates of the uninfected. If not, their orbit is an equilibrium."""
+    return len(batch.code.leaves) in _read_by_orbit(batch.code)
 
 
-def drift_of(batch: Batch) -> Drift:
-    plain = dataclasses.replace(batch, taps=())
-    tapped = functools.partial(_drift, batch) if batch.taps else None
-    return Drift(functools.partial(_drift, plain), functools.partial(_drift_derivative, plain), tapped)
+def is_affine(batch: Batch) -> bool:
+    """Whether the Jacobian of the uninfected is the same everywhere, so that Newton's method is exact."""
+    return _is_affine(batch.code)
 
 
-def dynamics_of(batch: Batch, infection: Array, transfer: Array) -> Dynamics:
-    """Those of x' = (infection × F − transfer × V) x along the disease-free orbit."""
-    linear = functools.partial(_spread, batch, infection, transfer)
-    return Dynamics(drift_of(batch) if is_seasonal(batch) else None, linear, batch.moments)
+@functools.lru_cache(maxsize=256)
+def _is_affine(code: Code) -> bool:
+    system = code.system
+
+    def change(y: Array, direction: Array, t: Scalar, *leaves: Array) -> State:
+        def rates(y: Array) -> State:
+            return _free_rates(system, code.inputs(leaves), t, parted(system, system.uninfected, y))
+
+        return jax.jvp(rates, (y,), (direction,))[1]
+
+    y, t = (jax.ShapeDtypeStruct(shape, working_dtype()) for shape in ((system.size(system.uninfected),), ()))
+    return 0 not in arguments_used(change, y, y, t, *code.leaves)
 
 
-def _drift(batch: Batch, t: Moment, y: Array) -> Array:
+def drift(batch: Batch, t: Reals, y: Vector) -> Vector:
+    """How the uninfected move when nobody is infected."""
     system, names = batch.system, batch.system.uninfected
-    rates = batch.map_tapped(functools.partial(_free_rates, system), t, parted(system, names, y))
+    rates = batch.map(functools.partial(_free_rates, system), t, parted(system, names, y))
     return stacked(system, names, rates, batch.lanes)
 
 
-def _drift_derivative(batch: Batch, t: Moment, y: Array, x: Array) -> Array:
+def pull_back_drift(batch: Batch, wrt: Sequence[int], t: Reals, y: Vector, cotangent: Vector) -> Slopes:
     system, names = batch.system, batch.system.uninfected
-    if not names:
-        return x
-    function = _for_columns(functools.partial(_free_change, system))
-    change = batch.map(function, t, parted(system, names, y), parted(system, names, x))
-    return stacked(system, names, change, batch.lanes)
+    rates = functools.partial(_free_rates, system)
+    return batch.pull_back(rates, wrt, parted(system, names, cotangent), t, parted(system, names, y))[0]
 
 
-def _spread(batch: Batch, infection: Array, transfer: Array, t: Moment, y: Array, x: Array) -> Array:
-    system = batch.system
-    parts = parted(system, system.uninfected, y), parted(system, system.infected, x)
-    change = batch.map_tapped(functools.partial(_weighted_change, system), t, *parts, infection, transfer)
-    return stacked(system, system.infected, change, batch.lanes)
+def variation(batch: Batch, t: Reals, y: Vector, columns: Matrix) -> tuple[Vector, Matrix]:
+    """`drift`, and its Jacobian times these columns."""
+    system, names = batch.system, batch.system.uninfected
+    function = functools.partial(_free_variation, system)
+    rates, change = batch.map(function, t, parted(system, names, y), parted(system, names, columns))
+    return stacked(system, names, rates, batch.lanes), stacked(system, names, change, batch.lanes)
 
 
-def infection_and_transfer(batch: Batch, t: Moment, y: Array) -> tuple[Array, Array]:
+def drift_jacobian(batch: Batch, t: Reals, y: Vector) -> tuple[Vector, Matrix]:
+    unit = jnp.broadcast_to(jnp.eye(len(y))[:, :, None], (len(y), *y.shape))
+    return variation(batch, t, y, materialised(unit))
+
+
+class Invasion(NamedTuple):
+    """The uninfected y, and a few infected x with x' = (infection × F − transfer × V) x, stacked as z."""
+
+    batch: Batch
+    infection: Reals
+    transfer: Reals | None = None  # 1
+
+    @property
+    def split(self) -> int:
+        return self.batch.system.size(self.batch.system.uninfected)
+
+    def rates(self, t: Reals, z: Vector) -> Vector:
+        dy, dx = self._rates(t, z[: self.split], z[self.split :])
+        return self._joined(dy, dx)
+
+    def spread(self, t: Reals, y: Vector, x: Vector) -> Vector:
+        """x' alone."""
+        system = self.batch.system
+        return stacked(system, system.infected, self._rates(t, y, x)[1], self.batch.lanes)
+
+    def matrix(self, t: Reals, y: Vector) -> Matrix:
+        """infection × F − transfer × V."""
+        infection, transfer = (part.dense() for part in infection_and_transfer(self.batch, t, y))
+        return self.infection * infection - (transfer if self.transfer is None else self.transfer * transfer)
+
+    def pull_back(self, wrt: Sequence[int], t: Reals, z: Vector, cotangent: Vector) -> tuple[Vector, Slopes]:
+        """From the rates to z, and to the leaves `wrt` with `infection` after them."""
+        slopes, (y, x, infection, _) = self.batch.pull_back(
+            self._function(), wrt, self._parts(cotangent), t, *self._parts(z), self.infection, self.transfer
+        )
+        return self._joined(y, x), (*slopes, infection)
+
+    def _function(self) -> Callable[..., tuple[State, State]]:
+        return functools.partial(_invasion_rates, self.batch.system, is_seasonal(self.batch))
+
+    def _rates(self, t: Reals, y: Vector, x: Vector) -> tuple[State, State]:
+        system = self.batch.system
+        parts = parted(system, system.uninfected, y), parted(system, system.infected, x)
+        return self.batch.map(self._function(), t, *parts, self.infection, self.transfer)
+
+    def _parts(self, z: Vector) -> tuple[State, State]:
+        system = self.batch.system
+        parts = parted(system, system.uninfected + system.infected, z)
+        return {name: parts[name] for name in system.uninfected}, {
+            name: parts[name] for name in system.infected
+        }
+
+    def _joined(self, y: State, x: State) -> Vector:
+        system = self.batch.system
+        return stacked(system, system.uninfected + system.infected, y | x, self.batch.lanes)
+
+
+class Sparse(NamedTuple):
+    """The entries of a matrix over the infected that are not always 0."""
+
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: Vector
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        places = np.full((self.size, self.size), len(self.rows), np.int32)
+        places[self.rows, self.columns] = np.arange(len(self.rows))
+        padded = materialised(jnp.pad(self.entries, ((0, 1), (0, 0))))
+        return padded.at[places[rows, columns]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def dense(self) -> Matrix:
+        return self.at(*np.indices((self.size, self.size)))
+
+
+def infection_and_transfer(batch: Batch, t: Reals, y: Vector) -> tuple[Sparse, Sparse]:
     """The matrices F and V."""
-    system, names = batch.system, batch.system.infected
-    columns = parted(system, names, lanes.materialised(lanes.identity(system.size(names), batch.lanes)))
-    function = _for_columns(functools.partial(_infected_change, system))
-    rates, new = batch.map(function, t, parted(system, system.uninfected, y), columns)
-    transfer = {name: new[name] - rates[name] for name in names}
-    return stacked(system, names, new, batch.lanes), stacked(system, names, transfer, batch.lanes)
+    system = batch.system
+    infection, transfer = batch.map(
+        functools.partial(_blocks, system), t, parted(system, system.uninfected, y)
+    )
+    return _sparse(batch, infection), _sparse(batch, transfer)
 
 
-def matrix_of(linear: Linear, t: Moment, y: Array, size: int) -> Array:
-    return linear(t, y, lanes.materialised(lanes.identity(size, y.shape[-1])))
+def signs_hold(batch: Batch, t: Reals, y: Vector) -> Mask:
+    """Whether y ≥ 0, F ≥ 0, and V ≤ 0 off its diagonal, with no allowance for rounding in F."""
+
+    def in_lane(inputs: Inputs, t: Scalar, y: State) -> Mask:
+        infection, transfer = _blocks(batch.system, inputs, t, y)
+        flows = [*y.values(), *infection.values()]
+        for (to, source), block in transfer.items():
+            flow = ROUNDING * lanes.epsilon() * infection.get((to, source), 0.0) - block
+            flows.append(flow if to != source else jnp.where(jnp.eye(len(flow), dtype=bool), 0.0, flow))
+        return functools.reduce(jnp.logical_and, [(flow >= 0).all() for flow in flows], jnp.array(True))
+
+    return batch.map(in_lane, t, parted(batch.system, batch.system.uninfected, y))
 
 
-def _for_columns(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, (None, None, None, -1), out_axes=-1)
+def transfer_speed(batch: Batch, t: Reals, y: Vector) -> Reals:
+    """`lanes.speed` of V, without the entries that are always 0."""
+
+    def in_lane(inputs: Inputs, t: Scalar, y: State) -> Scalar:
+        blocks, rows = _blocks(batch.system, inputs, t, y)[1], dict[str, Array]()
+        for (to, source), block in blocks.items():
+            if (source, to) in blocks:
+                rows[to] = rows.get(to, 0.0) + jnp.sqrt(abs(block * blocks[source, to].T)).sum(1)
+        return functools.reduce(jnp.maximum, [row.max() for row in rows.values()], jnp.zeros(()))
+
+    return batch.map(in_lane, t, parted(batch.system, batch.system.uninfected, y))
+
+
+def _sparse(batch: Batch, blocks: Blocks) -> Sparse:
+    system = batch.system
+    spans = _spans(system, system.infected)
+    places = [np.mgrid[spans[to], spans[source]].reshape(2, -1) for to, source in blocks]
+    rows, columns = np.concatenate([np.zeros((2, 0), int), *places], axis=1)
+    entries = [jnp.zeros((0, batch.lanes)), *(block.reshape(-1, batch.lanes) for block in blocks.values())]
+    return Sparse(system.size(system.infected), rows, columns, jnp.concatenate(entries))
 
 
 @jax.jit(static_argnums=0)
-def _free_rates(system: System, inputs: Inputs, t: Moment, y: State) -> State:
-    def rates(inputs: Inputs, t: Moment, y: State) -> State:
-        every = moments.rates(system, inputs, t, y | nobody_infected(system))[0]
+def _free_rates(system: System, inputs: Inputs, t: Scalar, y: State) -> State:
+    def rates(inputs: Inputs, t: Scalar, y: State) -> State:
+        every = system.rates(t, y | nobody_infected(system), inputs)[0]
         return {name: every[name] for name in y}
 
     return pruned(rates, inputs, t, y)
 
 
 @jax.jit(static_argnums=0)
-def _free_change(system: System, inputs: Inputs, t: Moment, y: State, x: State) -> State:
-    return jax.jvp(lambda y: _free_rates(system, inputs, t, y), (y,), (x,))[1]
+def _free_variation(
+    system: System, inputs: Inputs, t: Scalar, y: State, columns: State
+) -> tuple[State, State]:
+    def along(column: State) -> tuple[State, State]:
+        return jax.jvp(lambda y: _free_rates(system, inputs, t, y), (y,), (column,))
+
+    return jax.vmap(along, -1, (None, -1))(columns)
 
 
 @jax.jit(static_argnums=0)
-def _infected_change(system: System, inputs: Inputs, t: Moment, y: State, x: State) -> tuple[State, State]:
-    def change(inputs: Inputs, t: Moment, y: State, x: State) -> tuple[State, State]:
-        field = functools.partial(from_above, lambda y, z: moments.rates(system, inputs, t, y | z), y)
+def _infected_change(system: System, inputs: Inputs, t: Scalar, y: State, x: State) -> tuple[State, State]:
+    """(F − V) x and F x."""
+
+    def change(inputs: Inputs, t: Scalar, y: State, x: State) -> tuple[State, State]:
+        field = functools.partial(from_above, lambda y, z: system.rates(t, y | z, inputs), y)
         _, (rates, new) = jax.jvp(field, (nobody_infected(system),), (x,))
         return {name: rates[name] for name in x}, new
 
     return pruned(change, inputs, t, y, x)
 
 
-@jax.jit(static_argnums=0)
-def _weighted_change(system: System, inputs: Inputs, t: Moment, y: State, x: State, *weights: Array) -> State:
-    def change(inputs: Inputs, t: Moment, y: State, x: State, infection: Array, transfer: Array) -> State:
-        rates, new = _for_columns(functools.partial(_infected_change, system))(inputs, t, y, x)
-        return {name: transfer * rates[name] + (infection - transfer) * new[name] for name in x}
+@jax.jit(static_argnums=(0, 1))
+def _invasion_rates(
+    system: System, seasonal: bool, inputs: Inputs, t: Scalar, y: State, x: State, *weights: Scalar | None
+) -> tuple[State, State]:
+    def both(
+        inputs: Inputs, t: Scalar, y: State, x: State, infection: Scalar, transfer: Scalar | None
+    ) -> tuple[State, State]:
+        dy = _free_rates(system, inputs, t, y) if seasonal else jax.tree.map(jnp.zeros_like, y)
+        rates, new = _infected_change(system, inputs, t, y, x)
+        if transfer is None:
+            return dy, {name: rates[name] + (infection - 1) * new[name] for name in x}
+        return dy, {name: transfer * rates[name] + (infection - transfer) * new[name] for name in x}
 
-    return pruned(change, inputs, t, y, x, *weights)
+    return pruned(both, inputs, t, y, x, *weights)
+
+
+@jax.jit(static_argnums=0)
+def _blocks(system: System, inputs: Inputs, t: Scalar, y: State) -> tuple[Blocks, Blocks]:
+    def column(source: str, inputs: Inputs, t: Scalar, y: State) -> tuple[State, State]:
+        def along(direction: Array) -> tuple[State, State]:
+            rates, new = _infected_change(system, inputs, t, y, nobody_infected(system) | {source: direction})
+            return new, {name: new[name] - rates[name] for name in new}
+
+        shape = system.shapes[source]
+        if not shape:
+            return along(host.ones((), working_dtype()))
+        return jax.vmap(along, 0, -1)(jnp.eye(math.prod(shape)).reshape(-1, *shape))
+
+    def kept(k: int) -> Blocks:
+        pairs = [
+            (to, source) for to in system.infected for source in system.infected if not zeros[source][k][to]
+        ]
+        return {(to, source): parts[source][k][to].reshape(system.size((to,)), -1) for to, source in pairs}
+
+    parts, zeros = with_zeros(
+        lambda *args: {name: column(name, *args) for name in system.infected}, inputs, t, y
+    )
+    return kept(0), kept(1)

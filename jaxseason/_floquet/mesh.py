@@ -1,76 +1,132 @@
-"""Meshes of one period."""
+"""Meshes of one period, and stepping along them with a diffrax solver."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
+import diffrax
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import lax
 
-from jaxseason._floquet.survey import Survey, margin
-from jaxseason._tracing.moments import Moment
+from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.breakpoints import margin
+from jaxseason._floquet.loops import Shared, namespace, repeat, unshared
+from jaxseason._floquet.shapes import Edges, Index, Integers, Reals, StageVectors, StepCounts, Vector
+from jaxseason._tracing.fence import materialised
+
+Carry = TypeVar("Carry")
 
 REFINEMENT = 1.5  # each mesh has at least this many times the steps of the last
+MOST_STEPS = 16384
+_TILE = 16  # steps
 
 
 class Step(NamedTuple):
-    start: Array
-    length: Array
-    opening: Array  # the edges of the smooth piece that holds the step
-    closing: Array
-    margin: Array
+    start: Reals
+    length: Reals
+    opening: Reals  # the edges of the smooth piece that holds the step
+    closing: Reals
+    margin: Reals
 
-    def time(self, fraction: Any) -> Array:
-        """A time within the step, kept off the edges, where the field could be on either side of a jump."""
-        t = self.start + fraction * self.length
+    def inside(self, t: Reals) -> Reals:
+        """Kept off the edges, where the field could be on either side of a jump."""
         return jnp.clip(t, self.opening + self.margin, self.closing - self.margin)
+
+    def time(self, fraction: float | Reals) -> Reals:
+        return self.inside(self.start + fraction * self.length)
 
 
 class Nodes(NamedTuple):
-    """The uninfected at the stages of one step."""
+    """The uninfected at the nodes of a quadrature over one step."""
 
-    times: tuple[Moment, ...]
-    states: tuple[Array, ...]
-    weights: tuple[float, ...]  # of the quadrature over the step
-    change: Array
+    times: Vector
+    states: StageVectors
+    weights: tuple[float, ...]
+    change: Vector
 
 
 class Mesh(Protocol):
     @property
-    def steps(self) -> Array: ...
+    def steps(self) -> Index: ...
 
     @property
-    def reach(self) -> Array | None:
-        """The `strains` that the mesh follows apart. All ones, or None, if it follows them as one."""
+    def lane_steps(self) -> Integers: ...
 
-    def step(self, k: Array) -> Step: ...
+    def step(self, k: Index) -> Step:
+        """Past the last step, one of length 0."""
 
 
 class EvenMesh(NamedTuple):
-    """Equal steps within each smooth piece. Lanes share the counts, so they often share the times too."""
+    """Equal steps within each smooth piece. Lanes that share their edges share their times too."""
 
-    edges: Array
-    counts: Array
-    reach: None = None
+    edges: Edges | Shared[Edges]
+    counts: StepCounts | Shared[StepCounts]
 
     @property
-    def steps(self) -> Array:
-        return self.counts.sum()
+    def lane_steps(self) -> Integers:
+        return unshared(self.counts).sum(0)
 
-    def step(self, k: Array) -> Step:
-        near = margin(self.edges[-1])
-        if self.counts.size == 1:
-            length = self.edges[1] / self.counts[0]
-            return Step(k * length, length, self.edges[0], self.edges[1], near)
-        ends = jnp.cumsum(self.counts)
-        piece = (ends <= k).sum()
-        opening, closing, count = self.edges[piece], self.edges[piece + 1], self.counts[piece]
+    @property
+    def steps(self) -> Index:
+        return self.lane_steps.max()
+
+    def step(self, k: Index) -> Step:
+        edges, counts = unshared(self.edges), unshared(self.counts)
+        near, real, k = margin(edges[-1]), k < self.lane_steps, jnp.minimum(k, self.lane_steps - 1)
+        if len(counts) == 1:
+            length = edges[1] / counts[0]
+            return Step(k * length, real * length, edges[0], edges[1], near)
+        ends = jnp.cumsum(counts, 0)
+        piece = (ends <= k).sum(0)
+        opening, closing, count, end = (row_of(x, piece) for x in (edges, edges[1:], counts, ends))
         length = (closing - opening) / count
-        return Step(opening + (k - ends[piece] + count) * length, length, opening, closing, near)
+        # Fused into the stages, these look-ups would keep them from being vectorised.
+        return materialised(Step(opening + (k - end + count) * length, real * length, opening, closing, near))
 
-    def refined(self) -> "EvenMesh":
-        return self._replace(counts=jnp.ceil(REFINEMENT * self.counts).astype(self.counts.dtype))
+    def at_level(self, level: int | Index) -> "EvenMesh":
+        """Refined so many times."""
+
+        def more(_: Index, counts: StepCounts) -> StepCounts:
+            return namespace(counts).ceil(REFINEMENT * counts).astype(counts.dtype)
+
+        return self._replace(counts=jax.tree.map(lambda counts: repeat(level, more, counts), self.counts))
 
 
-def even_mesh(found: Survey, steps: Array, wanted: Array) -> EvenMesh:
-    """A mesh whose steps, in the wanted lanes, are no longer than the period over `steps`."""
-    shares = jnp.diff(found.edges, axis=0) / found.edges[-1]
-    return EvenMesh(found.edges, jnp.ceil(jnp.where(wanted, shares, 0.0).max(-1) * steps).astype(int))
+def even_mesh(edges: Edges | Shared[Edges], steps: Reals) -> EvenMesh:
+    """No step of a lane is longer than its period over its `steps`. An infinite number asks for none."""
+    xp, times = namespace(steps), unshared(edges)
+    steps = xp.where(xp.isfinite(steps), steps, 0.0)
+    steps = steps.max(keepdims=True) if isinstance(edges, Shared) else steps
+    counts = xp.ceil(xp.where(steps > 0, xp.diff(times, axis=0) / times[-1] * steps, 0.0)).astype(int)
+    return EvenMesh(edges, Shared(counts) if isinstance(edges, Shared) else counts)
+
+
+def row_of(table: Vector, rows: Integers) -> Reals:
+    return jnp.take_along_axis(table, rows[None], axis=0, mode="clip")[0]
+
+
+def take_step(
+    solver: diffrax.AbstractSolver, rates: Callable[[Reals, Carry], Carry], step: Step, z: Carry
+) -> tuple:
+    """What `solver.step` gives for z' = rates(t, z): the next z, its error and the stages.
+
+    `diffeqsolve` wants one time for all lanes, and a loop whose length is not known when it is compiled.
+    """
+    term = diffrax.ODETerm(lambda t, z, step: rates(step.inside(t), z))
+    span = step.start, step.start + step.length
+    return solver.step(term, *span, z, step, solver.init(term, *span, z, step), False)[:3]
+
+
+def march(batch: Batch, mesh: Mesh, advance: Callable[[Step, Carry], Carry], carry: Carry) -> Carry:
+    """The carry after the last step."""
+
+    def one_step(k: Index, carry: Carry) -> Carry:
+        return advance(mesh.step(k), carry)
+
+    def one_tile(j: Index, carry: Carry) -> Carry:
+        return lax.fori_loop(0, _TILE, lambda k, carry: one_step(j * _TILE + k, carry), carry)
+
+    if batch.executor.platform == "cpu":
+        return lax.fori_loop(0, mesh.steps, one_step, carry)
+    # In a loop of unknown length, a GPU waits for the host at every turn.
+    return lax.fori_loop(0, -(-mesh.steps // _TILE), one_tile, carry)

@@ -1,229 +1,245 @@
-"""The disease-free periodic orbit that attracts the initial state.
-
-Each move follows the linearised period map for 2ᵏ periods, by doubling. With a large k that is Newton's
-method, so centuries of demography take one move. Unlike Newton's method it moves away from an unstable
-orbit, and keeps whatever a closed population conserves. k falls where the linearisation predicts badly.
-"""
+"""The search for the disease-free periodic orbit that attracts the initial state, by `moves`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxseason._floquet import lanes
-from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.linearised import Dynamics, drift_of, matrix_of
-from jaxseason._floquet.marching import march
-from jaxseason._floquet.mesh import Mesh, Step
-from jaxseason._floquet.scheme import Scheme
+from jaxseason._floquet import lanes, linearised
+from jaxseason._floquet.batch import Batch, kernel
+from jaxseason._floquet.breakpoints import seasonal_leaves
+from jaxseason._floquet.loops import Shared, choose, is_shared, iterate, namespace, take
+from jaxseason._floquet.mesh import EvenMesh, Mesh
+from jaxseason._floquet.method import Method, PeriodMap
+from jaxseason._floquet.moves import Move, noise, propose
+from jaxseason._floquet.problem import Problem
+from jaxseason._floquet.shapes import Index, Integers, Mask, Matrix, Reals, StageVectors, Vector
 from jaxseason._model.status import Status
-from jaxseason._tracing.moments import bare
 
-
-class Passage(NamedTuple):
-    """One application of a map, from some y."""
-
-    end: Array
-    change: Array  # end − y, without the cancellation
-    matrix: Array  # the map's derivative
-    excess: Array  # matrix − identity, likewise
-    duration: Array
-    swing: Array  # the scale of the rounding in `change`
-    negative: Array
-
-
-class Search(NamedTuple):
-    passage: Callable[[Array], Passage]
-    most_doublings: int
-    most_moves: Array | int
+MOST_MOVES = 100
+_MOST_MOVES_AT_REST = 300
 
 
 class Orbit(NamedTuple):
-    y: Array  # at t = 0
-    status: Array
-    response: Array  # how y answers a lasting push on the map, or on the rates at an equilibrium
-    memory: Array  # how y answers a change of the initial state: zero, except in a closed population
-    doublings: Array  # log₂ of the time that settling takes
-    error: Array
-    margins: Array  # for each entry, two measures of how firmly the orbit attracts
+    y: Vector  # at t = 0
+    status: Integers
+    response: Matrix  # how y answers a lasting push on the map, or on the rates at an equilibrium
+    memory: Matrix  # how y answers a change of the initial state: zero, except in a closed population
+    doublings: Integers  # log₂ of the time that settling takes
+    error: Reals
+    margins: StageVectors  # for each entry, two measures of how firmly the orbit attracts
+
+    @property
+    def closed(self) -> Mask:
+        return lanes.largest(abs(self.memory)) > 0
+
+    @property
+    def damped_response(self) -> Matrix:
+        """Without the directions that a closed population conserves."""
+        return self.response - lanes.product(self.memory, self.response)
 
 
-class _Move(NamedTuple):
-    y: Array
-    response: Array
-    memory: Array
-    doublings: Array
-    settled: Array  # more doublings would change nothing
-    repelled: Array
+class Landmark(NamedTuple):
+    """An orbit that is known from elsewhere. A search that heads for it need not go on."""
+
+    y: Vector
+    firmness: Vector  # the second of its margins
 
 
-def periodic_search(scheme: Scheme, batch: Batch, mesh: Mesh, most_moves: Array | int) -> Search:
-    drift = drift_of(batch)
-    dynamics = Dynamics(drift, drift.derivative, batch.moments)
-
-    def advance(step: Step, state: tuple) -> tuple:
-        y, matrix, change, low, high = state
-        nodes = scheme.follow(dynamics, step, y)
-        y, matrix = y + nodes.change, scheme.propagate(drift.derivative, step, nodes, matrix)
-        return y, matrix, change + nodes.change, jnp.minimum(low, y), jnp.maximum(high, y)
-
-    def passage(y: Array) -> Passage:
-        unit = lanes.identity(*y.shape)
-        end, matrix, change, low, high = march(mesh, advance, (y, unit, jnp.zeros_like(y), y, y))
-        calm = high - low < y / 2
-        swing = jnp.where(calm, high - low, y)
-        negative = lanes.anywhere(low < -1e-6 * high)
-        once = jnp.ones(y.shape[-1])
-        return Passage(end, jnp.where(calm, change, end - y), matrix, matrix - unit, once, swing, negative)
-
-    return Search(passage, 24 if jnp.zeros(()).dtype == jnp.float64 else 16, most_moves)
+class _Search(NamedTuple):
+    y: Vector
+    here: PeriodMap
+    move: Move
+    reach: Integers  # the most doublings that are trusted
+    status: Integers
 
 
-def equilibrium_search(batch: Batch, period: Array) -> Search:
-    """Where time does not enter, the orbit is a point, and the map is one very short step."""
-
-    def passage(y: Array) -> Passage:
-        drift, t = drift_of(batch), bare(period / 2)
-        rates, jacobian = drift.rates(t, y), matrix_of(drift.derivative, t, y, len(y))
-        pace = jnp.maximum(lanes.speed(jacobian), lanes.largest(jnp.where(y > 0, -rates / y, 0.0)))
-        duration = 2.0**-6 / jnp.maximum(pace, 1 / period)
-        end, excess = y + duration * rates, duration * jacobian
-        matrix = lanes.identity(*y.shape) + excess
-        return Passage(end, duration * rates, matrix, excess, duration, 0 * y, lanes.anywhere(end < 0))
-
-    return Search(passage, 44, 300)
+class _Ground(NamedTuple):
+    batch: Batch
+    over: Mesh | Reals  # a mesh, or for an equilibrium the period
+    landmark: Landmark | None
 
 
-class _State(NamedTuple):
-    y: Array
-    here: Passage
-    move: _Move
-    reach: Array  # the most doublings that are trusted
-    status: Array
-    error: Array
-    rounds: Array
+def resting_orbit(problem: Problem, rtol: float, wanted: Mask) -> Orbit:
+    """Where time does not enter, the orbit is a point. For a seasonal one, this is only the start."""
+    batch, start = problem.batch, problem.start
+    if len(start) and not linearised.is_seasonal(batch):
+        # Away from a linear field the moves are many and each is cheap, so their loop is compiled too.
+        search = _rest if linearised.is_affine(batch) else _compiled_rest
+        return _once_for_equals(
+            search, batch, linearised.orbit_leaves(batch), wanted, problem.period, start, Shared(rtol)
+        )
+    xp, zero = batch.xp, batch.xp.zeros(batch.lanes)
+    square, count = xp.zeros((len(start), *start.shape)), zero.astype(int)
+    return Orbit(
+        start, count + int(Status.OK), square, square, count, zero, xp.full((2, *start.shape), xp.nan)
+    )
 
 
-def find_orbit(search: Search, y: Array, start: Array, rtol: Array, wanted: Array) -> Orbit:
-    """Search from `y`, which is `start` or an earlier estimate."""
-    eps = lanes.epsilon(y)
+def _rest(batch: Batch, wanted: Mask, period: Reals, start: Vector, rtol: Shared[float]) -> Orbit:
+    return _search(
+        _short_step, _Ground(batch, period, None), start, start, wanted, rtol.value, 44, _MOST_MOVES_AT_REST
+    )
 
-    def iterate(state: _State) -> _State:
-        first, trial = state.rounds == 0, state.move.y
-        there = search.passage(trial)
-        finite = lanes.everywhere(jnp.isfinite(there.end + there.matrix))
+
+_compiled_rest = kernel(_rest)
+
+
+def periodic_orbit(
+    method: Method,
+    problem: Problem,
+    mesh: Mesh,
+    y: Vector,
+    rtol: float,
+    wanted: Mask,
+    most_moves: int | Index = MOST_MOVES,
+    landmark: Landmark | None = None,
+) -> Orbit:
+    """Search from `y`, which is the start or an earlier estimate."""
+
+    def search(
+        batch: Batch, wanted: Mask, mesh: Mesh, y: Vector, start: Vector, landmark: Landmark | None
+    ) -> Orbit:
+        ground, most_doublings = _Ground(batch, mesh, landmark), 24 if lanes.in_float64() else 16
+        return _search(method.period_map, ground, y, start, wanted, rtol, most_doublings, most_moves)
+
+    batch, args = problem.batch, (wanted, mesh, y, problem.start, landmark)
+    if not isinstance(mesh, EvenMesh):
+        return search(batch, *args)
+    return _once_for_equals(
+        search, batch, linearised.orbit_leaves(batch) | seasonal_leaves(batch.code), *args
+    )
+
+
+@kernel
+def _short_step(batch: Batch, period: Reals, y: Vector) -> PeriodMap:
+    rates, jacobian = linearised.drift_jacobian(batch, period / 2, y)
+    pace = jnp.maximum(lanes.speed(jacobian), lanes.largest(jnp.where(y > 0, -rates / y, 0.0)))
+    duration = 2.0**-6 / jnp.maximum(pace, 1 / period)
+    end, excess = y + duration * rates, duration * jacobian
+    return PeriodMap(
+        end, duration * rates, lanes.identity(y) + excess, excess, duration, 0 * y, lanes.anywhere(end < 0)
+    )
+
+
+def _once_for_equals(
+    search: Callable[..., Orbit], batch: Batch, read: frozenset[int], wanted: Mask, *args: object
+) -> Orbit:
+    """Lanes that agree in the leaves that are `read`, and in their mesh, have the same orbit."""
+    if namespace(wanted) is not np or not batch.swept:
+        return search(batch, wanted, *args)
+    asked = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
+    steps = (
+        args[0].lane_steps[asked] if isinstance(args[0], EvenMesh) and not is_shared(args[0].counts) else None
+    )
+    fewer, chosen, copies = take(batch, asked).distinct(read, steps)
+    found = search(fewer, *take((wanted, *args), asked[chosen]))
+    if fewer.lanes == len(wanted):
+        return found
+    places = np.zeros(len(wanted), int)
+    places[asked] = copies
+    return take(found, places)
+
+
+def _search(
+    period_map: Callable[..., PeriodMap],
+    ground: _Ground,
+    y: Vector,
+    start: Vector,
+    wanted: Mask,
+    rtol: float,
+    most_doublings: int,
+    most_moves: int | Index,
+) -> Orbit:
+    xp, eps = namespace(wanted), lanes.epsilon()
+    # The next mesh looks along the orbit that this one finds. An equilibrium has no next mesh.
+    exact = linearised.is_affine(ground.batch) and linearised.is_seasonal(ground.batch)
+
+    def one_move(ground: _Ground, state: _Search, going: Mask, turn: Index) -> tuple[_Search, Mask]:
+        first, trial = turn == 0, state.move.y
+        there = period_map(ground.batch, ground.over, trial)
+        finite = lanes.everywhere(xp.isfinite(there.end + there.matrix))
         forced = first | (state.move.doublings == 0)
-        accepted = forced | (finite & ~there.negative & _as_predicted(state, there))
-        y, here = lanes.choose(accepted, (trial, there), (state.y, state.here))
-        reach = jnp.where(accepted, state.reach + 2 * ~first, state.move.doublings - 3).clip(0)
-        move = _propose(y, here, jnp.minimum(reach, search.most_doublings), search.most_doublings)
-        size = _distance(move.y - y, y, move.y)
-        closed = lanes.largest(jnp.abs(lanes.diagonal(move.memory))) > 1e-3
+        miss = _miss(state, there)
+        accepted = forced | (finite & ~there.negative & (miss <= 1))
+        y, here = choose(accepted, (trial, there), (state.y, state.here))
+        reach = xp.maximum(
+            xp.where(
+                accepted,
+                state.reach + ~first * (1 + (miss < 0.3) + 6 * (miss < 0.01)),
+                state.move.doublings - 3,
+            ),
+            0,
+        )
+        move = propose(ground.batch, y, here, xp.minimum(reach, most_doublings), most_doublings, going)
+        size = distance(move.y - y, y, move.y)
+        closed = lanes.largest(abs(lanes.diagonal(move.memory))) > 1e-3
         # Newton's method squares the error, but along a conserved direction any move is a drift.
-        small = size <= jnp.where(closed, 0.01 * rtol, jnp.maximum(0.02 * jnp.sqrt(rtol), 4 * eps))
+        small = size <= xp.where(closed, 0.01 * rtol, xp.maximum(0.02 * rtol**0.5, 4 * eps))
+        small |= exact & ~closed
+        if ground.landmark is not None:
+            small |= heads_for(ground.landmark, move.y, 1 / lanes.diagonal(move.response))
         status = lanes.first_of(
             [
-                (forced & ~finite, jnp.where(first, Status.NOT_FINITE, Status.NO_ORBIT)),
+                (forced & ~finite, xp.where(first, Status.NOT_FINITE, Status.NO_ORBIT)),
                 (forced & there.negative, Status.NEGATIVE_ORBIT),
                 (move.settled & small, Status.OK),
                 (move.repelled & (size == 0), Status.UNSTABLE_ORBIT),
             ],
             Status.NOT_DONE,
         )
-        new = _State(y, here, move, reach, status, _rounding(y, here, move), state.rounds + 1)
-        return lanes.choose(state.status == Status.NOT_DONE, new, state)._replace(rounds=state.rounds + 1)
+        return _Search(y, here, move, reach, status), (status == Status.NOT_DONE) & (turn + 1 < most_moves)
 
-    def unfinished(state: _State) -> Array:
-        return (state.status == Status.NOT_DONE).any() & (state.rounds < search.most_moves)
-
-    zero, no, square = jnp.zeros(y.shape[-1]), jnp.zeros(y.shape[-1], bool), 0 * lanes.identity(*y.shape)
-    end = lax.while_loop(
-        unfinished,
-        iterate,
-        _State(
-            y=y,
-            here=Passage(y, y, square, square, zero, y, no),
-            move=_Move(y, square, square, zero.astype(int), no, no),
-            reach=zero.astype(int) + search.most_doublings,
-            status=jnp.where(wanted, Status.NOT_DONE, Status.NO_ORBIT).astype(int),
-            error=zero,
-            rounds=jnp.array(0),
-        ),
+    zero, no, square = xp.zeros(len(wanted)), xp.zeros(len(wanted), bool), xp.zeros((len(y), *y.shape))
+    count = zero.astype(int)
+    here, move = PeriodMap(y, y, square, square, zero, y, no), Move(y, square, square, count, no, no)
+    end = iterate(
+        one_move, ground, _Search(y, here, move, count + most_doublings, count + int(Status.NO_ORBIT)), wanted
     )
     move = end.move
-    lost = jnp.where(_is_drained(end.y, end.here, start), Status.NEGATIVE_ORBIT, Status.NO_ORBIT)
-    # If what is conserved is not what the start held, the orbit depends on the path, which was skipped.
-    astray = _distance(lanes.apply(move.memory, start - move.y), start, move.y)
-    status = jnp.where(end.status == Status.NOT_DONE, lost, end.status)
-    margins = _margins(end.here, move, start)
-    return Orbit(move.y, status, move.response, move.memory, move.doublings, end.error + astray, margins)
-
-
-def _margins(here: Passage, move: _Move, start: Array) -> Array:
-    """NaN for an entry that is conserved, or that was never populated."""
-    decay = -jnp.log(jnp.abs(lanes.diagonal(here.matrix))).clip(-50)
-    counted = ((move.y > 0) | (start > 0)) & (lanes.highest(jnp.abs(move.memory), 1) < 1e-9)
-    return jnp.where(counted, jnp.stack([decay, 1 / lanes.diagonal(move.response)]), jnp.nan)
-
-
-def _is_drained(y: Array, here: Passage, start: Array) -> Array:
-    """Whether a compartment is nearly empty, and still loses far more than in proportion."""
-    return lanes.anywhere(
-        (y <= 1e-2 * start) & (-here.change > 10 * jnp.abs(lanes.diagonal(here.excess)) * y)
+    lost = xp.where(_is_drained(end.y, end.here, start), Status.NEGATIVE_ORBIT, Status.NO_ORBIT)
+    status = xp.where(end.status == Status.NOT_DONE, lost, end.status)
+    found = Orbit(
+        move.y, status, move.response, move.memory, move.doublings, zero, _margins(end.here, move, start)
     )
+    # A conserved direction gathers no rounding, since `propose` ignores a change that is only that.
+    rounding = lanes.apply(abs(found.damped_response), 2 * noise(end.y, end.here) / end.here.duration)
+    return found._replace(error=distance(rounding, end.y, move.y) + astray(found, start, move.y))
 
 
-def _distance(change: Array, a: Array, b: Array) -> Array:
-    return lanes.largest(lanes.ratio(jnp.abs(change), jnp.maximum(jnp.abs(a), jnp.abs(b))))
+def astray(orbit: Orbit, start: Vector, y: Vector) -> Reals:
+    """If y does not hold what the start conserves, the orbit depends on the path, which was skipped."""
+    return distance(lanes.apply(orbit.memory, start - y), start, y)
 
 
-def _as_predicted(state: _State, there: Passage) -> Array:
+def heads_for(landmark: Landmark, y: Vector, firmness: Vector) -> Mask:
+    unlike = abs(firmness - landmark.firmness) > abs(landmark.firmness) / 3
+    return (distance(y - landmark.y, y, landmark.y) < 0.02) & ~lanes.anywhere(unlike)
+
+
+def distance(change: Vector, a: Vector, b: Vector) -> Reals:
+    """The largest change of an entry, relative to its own size."""
+    return lanes.largest(lanes.ratio(abs(change), namespace(a).maximum(abs(a), abs(b))))
+
+
+def _margins(here: PeriodMap, move: Move, start: Vector) -> StageVectors:
+    """NaN for an entry that is conserved, or that was never populated."""
+    xp = namespace(start)
+    decay = -xp.maximum(xp.log(abs(lanes.diagonal(here.matrix))), -50)
+    counted = ((move.y > 0) | (start > 0)) & (lanes.highest(abs(move.memory), 1) < 1e-9)
+    return xp.where(counted, xp.stack([decay, 1 / lanes.diagonal(move.response)]), xp.nan)
+
+
+def _is_drained(y: Vector, here: PeriodMap, start: Vector) -> Mask:
+    """Whether a compartment is nearly empty, and still loses far more than in proportion."""
+    return lanes.anywhere((y <= 1e-2 * start) & (-here.change > 10 * abs(lanes.diagonal(here.excess)) * y))
+
+
+def _miss(state: _Search, there: PeriodMap) -> Reals:
+    """The error of the linearisation over the last move, as a share of what is allowed."""
     here, moved = state.here, state.move.y - state.y
     predicted = (here.change + lanes.apply(here.excess, moved)) / here.duration
     miss = lanes.apply(state.move.response, there.change / there.duration - predicted)
-    allowed = 0.3 * _distance(moved, state.y, state.move.y) + 1e3 * lanes.epsilon(moved)
-    return _distance(miss, state.y, state.move.y) <= allowed
-
-
-def _rounding(y: Array, here: Passage, move: _Move) -> Array:
-    noise = (
-        2 * lanes.epsilon(y) * (here.swing + lanes.apply(jnp.abs(here.excess), jnp.abs(y))) / here.duration
-    )
-    # A conserved direction gathers none, since `_propose` ignores a change that is only rounding.
-    response = move.response - lanes.product(move.memory, move.response)
-    return _distance(lanes.apply(jnp.abs(response), noise), y, move.y)
-
-
-def _propose(y: Array, here: Passage, reach: Array, most: int) -> _Move:
-    """Follow the linearised map as far as it is trusted, stays positive and does not explode."""
-    eps, unit = lanes.epsilon(y), lanes.identity(*y.shape)
-    slack = eps**0.57
-    noise = 8 * eps * (here.swing + lanes.apply(jnp.abs(here.excess), jnp.abs(y)))
-    resting = lanes.everywhere(jnp.abs(here.change) <= noise)
-    change = jnp.where(resting, 0.0, here.change)
-
-    def double(state: tuple) -> tuple:
-        # For M^K = 1 + excess and total = 1 + M + … + M^(K−1), go from K to 2K.
-        excess, total, doublings, going, *stops = state
-        more, larger = 2 * excess + lanes.product(excess, excess), 2 * total + lanes.product(excess, total)
-        more, larger = lanes.materialised((more, larger))
-        blocked = lanes.anywhere(y + lanes.apply(larger, change) < -slack * y)
-        repelled = ~(lanes.speed(more) < 100 * len(y))
-        before, after = lanes.diagonal(excess), lanes.diagonal(more)
-        settled = lanes.largest(jnp.abs(after - before)) <= slack * lanes.largest(jnp.abs(after))
-        kept = going & ~blocked & ~repelled
-        excess, total = lanes.choose(kept, (more, larger), (excess, total))
-        stops = lanes.choose(going, [kept & (settled | (doublings + 1 == most)), repelled], stops)
-        return excess, total, doublings + kept, kept & ~settled & (doublings + 1 < reach), *stops
-
-    no = jnp.zeros(y.shape[-1], bool)
-    start = here.excess, unit, jnp.zeros_like(reach), reach > 0, no, no
-    excess, total, doublings, _, *stops = lax.while_loop(lambda state: state[3].any(), double, start)
-    onward = jnp.where(doublings > 0, lanes.product(here.matrix, total), 0.0)
-    target = jnp.where(resting, y, here.end + lanes.apply(onward, change))
-    # A population that dies out must reach 0 itself, so that its R0 is exactly 0.
-    target = jnp.where(target <= slack * jnp.abs(here.end), 0.0, target)
-    memory = unit + excess
-    memory = jnp.where(lanes.largest(jnp.abs(lanes.diagonal(memory))) > 1e-3, memory, 0.0)
-    return _Move(target, (unit + onward) * here.duration, memory, doublings, *stops)
+    allowed = 0.3 * distance(moved, state.y, state.move.y) + 1e3 * lanes.epsilon()
+    return distance(miss, state.y, state.move.y) / allowed

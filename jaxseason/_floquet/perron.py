@@ -2,87 +2,90 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
 from jaxseason._floquet import lanes
+from jaxseason._floquet.loops import iterate, namespace, repeat
+from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Vector
+from jaxseason._tracing.fence import materialised
 
 _MOST_SQUARINGS = 44
 
 
 class Perron(NamedTuple):
-    log_radius: Array
-    right: Array
-    left: Array
-    gap: Array  # a low estimate of 1 − |second eigenvalue| / radius
-    log_diagonal: Array  # of the matrix, over its radius
+    log_radius: Reals
+    right: Vector
+    left: Vector
+    gap: Reals  # a low estimate of 1 − |second eigenvalue| / radius
+    log_diagonal: Vector  # of the matrix, over its radius
 
 
-def perron(matrix: Array) -> Perron:
+def perron(matrix: Matrix) -> Perron:
     """For matrices with a positive diagonal. A tie uses all the squarings, and is then off by 2⁻ᵏ."""
-    scale = lanes.total(jnp.abs(lanes.diagonal(matrix)))
-    tolerance = 10 * lanes.epsilon(matrix) ** 0.5
+    xp, scale = namespace(matrix), lanes.total(abs(lanes.diagonal(matrix)))
+    tolerance = 10 * lanes.epsilon() ** 0.5
 
-    def square(state: tuple) -> tuple:
-        power, _, needed, count = state
+    def square(
+        _: None, state: tuple[Matrix, Reals], __: Mask, turn: Index
+    ) -> tuple[tuple[Matrix, Reals], Mask]:
+        power, needed = state
         # The trace is 1, so the square's trace is 1 once a single eigenvalue is left.
-        squared = lanes.materialised(lanes.product(power, power))
+        squared = materialised(lanes.product(power, power))
         trace = lanes.total(lanes.diagonal(squared))
-        mixed = jnp.abs(trace - 1) > tolerance
-        return squared * (1 / trace), mixed.any(), needed + mixed, count + 1
+        mixed = abs(trace - 1) > tolerance
+        return (squared * (1 / trace), needed + mixed), mixed & (turn + 1 < _MOST_SQUARINGS)
 
     unit = matrix * (1 / scale)
-    power, _, needed, _ = lax.while_loop(
-        lambda state: state[1] & (state[3] < _MOST_SQUARINGS),
-        square,
-        (unit, jnp.array(True), jnp.zeros_like(scale), jnp.array(0)),
-    )
+    power, needed = iterate(square, None, (unit, xp.zeros_like(scale)), xp.ones(scale.shape, bool))
     radius = lanes.trace_of_product(unit, power)
     return Perron(
-        log_radius=jnp.log(radius) + jnp.log(scale),
-        right=_shares(lanes.total(power, 1)),
-        left=_shares(lanes.total(power, 0)),
-        gap=jnp.minimum(0.5, 4 * jnp.exp2(-needed)),
-        log_diagonal=jnp.log(jnp.abs(lanes.diagonal(unit)) / radius),
+        log_radius=xp.log(radius) + xp.log(scale),
+        right=_range_of(power),
+        left=_range_of(lanes.transposed(power)),
+        gap=xp.minimum(0.5, 4 * xp.exp2(-needed)),
+        log_diagonal=xp.log(abs(lanes.diagonal(unit)) / radius),
     )
 
 
-def perron_of_logs(logs: Array) -> Perron:
-    """The same for a matrix given by the logarithms of its entries, which may span any range."""
+def _range_of(projection: Matrix) -> Vector:
+    """Applied three times, which leaves nothing to speak of in a strain that loses."""
+    return shares(lanes.apply(projection, lanes.apply(projection, lanes.total(projection, 1))))
 
-    def balance(_: Array, potential: Array) -> Array:
+
+def perron_of_logs(logs: Matrix) -> Perron:
+    """The same for a matrix given by the logarithms of its entries, which may span any range."""
+    xp = namespace(logs)
+
+    def balance(_: Index, potential: Vector) -> Vector:
         balanced = logs - potential[:, None] + potential[None]
         return potential + (lanes.highest(balanced, 1) - lanes.highest(balanced, 0)) / 2
 
-    potential = lax.fori_loop(0, 4, balance, jnp.zeros_like(logs[0]))
+    def shares_of_logs(logs: Vector) -> Vector:
+        return shares(xp.exp(logs - lanes.highest(logs)))
+
+    potential = repeat(4, balance, xp.zeros_like(logs[0]))
     balanced = logs - potential[:, None] + potential[None]
     top = lanes.highest(balanced)
-    found = perron(jnp.exp(balanced - top))
+    found = perron(xp.exp(balanced - top))
     log_radius = found.log_radius + top
     return found._replace(
         log_radius=log_radius,
-        right=_shares_of_logs(jnp.log(found.right) + potential),
-        left=_shares_of_logs(jnp.log(found.left) - potential),
+        right=shares_of_logs(xp.log(found.right) + potential),
+        left=shares_of_logs(xp.log(found.left) - potential),
         log_diagonal=lanes.diagonal(logs) - log_radius,
     )
 
 
-def rough_radius(matrix: Array) -> Array:
+def rough_radius(matrix: Matrix) -> Reals:
     """The radius of any non-negative matrix to within a modest factor; exactly 0 if it is nilpotent."""
+    xp = namespace(matrix)
 
-    def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def square(k: Index, state: tuple[Matrix, Reals]) -> tuple[Matrix, Reals]:
         power, log_radius = state
         norm = lanes.total(power)
-        unit = power * jnp.where(norm == 0, 0.0, 1 / norm)
-        return lanes.product(unit, unit), log_radius + jnp.log(norm) * jnp.exp2(-k.astype(norm.dtype))
+        unit = power * xp.where(norm == 0, 0.0, 1 / norm)
+        return lanes.product(unit, unit), log_radius + xp.log(norm) * xp.exp2(-k.astype(norm.dtype))
 
-    squarings = matrix.shape[0].bit_length() + 2
-    return jnp.exp(lax.fori_loop(0, squarings, square, (matrix, jnp.zeros_like(matrix[0, 0])))[1])
-
-
-def _shares(vector: Array) -> Array:
-    return jnp.abs(vector) / lanes.total(jnp.abs(vector))
+    return xp.exp(repeat(len(matrix).bit_length() + 2, square, (matrix, xp.zeros_like(matrix[0, 0])))[1])
 
 
-def _shares_of_logs(logs: Array) -> Array:
-    return _shares(jnp.exp(logs - lanes.highest(logs)))
+def shares(vector: Vector) -> Vector:
+    return abs(vector) / lanes.total(abs(vector))

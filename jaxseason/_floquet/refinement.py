@@ -1,20 +1,25 @@
 """Error control: solve the whole problem on finer and finer meshes until three in a row agree."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-from jax import Array, lax
+from typing import NamedTuple
 
 from jaxseason._floquet import lanes, linearised
-from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.mesh import REFINEMENT
-from jaxseason._floquet.orbit import Orbit, equilibrium_search, find_orbit, periodic_search
-from jaxseason._floquet.quantities import Estimate, Setting, blank_estimate, estimate
-from jaxseason._floquet.scheme import Scheme
+from jaxseason._floquet.gradient import Adjoint, Gradient, gradient
+from jaxseason._floquet.loops import choose, iterate, namespace, where_needed
+from jaxseason._floquet.mesh import REFINEMENT, Mesh
+from jaxseason._floquet.method import Method
+from jaxseason._floquet.orbit import MOST_MOVES, Orbit, periodic_orbit, resting_orbit
+from jaxseason._floquet.problem import Problem
+from jaxseason._floquet.quantities import Estimate, Search, blank_estimate, estimate
+from jaxseason._floquet.request import Request, Result, blank_slopes
+from jaxseason._floquet.shapes import Index, Integers, Mask, Matrix, Reals, Vector
+from jaxseason._floquet.spectrum import Along, blank_spectrum, rise
 from jaxseason._model.status import Status
 
-_GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
+GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
+MOST_LEVELS = 14
+MOST_FAILURES = 3  # a coarse mesh may fail where a finer one does not
 _MOST_STALLS = 4
 # A fine mesh starts from the last one's orbit, so a long search there is a lost one.
 _SEARCH_STEPS, _FEWEST_MOVES = 30_000, 10
@@ -25,138 +30,173 @@ class Progress(NamedTuple):
 
     orbit: Orbit
     estimate: Estimate
-    shift: Array  # relative, from the mesh before
-    change: Array  # its size, or what the root search left if that is more
-    tail: Array  # what all finer meshes would add to the value, where the order of convergence shows
-    error: Array
-    status: Array  # NOT_DONE while the lane goes on
-    failures: Array  # meshes in a row that gave no value
-    stalls: Array  # meshes, past the first few, that changed the value as much as the one before did
-    restart: Array  # the next search for the orbit begins from the initial state
-    level: Array
+    gradient: Gradient
+    first_y: Vector  # the orbit on the first mesh
+    reach: Matrix | None  # see `FittedMesh`
+    shift: Reals  # relative, from the mesh before
+    change: Reals  # its size, or what the root search left if that is more
+    tail: Reals  # what all finer meshes would add to the value, where the order of convergence shows
+    error: Reals
+    status: Integers  # NOT_DONE while the lane goes on
+    failures: Integers  # meshes in a row that gave no value
+    stalls: Integers  # meshes, past the first few, that changed the value as much as the one before did
+    restart: Mask  # the next search for the orbit begins from the initial state
+    level: Integers  # the number of meshes
+    steps: Integers
+
+    @property
+    def result(self) -> Result:
+        xp, ok = namespace(self.error), self.status == Status.OK
+        value, error = xp.where(ok, self.estimate.value + self.tail, xp.nan), xp.where(ok, self.error, xp.nan)
+        return Result(value, error, self.status, self.steps, self.orbit.closed, self.gradient.slopes)
 
 
-class Plan(NamedTuple):
-    """How one pass refines."""
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How one pass refines. The defaults are the patient ones."""
 
-    scheme: Scheme
-    blank_mesh: Any
-    next_mesh: Callable[[Any, Progress, Array], tuple[Any, Array]]  # and the lanes for which it is usable
-    goes_on: Callable[[Any, Progress], Array]
-    most_failures: int
-    trusted_steps: int  # a failure on a coarser mesh may be the mesh's own, and does not count
-    most_moves: int
-    most_evaluations: int
-
-
-class Solved(NamedTuple):
-    """A pass's working, for what builds on it."""
-
-    batch: Batch
-    quantity: Array
-    scheme: Scheme
-    period: Array
-    start: Array
-    mesh: Any
-    progress: Progress
+    method: Method
+    mesh: Callable[
+        [Problem, Progress, Vector, Index, Mask], tuple[Mesh, Mask]
+    ]  # and the lanes that it serves
+    adjoint: Adjoint | None = None
+    goes_on: Callable[[Progress, Index], Mask | bool] = lambda _, level: level + 1 < MOST_LEVELS
+    fitted: bool = False  # each lane has a mesh of its own
+    by_vectors: bool = False  # see `spectrum`
+    sharp: bool = False  # the third mesh's root and vector are to serve as guesses for neighbours
+    margin: float = 1.0  # one more mesh is taken, unless the error is below rtol by this factor
+    trusted_steps: int = 0  # a failure on a coarser mesh may be the mesh's own, and does not count
+    most_moves: int = MOST_MOVES
+    most_evaluations: int = 60
 
 
-def refine(
-    batch: Batch, quantity: Array, plan: Plan, period: Array, start: Array, status: Array, rtol: Array
-) -> Solved:
-    """Only the lanes whose `status` is NOT_DONE are worked on."""
-    seasonal = linearised.is_seasonal(batch)
+def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
+    """Only the lanes whose status is NOT_DONE are worked on."""
+    xp, rtol = problem.batch.xp, request.rtol
+    search = Search(plan.method, (0.02 if plan.sharp else 0.1) * rtol, plan.most_evaluations)
 
-    def on_next_mesh(state: tuple[Any, Progress]) -> tuple[Any, Progress]:
-        mesh, last = state
-        going = last.status == Status.NOT_DONE
-        y = jnp.where(last.restart, start, last.orbit.y)
-        mesh, usable = plan.next_mesh(mesh, last, y)
-        orbit = last.orbit
-        if seasonal:
-            moves = jnp.clip(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES, plan.most_moves)
-            search = periodic_search(plan.scheme, batch, mesh, moves)
-            orbit = find_orbit(search, y, start, rtol, going & usable)
-        at = Setting(batch, plan.scheme, mesh, period, orbit.y, rtol, plan.most_evaluations)
-        found = estimate(quantity, at, last.estimate, last.change / 3, going & (orbit.status == Status.OK))
-        outcome = jnp.where(orbit.status == Status.OK, found.status, orbit.status)
-        found = found._replace(status=jnp.where(usable, outcome, Status.TOLERANCE_NOT_MET))
-        return mesh, lanes.choose(going, _judged(last, orbit, found, mesh.steps, plan, rtol), last)
+    def on_next_mesh(problem: Problem, last: Progress, going: Mask, level: Index) -> tuple[Progress, Mask]:
+        y, orbit = xp.where(last.restart, problem.start, last.orbit.y), last.orbit
+        mesh, usable = plan.mesh(problem, last, y, level, going)
+        if linearised.is_seasonal(problem.batch):
+            moves = xp.clip(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES, plan.most_moves)
+            moves = xp.where(level == 0, plan.most_moves, moves)
+            orbit = periodic_orbit(plan.method, problem, mesh, y, rtol, going & usable, moves)
+        goal = xp.where(plan.sharp & (level > 1), 0.0, last.change / 3)
+        along, ready = Along(problem.batch, mesh, orbit.y), going & usable & (orbit.status == Status.OK)
+        found = estimate(request.quantity, search, along, problem.period, last.estimate, goal, ready)
+        outcome = xp.where(orbit.status == Status.OK, found.status, orbit.status)
+        found = found._replace(status=xp.where(usable, outcome, Status.TOLERANCE_NOT_MET))
+        now = _judged(last._replace(steps=mesh.lane_steps + 0 * last.steps), orbit, found, plan, rtol)
+        if plan.fitted:
+            now = now._replace(reach=mesh.reach)  # type: ignore[attr-defined]
+        if request.wrt and (adjoint := plan.adjoint):
+            done, context = going & (now.status == Status.OK), (problem, mesh, orbit, found)
+            slopes = where_needed(
+                done, lambda c, mask: gradient(request, adjoint, *c, mask), context, now.gradient
+            )
+            now = now._replace(gradient=slopes)
+        return now, (now.status == Status.NOT_DONE) & plan.goes_on(now, level)
 
-    first = _first_progress(batch, period, start, status, rtol)
-    mesh, progress = lax.while_loop(
-        lambda state: (state[1].status == Status.NOT_DONE).any() & plan.goes_on(*state),
-        on_next_mesh,
-        (plan.blank_mesh, first),
+    first = _first_progress(request, plan, problem)
+    return iterate(on_next_mesh, problem, first, first.status == Status.NOT_DONE)
+
+
+def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
+    batch, xp, going = problem.batch, problem.batch.xp, problem.status == Status.NOT_DONE
+    orbit, blank = (
+        resting_orbit(problem, request.rtol, going),
+        blank_estimate(batch, blank_spectrum(batch, plan.by_vectors, plan.sharp)),
     )
-    return Solved(batch, quantity, plan.scheme, period, start, mesh, progress)
-
-
-def _first_progress(batch: Batch, period: Array, start: Array, status: Array, rtol: Array) -> Progress:
-    system, going = batch.system, status == Status.NOT_DONE
-    square, zero = 0 * lanes.identity(*start.shape), jnp.zeros(batch.lanes)
-    count = zero.astype(int)
-    orbit = Orbit(start, count + Status.OK, square, square, count, zero, jnp.full((2, *start.shape), jnp.nan))
-    if len(start) and not linearised.is_seasonal(batch):
-        orbit = find_orbit(equilibrium_search(batch, period), start, start, rtol, going)
-        status = jnp.where(going & (orbit.status != Status.OK), orbit.status, status)
-    blank = blank_estimate(system.size(system.infected), batch.lanes)
+    status = xp.where(going & (orbit.status != Status.OK), orbit.status, problem.status)
+    zero, count = xp.zeros(batch.lanes), xp.zeros(batch.lanes, int)
+    slopes = Gradient(blank_slopes(batch, request), xp.zeros_like(problem.start))
+    reach = xp.ones_like(blank.means.transfer) if plan.fitted else None
     return Progress(
-        orbit, blank, zero, zero + jnp.inf, zero, zero + jnp.inf, status, count, count, zero > 0, count
+        orbit,
+        blank,
+        slopes,
+        orbit.y,
+        reach,
+        zero,
+        zero + xp.inf,
+        zero,
+        zero + xp.inf,
+        status,
+        count,
+        count,
+        zero > 0,
+        count,
+        count,
     )
 
 
-def _judged(last: Progress, orbit: Orbit, found: Estimate, steps: Array, plan: Plan, rtol: Array) -> Progress:
-    worked, before = found.status == Status.OK, last.estimate
+def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: float) -> Progress:
+    xp, worked, before = namespace(last.error), found.status == Status.OK, last.estimate
     # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
     drifting = (last.level > 0) & (orbit.doublings > last.orbit.doublings + 1)
     shift = lanes.ratio(found.value - before.value, found.unit)
-    # Meshes can agree exactly on an orbit, such as extinction, that finer ones would show to repel.
-    weakening = lanes.anywhere(last.orbit.margins - orbit.margins > jnp.abs(orbit.margins) / 2)
-    comparable = worked & (before.status == Status.OK) & ~drifting & ~weakening
-    change = jnp.where(comparable, jnp.maximum(jnp.abs(shift), found.slack), jnp.inf)
+    comparable = (
+        worked & (before.status == Status.OK) & ~drifting & ~_weakening(last.orbit.margins, orbit.margins)
+    )
+    spread = found.spectrum.spread * found.sensitivity
+    change = xp.where(comparable, xp.maximum(abs(shift), found.slack), xp.inf)
     truncation, tail = _truncation(last, shift, change, found.slack)
     # Noise, such as rounding that the orbit amplifies, lets meshes agree by chance if enough are tried.
     stalls = last.stalls + (
-        (last.level > jnp.where(comparable, 2, 7)) & (change >= 0.7 * last.change) & (change > 0)
+        (last.level > xp.where(comparable, 2, 7)) & (change >= 0.7 * last.change) & (change > 0)
     )
-    truncation = jnp.where(stalls > 1, jnp.maximum(change, last.change), truncation)
-    rounding = found.rounding + orbit.error + lanes.epsilon(change) * jnp.sqrt(steps) * 2 * found.sensitivity
-    error = jnp.maximum(truncation, _rival_error(found, before)) + rounding
-    failures = jnp.where(worked, 0, last.failures + (steps >= plan.trusted_steps))
+    truncation = xp.where(stalls > 1, xp.maximum(change, last.change), truncation)
+    rounding = found.doubt + orbit.error + lanes.epsilon() * xp.sqrt(last.steps) * 2 * found.sensitivity
+    error = xp.maximum(truncation, _rival_error(found, before)) + rounding + spread
+    failures = xp.where(worked, 0, last.failures + (last.steps >= plan.trusted_steps))
     status = lanes.first_of(
         [
-            (error <= rtol, Status.OK),
+            (error <= xp.where(last.error <= rtol, rtol, rtol / plan.margin), Status.OK),
             (stalls + (stalls > 0) * failures >= _MOST_STALLS, Status.TOLERANCE_NOT_MET),
-            (failures >= plan.most_failures, found.status),
+            (failures >= MOST_FAILURES, found.status),
             (worked & (change < rounding) & (rounding > rtol), Status.TOLERANCE_NOT_MET),
         ],
         Status.NOT_DONE,
     )
-    restart = (orbit.status != Status.OK) | (drifting & (orbit.doublings > 10))
-    tail *= found.unit
-    return Progress(
-        orbit, found, shift, change, tail, error, status, failures, stalls, restart, last.level + 1
+    return last._replace(
+        orbit=orbit,
+        estimate=found,
+        first_y=xp.where(last.level == 0, orbit.y, last.first_y),
+        shift=shift,
+        change=change,
+        tail=tail * found.unit,
+        error=error,
+        status=status,
+        failures=failures,
+        stalls=stalls,
+        restart=(orbit.status != Status.OK) | (drifting & (orbit.doublings > 10)),
+        level=last.level + 1,
     )
 
 
-def _truncation(last: Progress, shift: Array, change: Array, slack: Array) -> tuple[Array, Array]:
+def _weakening(coarse: Vector, fine: Vector) -> Mask:
+    """Meshes can agree exactly on an orbit, such as extinction, that finer ones would show to repel."""
+    return lanes.anywhere(coarse - fine > abs(fine) / 2)
+
+
+def _truncation(last: Progress, shift: Reals, change: Reals, slack: Reals) -> tuple[Reals, Reals]:
     """The relative error that this mesh leaves, and the part of it that extrapolation can take out."""
-    gain = last.shift / shift
-    orderly = jnp.isfinite(last.change + change) & (gain > 0.5 * _GAIN) & (gain < 2 * _GAIN)
+    xp, gain = namespace(shift), last.shift / shift
+    orderly = xp.isfinite(last.change + change) & (gain > 0.5 * GAIN) & (gain < 2 * GAIN)
     # Two meshes can agree by chance, so the change before counts too, at what it predicts for this one.
-    cautious = jnp.maximum(change, last.change / (2 * _GAIN))
+    cautious = xp.maximum(change, last.change / (2 * GAIN))
     # A rough field, such as a square root's end, converges so slowly that more is to come than just came.
-    cautious *= jnp.where((gain > 1) & (gain < 2), 1 / jnp.maximum(gain - 1, 0.25), 1.0)
-    extrapolated = 1.5 * jnp.abs(shift) / (jnp.minimum(gain, _GAIN) - 1) + slack / 20
-    tail = shift / (jnp.maximum(gain, _GAIN) - 1)
-    return lanes.choose(orderly, (extrapolated, tail), (cautious, jnp.zeros_like(tail)))
+    cautious *= xp.where((gain > 1) & (gain < 2), 1 / xp.maximum(gain - 1, 0.25), 1.0)
+    extrapolated = 1.5 * abs(shift) / (xp.minimum(gain, GAIN) - 1) + slack / 20
+    tail = shift / (xp.maximum(gain, GAIN) - 1)
+    return choose(orderly, (extrapolated, tail), (cautious, xp.zeros_like(tail)))
 
 
-def _rival_error(found: Estimate, before: Estimate) -> Array:
+def _rival_error(found: Estimate, before: Estimate) -> Reals:
     """The error if a second strain, which these meshes still underrate, could overtake the first."""
-    now = found.spectrum.log_diagonal
-    shift = now - before.spectrum.log_diagonal
-    # Each diagonal entry may move again as far as it has just moved.
-    rise = lanes.total(jnp.exp(now + jnp.where(shift > 0, shift, jnp.minimum(-shift, 1))) - jnp.exp(now))
-    return jnp.where((rise > found.spectrum.gap / 2) & (found.sensitivity > 0), rise * found.sensitivity, 0.0)
+    now = found.spectrum.perron
+    gained = rise(now.log_diagonal, before.spectrum.perron.log_diagonal)
+    return namespace(gained).where(
+        (gained > now.gap / 2) & (found.sensitivity > 0), gained * found.sensitivity, 0.0
+    )

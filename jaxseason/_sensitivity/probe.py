@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxseason._execution.engine import Engine
-from jaxseason._floquet.quantities import Quantity
+from jaxseason._floquet.request import Quantity
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants

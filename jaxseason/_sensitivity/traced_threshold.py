@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxseason._execution.traced import traced_value
-from jaxseason._floquet.quantities import Quantity
+from jaxseason._floquet.request import Quantity, Request
 from jaxseason._model.precision import working_dtype
 from jaxseason._sensitivity import brackets
 from jaxseason._sensitivity.brackets import Bracket
@@ -27,7 +27,7 @@ class _Problem(NamedTuple):
     def r0(self, x: Array, leaves: Any) -> Array:
         inputs = jax.tree.unflatten(self.structure, leaves)
         inputs = inputs._replace(params=inputs.params | {self.name: x})
-        return traced_value(self.system, inputs, Quantity.R0, self.rtol)
+        return traced_value(self.system, inputs, Request(Quantity.R0, self.rtol))
 
 
 class _Search(NamedTuple):

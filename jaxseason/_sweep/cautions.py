@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Mapping
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 
@@ -37,6 +38,16 @@ def reachable_rtol(model: Model, rtol: Any, remedy: str) -> float:
     return max(float(rtol), tightest)
 
 
+def require_solver(solver: object) -> None:
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+        raise ModelError(f"solver must be a diffrax solver, such as diffrax.Kvaerno5(), not {solver!r}.")
+    if solver is not None and solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise ModelError(
+            f"{type(solver).__name__} is for equations that are split into several terms. Choose a solver "
+            "for plain ones, such as diffrax.Tsit5() or diffrax.Kvaerno5()."
+        )
+
+
 def warn_of_rounded_constants(
     model: Model, params: Params | None, system: System, inputs: Inputs, rtol: float
 ) -> None:
@@ -65,7 +76,7 @@ def warn_of_closed_population(model: Model, engine: Engine, point: Mapping[str, 
     state = {name: np.asarray(y) for name, y in engine.system.state(inputs).items()}
     if not any(state[name].any() for name in engine.system.infected):
         return
-    other = dataclasses.replace(engine, boost=1.0).run(point, 1).value[0]
+    other = dataclasses.replace(engine, cured=True, gradients=()).run(point, 1).value[0]
     if abs(other - value) > 3 * engine.rtol * abs(value):
         used = ", ".join(f"{name} = {state[name].sum():g}" for name in engine.system.uninfected)
         total = sum(state[name].sum() for name in engine.system.uninfected)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxseason._floquet.quantities import Quantity
+from jaxseason._floquet.request import Quantity
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
 from jaxseason._sweep.disease_free import as_dataset, look
@@ -111,11 +111,11 @@ def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> 
 
     A model that breaks an assumption is no error here: see `ok` and `status`, or print the result.
     """
-    orbit_status, found = look(model, params, rtol)
+    found = look(model, params, rtol)
     orbit, infection, transfer = None, None, None
     with jax.enable_x64(True):
         system, _ = bind(model, params)
-    if orbit_status is Status.OK:
+    if not isinstance(found, Status):
         labels, orbit = system.labels(system.infected), as_dataset(model, params, rtol, found)
         infection, transfer = (pd.DataFrame(np.array(x[..., 0]), labels, labels) for x in found.means[:2])
     status, r0 = on_host(Quantity.R0, model, params, rtol)

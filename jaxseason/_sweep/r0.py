@@ -2,29 +2,39 @@
 
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 
 from jaxseason._execution.engine import Engine
 from jaxseason._execution.traced import traced_value
-from jaxseason._floquet.quantities import Quantity
+from jaxseason._floquet.request import Quantity, Request
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.precision import is_traced, precision_for
 from jaxseason._model.status import Status
-from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
+from jaxseason._sweep.cautions import (
+    reachable_rtol,
+    require_solver,
+    warn_of_closed_population,
+    warn_of_rounded_constants,
+)
 from jaxseason._tracing.system import bind
+
+Solver = diffrax.AbstractSolver | None
 
 _TURN_ON_FLOAT64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
 
 
-def r0(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
+def r0(model: Model, params: Params | None = None, *, rtol: float = 1e-6, solver: Solver = None) -> Any:
     """The basic reproduction number of the seasonal model.
 
     Args:
         model: The model.
         params: Values that override the model's own.
         rtol: The relative error to meet.
+        solver: A diffrax solver, such as `diffrax.Kvaerno5()`, to integrate with under diffrax's own step
+            control. That is far slower, and serves as a check. Gradients still come from the built-in method.
 
     Returns:
         A NumPy float64, or a JAX scalar under `jit`, `vmap`, `grad` or `jacfwd`, where a failure is NaN.
@@ -32,7 +42,7 @@ def r0(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any
     Raises:
         ModelError: If there is no R0, or it cannot be had to `rtol`. The message says why.
     """
-    return _at_point(Quantity.R0, model, params, rtol)
+    return _at_point(Quantity.R0, model, params, rtol, solver)
 
 
 def r0_averaged(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
@@ -40,19 +50,25 @@ def r0_averaged(model: Model, params: Params | None = None, *, rtol: float = 1e-
     return _at_point(Quantity.AVERAGED, model, params, rtol)
 
 
-def growth_rate(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
+def growth_rate(
+    model: Model, params: Params | None = None, *, rtol: float = 1e-6, solver: Solver = None
+) -> Any:
     """The rate at which a few cases grow in the long run, per unit of time. Used like `r0`.
 
     The error is relative to the rate, or to a tenth over the period if that is larger.
     """
-    return _at_point(Quantity.GROWTH, model, params, rtol)
+    return _at_point(Quantity.GROWTH, model, params, rtol, solver)
 
 
-def on_host(quantity: Quantity, model: Model, params: Params | None, rtol: float) -> tuple[Status, float]:
+def on_host(
+    quantity: Quantity, model: Model, params: Params | None, rtol: float, solver: Solver = None
+) -> tuple[Status, float]:
     """A call from plain Python, in float64."""
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
-        engine = Engine(system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64))
+        engine = Engine(
+            system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64), solver=solver
+        )
         warn_of_rounded_constants(model, params, system, inputs, engine.rtol)
         result = engine.run({}, 1)
         status = Status(int(result.status[0]))
@@ -61,14 +77,19 @@ def on_host(quantity: Quantity, model: Model, params: Params | None, rtol: float
     return status, np.float64(result.value[0])
 
 
-def _at_point(quantity: Quantity, model: Model, params: Params | None, rtol: float) -> Any:
+def _at_point(
+    quantity: Quantity, model: Model, params: Params | None, rtol: float, solver: Solver = None
+) -> Any:
+    require_solver(solver)
     with precision_for(params):
         _, inputs = bind(model, params)
     # The model itself may hold the tracers, so only its inputs can tell.
     if is_traced(inputs):
         system, inputs = bind(model, params)
-        return traced_value(system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64))
-    status, value = on_host(quantity, model, params, rtol)
+        return traced_value(
+            system, inputs, Request(quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64), solver=solver)
+        )
+    status, value = on_host(quantity, model, params, rtol, solver)
     if status is Status.MISSING_INPUT:
         missing = [
             name for name, x in inputs.params.items() if any(np.isnan(a).any() for a in jax.tree.leaves(x))

@@ -41,6 +41,8 @@ def _identity(job: Job, points: Points) -> dict[str, str]:
     fixed = {name: x for name, x in engine.inputs.params.items() if name not in points.columns}
     swept = {name: (column.dims, column.values) for name, column in points.columns.items()}
     coords = {name: (coord.dims, coord.values) for name, coord in points.coords.items()}
+    # Only where they are set, so that a store without them keeps its identity.
+    extras = ["growth_rate"] * job.growth_rate + [repr(job.solver)] * (job.solver is not None)
     return {
         "another format version": str(FORMAT_VERSION),
         "another precision": job.precision,
@@ -50,7 +52,7 @@ def _identity(job: Job, points: Points) -> dict[str, str]:
         ),
         "another grid": _digest(list(points.sizes.items()), swept, coords),
         "other parameters": _digest(fixed),
-        "another choice of gradients or of the averaged R0": _digest(job.gradients, job.averaged),
+        "another choice of gradients or of the averaged R0": _digest(job.gradients, job.averaged, *extras),
     }
 
 

@@ -7,27 +7,34 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 import xarray as xr
 
-from jaxseason._execution.chunks import chunk_size, runs
-from jaxseason._execution.job import Columns, Job, Local
+from jaxseason._execution.chunks import Chunks, box_of, chunk_size
+from jaxseason._execution.job import Columns, Job, Local, Shape
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
-from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
+from jaxseason._sweep.cautions import (
+    reachable_rtol,
+    require_solver,
+    warn_of_closed_population,
+    warn_of_rounded_constants,
+)
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
 from jaxseason._tracing.system import bind, entry_labels
 
 Progress = Callable[[int, int], None]
 
-_RUN = 2**15  # points between two pauses of the threads
+_LONGEST_RUN = 2**21  # points between two pauses of the threads
+_FEWEST_SAVES = 16  # of a sweep to a store
 _METHOD = (
     "root of the monodromy's spectral radius; Lawson's Runge-Kutta method of order 5, then Radau IIA for "
-    "hard points; error from three successive meshes"
+    "hard points; error from three successive meshes, or on a grid from the departure from such neighbours"
 )
 _ATTRS: dict[str, dict[str, Any]] = dict(
     r0=dict(long_name="basic reproduction number"),
@@ -36,6 +43,7 @@ _ATTRS: dict[str, dict[str, Any]] = dict(
     gradient=dict(long_name="derivative of r0"),
     elasticity=dict(long_name="elasticity of r0"),
     r0_averaged=dict(long_name="reproduction number of the averaged system"),
+    growth_rate=dict(long_name="growth rate"),
 )
 
 
@@ -53,6 +61,8 @@ def sweep(
     block: int | None = None,
     precision: str = "float64",
     client: Any = None,
+    growth_rate: bool = False,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> xr.Dataset:
     """R0 at every point of a grid. A point that fails gets a status, and spoils no other.
 
@@ -70,6 +80,8 @@ def sweep(
         block: The number of points computed side by side. The default suits the device.
         precision: "float64", or "float32", which reaches an `rtol` of 1e-4.
         client: A Dask client, or a scheduler's address, to compute on a cluster.
+        growth_rate: Whether to add `growth_rate`.
+        solver: A diffrax solver to integrate with, as for `js.r0`.
 
     Returns:
         `r0`, its relative `error`, and `status`, which is 0 where all is well; elsewhere `r0` is NaN.
@@ -78,7 +90,10 @@ def sweep(
     if is_traced():
         raise ModelError("sweep cannot run under jit. Call it from plain Python, or use jax.vmap of js.r0.")
     require_model(model)
-    points = points_of(model, grid, [*_ATTRS, "wrt"])
+    points = points_of(
+        model, grid, [*(name for name in _ATTRS if name != "growth_rate" or growth_rate), "wrt"]
+    )
+    require_solver(solver)
     _check_options(precision, block)
     values = overridden(model, params) | points.first()
     with jax.enable_x64(precision == "float64"):
@@ -86,10 +101,15 @@ def sweep(
         system, inputs = bind(model, values)
         warn_of_rounded_constants(model, values, system, inputs, rtol)
     names = _gradient_names(gradients, inputs.params)
-    job = Job(model, values, names, averaged, rtol, precision, device, block)
+    job = Job(model, values, names, averaged, rtol, precision, device, block, bool(growth_rate), solver)
     wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
     with _place(job, client) as place:
-        settings = dict(method=_METHOD, rtol=rtol, precision=precision, device=place.platform)
+        method = (
+            _METHOD
+            if solver is None
+            else f"root of the monodromy's spectral radius; diffrax's {type(solver).__name__}"
+        )
+        settings = dict(method=method, rtol=rtol, precision=precision, device=place.platform)
         template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
         work = _Work(job, points, place, progress)
         return work.in_memory(template) if store is None else work.in_store(store, template)
@@ -119,14 +139,14 @@ def _template(job: Job, points: Points, wrt: list[str], attrs: dict[str, Any]) -
     """The result before any point is done. Its arrays are views of one number, and take no memory."""
     if points.count >= 2**50:
         raise ModelError(f"The grid has {points.count:,} points, which no machine can hold. Use fewer.")
-    names = (
-        ["r0", "error", "status"] + ["gradient", "elasticity"] * bool(wrt) + ["r0_averaged"] * job.averaged
-    )
+    names = ["r0", "error", "status"] + ["gradient", "elasticity"] * bool(wrt)
+    names += ["r0_averaged"] * job.averaged + ["growth_rate"] * job.growth_rate
 
     def variable(name: str) -> xr.Variable:
         sizes = points.sizes | (dict(wrt=len(wrt)) if name in ("gradient", "elasticity") else {})
         blank = np.int8(Status.NOT_DONE) if name == "status" else np.array(np.nan, job.precision)
-        return xr.Variable(tuple(sizes), np.broadcast_to(blank, tuple(sizes.values())), _ATTRS[name])
+        units = dict(units=f"1/{job.model.time_unit}") if name == "growth_rate" else {}
+        return xr.Variable(tuple(sizes), np.broadcast_to(blank, tuple(sizes.values())), _ATTRS[name] | units)
 
     coords = points.coords | (dict(wrt=xr.Variable("wrt", wrt)) if wrt else {})
     return xr.Dataset({name: variable(name) for name in names}, coords, attrs)
@@ -153,8 +173,9 @@ class _Work:
         each = sum(x.nbytes for x in template.data_vars.values()) // count
         require_room(count, each, "Use fewer points, or write to a store (store=, or -o NAME.zarr).")
         whole = {str(name): np.empty(x.shape, x.dtype) for name, x in template.data_vars.items()}
-        size = max(_RUN, 4 * appetite) if isinstance(self.place, Local) else max(chunk_size(count), appetite)
-        for run, columns in self._computed(runs(count, size)):
+        room = 288 * appetite if isinstance(self.place, Local) else chunk_size(count)
+        room = max(min(room, _LONGEST_RUN), appetite)
+        for run, columns in self._computed(Chunks.of(self.points.shape or (1,), room).runs()):
             for name, values in whole.items():
                 values.reshape(count, *columns[name].shape[1:])[run.start : run.stop] = columns[name]
         return template.copy(deep=False, data=whole)
@@ -166,7 +187,10 @@ class _Work:
 
     def _fill(self, store: Any) -> None:
         self._tick(store.points_done)
-        for run, columns in self._computed(store.missing(self.place.appetite)):
+        appetite = self.place.appetite
+        # In a larger box, more points have neighbours.
+        room = max(min(32 * appetite, self.points.count // _FEWEST_SAVES, _LONGEST_RUN), appetite)
+        for run, columns in self._computed(store.missing(room)):
             store.write(run, columns)
 
     def _computed(self, wanted: Iterable[range]) -> Iterator[tuple[range, Columns]]:
@@ -175,8 +199,8 @@ class _Work:
             yield run, columns
             checked = checked or self._check_closed(run, columns)
 
-    def _take(self, run: range) -> dict[str, Any]:
-        return self.points.take(np.arange(run.start, run.stop))
+    def _take(self, run: range) -> tuple[dict[str, Any], Shape]:
+        return self.points.take(np.arange(run.start, run.stop)), box_of(self.points.shape, run)
 
     def _tick(self, count: int) -> None:
         self.done = min(self.done + count, self.points.count)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-# XLA takes these for cheap, and would compute one that all lanes share again in each lane.
-_COSTLY = {"sin", "cos", "tan"}
+from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.sine import sine
+
+_QUARTERS = dict(sin=0, cos=1)
 
 
 class Tagged(NamedTuple):
@@ -41,10 +43,11 @@ def interpret(closed: Any, args: Sequence[Tagged], rule: Rule, tag_of: ConstantT
 
 def evaluate(equation: core.JaxprEqn, operands: Sequence[Tagged]) -> list[Any]:
     """The plain results of one equation."""
-    primitive = equation.primitive
-    results = primitive.bind(*(x.value for x in operands), **primitive.get_bind_params(equation.params))
-    if primitive.name in _COSTLY:
-        return [jax.lax.optimization_barrier(results)]
+    primitive, values = equation.primitive, [x.value for x in operands]
+    if primitive.name in _QUARTERS and is_real(values[0]):
+        # XLA takes these for cheap, and would compute one that all lanes share again in each lane.
+        return [materialised(sine(values[0], _QUARTERS[primitive.name]))]
+    results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 
@@ -52,13 +55,12 @@ def is_real(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def depends(function: Callable[..., Any], args: Sequence[Any], marked: Sequence[bool]) -> bool:
-    """Whether any result of `function` may depend on the marked ones among its array arguments."""
+def arguments_used(function: Callable[..., object], *args: jax.ShapeDtypeStruct) -> frozenset[int]:
+    """The places of the arguments on which a result of `function` may depend."""
 
     def spread(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
-        return [Tagged(None, any(x.tag for x in operands))] * len(equation.outvars)
+        return [Tagged(None, frozenset().union(*(x.tag for x in operands)))] * len(equation.outvars)
 
-    if not any(marked):
-        return False
-    tagged = [Tagged(None, mark) for mark in marked]
-    return any(x.tag for x in interpret(jax.make_jaxpr(function)(*args), tagged, spread, lambda _: False))
+    tagged = [Tagged(None, frozenset([k])) for k in range(len(args))]
+    results = interpret(jax.make_jaxpr(function)(*args), tagged, spread, lambda _: frozenset())
+    return frozenset().union(*(x.tag for x in results))

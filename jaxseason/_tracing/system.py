@@ -6,6 +6,7 @@ values of the parameters, and all models whose equations are the same.
 
 import dataclasses
 import hashlib
+import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -76,7 +77,7 @@ class System:
         return tuple(name for name in self.shapes if name not in self.infected)
 
     def size(self, names: tuple[str, ...]) -> int:
-        return sum(int(np.prod(self.shapes[name])) for name in names)
+        return sum(math.prod(self.shapes[name]) for name in names)
 
     def labels(self, names: tuple[str, ...]) -> list[str]:
         """A name for each entry of these compartments, in order: S, or S[0], S[1], …"""

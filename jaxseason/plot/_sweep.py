@@ -28,7 +28,8 @@ def sweep(
     Args:
         result: What `js.sweep` returned, or a selection from it. Axes of length one do not count.
         ax: The axes to draw on; for three swept axes, one for each panel.
-        variable: What to draw. The default is "r0", or "elasticity" if `wrt` is given.
+        variable: What to draw. The default is "r0", or "elasticity" if `wrt` is given. Others are
+            "growth_rate", "r0_averaged", "gradient" and "error".
         wrt: The parameter whose "gradient" or "elasticity" to draw.
         averaged: Also draw the averaged R0: its curve, or the line where it is 1.
 
@@ -73,6 +74,10 @@ def _default_variable(result: xr.Dataset, wrt: str | None) -> str:
 def _require_variable(result: xr.Dataset, name: str) -> None:
     if name in ("gradient", "elasticity") and name not in result:
         raise ModelError(f"This sweep has no {name}. Run it again with gradients=, or --gradients.")
+    if name == "growth_rate" and name not in result:
+        raise ModelError(
+            "This sweep has no growth rate. Run it again with growth_rate=True, or --growth-rate."
+        )
     require_known("variable", [name], [str(key) for key in result if result[key].dtype.kind in "biuf"])
 
 

@@ -1,6 +1,5 @@
 """`make demo`'s command, in a process of its own and with the compiler's usual options."""
 
-import os
 import subprocess
 import sys
 
@@ -15,8 +14,8 @@ from benchmarks.references import exact_r0
 def test_the_demo_agrees_with_scipy(tmp_path):
     axes = "--vary alpha_n=0.1:0.9:200 --vary d_v=0.03:0.12:200"
     arguments = f"sweep malaria_immunity:persistence {axes} -o demo.nc --plot demo.png".split()
-    command, environment = [sys.executable, "-m", "jaxseason", *arguments], os.environ | dict(XLA_FLAGS="")
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    command = [sys.executable, "-m", "jaxseason", *arguments]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "") and "0 flagged" in done.stdout
     assert matplotlib.image.imread(tmp_path / "demo.png").shape[1] > 1000
     result, params = js.load(tmp_path / "demo.nc"), js.catalogue.load("malaria_immunity:persistence").params

@@ -1,13 +1,16 @@
 """Blocks, several devices, too little memory, and float32."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
 from command_line import refusal
-from tiny_model import EXACT, GRID, MODEL, in_subprocess, shared_cache
+from tiny_model import EXACT, GRID, MODEL, in_subprocess
 
 import jaxseason as js
-from jaxseason._execution import engine
+from jaxseason._execution import executor
+from jaxseason._execution.devices import require_float64
 from jaxseason._execution.widths import block_widths
 from jaxseason._tracing.system import bind
 
@@ -17,18 +20,18 @@ needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
 pytestmark = pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
 
 ON_THREE_DEVICES = """
-from jaxseason._execution import engine
-compiled, used = engine.compiled, set()
+from jaxseason._execution import executor
+compiled, used = executor.compiled, set()
 
 def watched(*args):
+    call, structure = compiled(*args)
     def kernel(*inputs):
-        result = compiled(*args)(*inputs)
-        used.update(jax.tree.leaves(result)[0].devices())
+        result = call(*inputs)
+        used.update(result[0].devices())
         return result
-    compiled(*args)
-    return kernel
+    return kernel, structure
 
-engine.compiled = watched
+executor.compiled = watched
 np.save(sys.argv[1], js.sweep(MODEL, GRID, device="cpu").r0)
 print(len(used))
 """
@@ -36,8 +39,7 @@ print(len(used))
 
 @pytest.fixture(scope="module")
 def usual():
-    with shared_cache():
-        return js.sweep(MODEL, GRID, device="cpu")
+    return js.sweep(MODEL, GRID, device="cpu")
 
 
 @pytest.fixture
@@ -48,12 +50,12 @@ def memory_for(monkeypatch):
         def fail(*_):
             raise jax.errors.JaxRuntimeError(message)
 
-        def compiled(kernel, layout, width, *rest, real=engine.compiled):
-            tried.add(width)
-            return fail if width > lanes else real(kernel, layout, width, *rest)
+        def compiled(signature, device, real=executor.compiled):
+            tried.add(signature.width)
+            return (fail, None) if signature.width > lanes else real(signature, device)
 
         tried = set()
-        monkeypatch.setattr(engine, "compiled", compiled)
+        monkeypatch.setattr(executor, "compiled", compiled)
         return tried
 
     return limit
@@ -97,8 +99,16 @@ def test_blocks_are_larger_on_a_gpu_and_smaller_for_a_large_model():
         return dict(S=1 - y.S, I=-0.5 * y.I), dict(I=0.5 * y.I)
 
     small, large = (bind(js.Model(field, dict(S=1.0, I=np.zeros(n)), "I", {}, 1.0))[0] for n in (2, 32))
-    on_cpu, on_gpu = ([block_widths(system, kind)[0] for system in (large, small)] for kind in ("cpu", "gpu"))
+    on_cpu, on_gpu = (
+        [block_widths(system, kind, 10**6)[0] for system in (large, small)] for kind in ("cpu", "gpu")
+    )
     assert on_cpu[0] < on_cpu[1] < on_gpu[0] < on_gpu[1]
+    assert max(block_widths(small, "gpu", 100)) == 128
+
+
+def test_a_device_without_float64_is_named():
+    with pytest.raises(js.ModelError, match=r"METAL device cannot compute in float64.*precision='float32'"):
+        require_float64(types.SimpleNamespace(platform="METAL"))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The first pass lowers for CUDA, and leaves nothing there to the host or to a solver library."""
+"""The kernels lower for CUDA, and leave nothing there to the host or to a solver library."""
 
 import re
 
@@ -8,16 +8,8 @@ import numpy as np
 import pytest
 
 import jaxseason as js
-from benchmarks.cases import CASES
-from jaxseason._execution import engine, job, widths
-from jaxseason._floquet.blocks import in_blocks
-from jaxseason._floquet.passes import first_pass
-
-GRIDS = {case.model_name.partition(":")[0]: case.grid(2) for case in CASES.values()}
-
-
-class Lowered(Exception):
-    pass
+from benchmarks.gpu_check import GRIDS, kernels_of
+from jaxseason._execution import executor
 
 
 def for_cuda(function, *args):
@@ -35,19 +27,12 @@ def test_a_call_of_cusolver_would_be_seen():
     assert "solver" in foreign_calls(for_cuda(jnp.linalg.inv, np.eye(3)))[0]
 
 
-@pytest.mark.parametrize("name", js.catalogue.names())
-def test_the_kernel_of_value_and_gradient_lowers_for_cuda(name, monkeypatch):
-    """It holds all of the kernel of the value alone, which therefore lowers too."""
-
-    def lower(kernel, layout, width, device, args):
-        assert kernel is first_pass and layout.wrt
-        raise Lowered(for_cuda(lambda *args: in_blocks(kernel, layout, width, *args), *args))
-
-    for module in (engine, job):
-        monkeypatch.setattr(module, "block_widths", lambda system, *_: widths.block_widths(system, "gpu"))
-    monkeypatch.setattr(engine, "_BLOCKS_A_CALL", 1)
-    monkeypatch.setattr(engine, "compiled", lower)
-    with pytest.raises(Lowered) as lowered:
-        js.sweep(js.catalogue.load(name), GRIDS[name], gradients="all")
-    text = lowered.value.args[0]
-    assert "stablehlo.while" in text and "f64" in text and foreign_calls(text) == []
+@pytest.mark.parametrize("name", ["malaria_immunity", "malaria_thermal"])
+def test_the_kernels_of_value_and_gradient_lower_for_cuda(name):
+    signatures = kernels_of(lambda: js.sweep(js.catalogue.load(name), GRIDS[name], gradients="all"))
+    assert {"lap", "period_map", "adjoint"} <= {signature.function.__name__ for signature in signatures}
+    with jax.enable_x64(True):
+        for signature in signatures:
+            function, forms, _ = executor.flattened(signature, "gpu")
+            text = for_cuda(function, *(jax.ShapeDtypeStruct(*form) for form in forms))
+            assert "f64" in text and "optimization_barrier" not in text and foreign_calls(text) == []

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from tiny_model import EXACT, GRID, MODEL, field, in_subprocess, shared_cache
+from tiny_model import EXACT, GRID, MODEL, field, in_subprocess
 
 import jaxseason as js
 from jaxseason._execution.chunks import Chunks
@@ -39,8 +39,7 @@ js.sweep(MODEL, GRID, store=store)
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     path = tmp_path_factory.mktemp("stores") / "unbroken.zarr"
-    with shared_cache():
-        js.sweep(MODEL, GRID, store=path)
+    js.sweep(MODEL, GRID, store=path)
     return path
 
 

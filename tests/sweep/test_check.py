@@ -58,5 +58,13 @@ def test_no_orbit_is_an_error():
 
 def test_bench_counts_the_points_of_each_pass():
     timing = bench(HOST_VECTOR, dict(scale=[1.0, 2.0, np.nan]))
-    assert [(stage.name, stage.points) for stage in timing.warm] == [("first pass", 3)]
+    assert timing.finished == {"flagged at once": 1, "first pass": 2}
     assert "points a second" in str(timing) and "1 points are flagged" in str(timing)
+
+
+def test_bench_compares_another_device_with_the_cpu(monkeypatch):
+    monkeypatch.setattr("jaxseason._sweep.bench._is_accelerated", lambda: True)
+    timing = bench(HOST_VECTOR, dict(scale=[1.0, 2.0, np.nan]))
+    assert "values differ by at most 0.0e+00, and 0 statuses differ" in str(timing)
+    timing.on_cpu.value[0] *= 1.001
+    assert "at most 1.0e-03" in str(timing) and "more than rtol allows" in str(timing)

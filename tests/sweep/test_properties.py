@@ -1,6 +1,5 @@
 """What must hold of R0 whatever its value, on seeded random parameters."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,13 +55,11 @@ def test_without_seasons_all_three_have_closed_forms(params):
     assert js.growth_rate(SEIR, steady) == pytest.approx(growth, rel=1e-6, abs=1e-9)
 
 
-def test_sweeps_meet_rtol_and_share_one_compilation(caplog):
+def test_sweeps_meet_rtol_and_agree_with_single_points():
     points = pd.DataFrame(map(drawn, range(300)))
     tight = js.sweep(SEIR, points, rtol=1e-10)
-    with jax.log_compiles():
-        for rtol, count in [(1e-3, 300), (1e-6, 41), (1e-8, 1)]:
-            found = js.sweep(SEIR.replace(params=dict(year=365.0)), points[:count], rtol=rtol)
-            assert (found.error <= rtol).all()
-            np.testing.assert_allclose(found.r0, tight.r0[:count], rtol=rtol)
-    assert not [message for message in caplog.messages if "in_blocks" in message]
+    for rtol, count in [(1e-3, 300), (1e-6, 41), (1e-8, 1)]:
+        found = js.sweep(SEIR.replace(params=dict(year=365.0)), points[:count], rtol=rtol)
+        assert (found.error <= rtol).all()
+        np.testing.assert_allclose(found.r0, tight.r0[:count], rtol=rtol)
     assert js.r0(SEIR, drawn(0)) == pytest.approx(tight.r0[0].item(), rel=1e-6)

@@ -72,6 +72,9 @@ def sweep(
     scenarios: Scenarios = None,
     gradients: Gradients = None,
     averaged: Averaged = False,
+    growth_rate: Annotated[
+        bool, typer.Option("--growth-rate", help="Also compute the growth rate, which --plot then draws.")
+    ] = False,
     rtol: Rtol = 1e-6,
     outputs: SweepOutputs,
     hardware: Hardware,
@@ -82,13 +85,16 @@ def sweep(
     outputs.prepare()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
     options |= hardware.options | (dict(store=outputs.store) if outputs.store else {})
+    options |= dict(growth_rate=True) if growth_rate else {}
     with progress_bar("Sweeping") as progress:
         result = js.sweep(subject.model, points, subject.params, progress=progress, **options)
     outputs.save(result)
     if not (outputs.output or outputs.store or outputs.plot):
         _print_points(result)
     print(summary(result), flush=True)
-    outputs.draw(lambda: js.plot.sweep(result, averaged=averaged))
+    outputs.draw(
+        lambda: js.plot.sweep(result, variable="growth_rate" if growth_rate else None, averaged=averaged)
+    )
 
 
 def _points(vary: list[str] | None, scenarios: Path | None, outputs: SweepOutputs) -> Any:

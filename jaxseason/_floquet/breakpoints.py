@@ -1,44 +1,81 @@
-"""Where one point's field jumps or kinks within a period, and how fine its smooth features are."""
+"""The breakpoints at which a field jumps or kinks within a period, and how fine its smooth parts are."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
 from jaxseason._floquet import lanes
-from jaxseason._tracing.signals import Signals, signals, signature
+from jaxseason._floquet.batch import Batch, Code, Static, kernel
+from jaxseason._floquet.loops import Shared, choose, take, unshared
+from jaxseason._floquet.shapes import Array, Edges, Integers, Mask, Reals, Scalar
+from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.interpreter import arguments_used
+from jaxseason._tracing.switches import Roughness, roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
 
 SAMPLES = 1024  # so that a feature a thousandth of the period wide holds at least one
-MOST_UNDECLARED = 1100
+_MOST_UNDECLARED = 1100
+_USUAL_ROOM = 24  # for undeclared breakpoints, where each lane needs its own list
 _WIDTHS_PER_STEP = 4.0
 
 
-class Survey(NamedTuple):
-    edges: Array  # 0, the times at which the field is not smooth, then the period repeated
-    segments: Array  # the number of smooth pieces
-    complete: Array  # false if there were more edges than room
-    longest_step: Array  # whose nodes still see the narrowest smooth feature
+class Breakpoints(NamedTuple):
+    edges: Edges | Shared[Edges]  # 0, the times at which the field is not smooth, then the period repeated
+    pieces: Integers  # the number of smooth ones
+    complete: Mask  # false if there were more edges than room
+    longest_step: Reals  # whose nodes still see the narrowest smooth feature
 
 
-def survey(system: System, inputs: Inputs, room: int = MOST_UNDECLARED) -> Survey:
-    """Find the declared jumps, and up to `room` others. Nothing here is differentiated."""
-    inputs = lax.stop_gradient(inputs)
+def breakpoints(batch: Batch, roomy: bool) -> Breakpoints:
+    """Searched once for each distinct value of the parameters that shape the seasons."""
+    fewer, _, copies = batch.distinct(seasonal_leaves(batch.code))
+    room = _MOST_UNDECLARED if roomy or not fewer.swept else _USUAL_ROOM
+    found = _search(fewer.narrowed(), Static(room))
+    edges = unshared(found.edges)
+    # With one list of edges the lanes share their times, and all that depends on time alone.
+    if not fewer.swept or (
+        batch.xp is np and (edges == edges[:, :1])[:, edges[-1] > 0].all() and edges[-1, 0] > 0
+    ):
+        found = found._replace(edges=Shared(edges[:, :1]))
+    return take(found, copies)
+
+
+@functools.lru_cache(maxsize=256)
+def seasonal_leaves(code: Code) -> frozenset[int]:
+    """The leaves on which the breakpoints depend."""
+
+    def seasons(*leaves: Array) -> object:
+        inputs = code.inputs(leaves)
+        period = code.system.period(inputs)
+        return period, _sample(code.system, inputs, period)
+
+    return arguments_used(seasons, *code.leaves)
+
+
+@kernel
+def _search(batch: Batch, room: Static[int]) -> Breakpoints:
+    return batch.map(functools.partial(_search_one, batch.system, room.value))
+
+
+def _search_one(system: System, room: int, inputs: Inputs) -> Breakpoints:
+    """The declared jumps, and up to `room` others."""
     period = system.period(inputs)
     times = (jnp.arange(SAMPLES) + 0.382) / SAMPLES * period
-    marks, curves = lanes.materialised(jax.vmap(lambda t: sample(system, inputs, t))(times))
+    marks, curves = materialised(jax.vmap(lambda t: _sample(system, inputs, t))(times))
     longest_step = _WIDTHS_PER_STEP * period / SAMPLES / jnp.sqrt(_sharpness(curves, marks))
-    if not timed_signals(system, inputs, times[0]).timed:
-        return Survey(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)
-    capacity = system.jumps(inputs).size + room + 1
-    edges, segments, complete = _walk(system, inputs, times, marks, capacity)
-    return Survey(edges, segments, complete, longest_step)
+    if not _timed_roughness(system, inputs, times[0]).timed:
+        return Breakpoints(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)
+    edges, pieces, complete = _walk(system, inputs, times, marks, system.jumps(inputs).size + room + 1)
+    return Breakpoints(edges, pieces, complete, longest_step)
 
 
-def margin(period: Array) -> Array:
+def margin(period: Reals) -> Reals:
     """How far from an edge the field is surely on one side of it."""
-    return (256 if period.dtype == jnp.float64 else 8) * lanes.epsilon(period) * period
+    return (256 if lanes.in_float64() else 8) * lanes.epsilon() * period
 
 
 def ordinary_state(system: System, inputs: Inputs) -> State:
@@ -49,14 +86,14 @@ def ordinary_state(system: System, inputs: Inputs) -> State:
     return {name: y * (0.9 - 0.3 * (0.618 * k % 1)) + filler for k, (name, y) in enumerate(state.items())}
 
 
-def timed_signals(system: System, inputs: Inputs, t: Array) -> Signals:
-    return signals(system, inputs, t, ordinary_state(system, inputs))
+def _timed_roughness(system: System, inputs: Inputs, t: Scalar) -> Roughness:
+    return roughness(system, inputs, t, ordinary_state(system, inputs))
 
 
 @jax.jit(static_argnums=0)
-def sample(system: System, inputs: Inputs, t: Array) -> tuple[Array, list[Array]]:
-    """All that the survey reads of the field at one time."""
-    found = timed_signals(system, inputs, t)
+def _sample(system: System, inputs: Inputs, t: Array) -> tuple[Array, list[Array]]:
+    """All that the search reads of the field at one time."""
+    found = _timed_roughness(system, inputs, t)
     return signature(found.timed), found.curves
 
 
@@ -70,7 +107,7 @@ def _sharpness(curves: list[Array], marks: Array) -> Array:
         top, bottom = jnp.where(finite, values, -jnp.inf).max(0), jnp.where(finite, values, jnp.inf).min(0)
         bend = jnp.abs(values[:-2] - 2 * values[1:-1] + values[2:])
         bend = jnp.where(smooth & jnp.isfinite(bend), bend, 0.0).max(0)
-        noise = 16 * lanes.epsilon(values) * jnp.maximum(jnp.abs(top), jnp.abs(bottom))
+        noise = 16 * lanes.epsilon() * jnp.maximum(jnp.abs(top), jnp.abs(bottom))
         sharpest = jnp.maximum(sharpest, jnp.where(bend > noise, bend / (top - bottom), 0.0).max(initial=0))
     return sharpest
 
@@ -81,7 +118,7 @@ def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: 
     near = margin(period)
 
     def mark(t: Array) -> Array:
-        return sample(system, inputs, t)[0]
+        return _sample(system, inputs, t)[0]
 
     def next_edge(state: tuple) -> tuple:
         edges, count, edge = state
@@ -90,7 +127,7 @@ def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: 
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            return lanes.choose(mark(middle) == here, (middle, ends[1]), (ends[0], middle))
+            return choose(mark(middle) == here, (middle, ends[1]), (ends[0], middle))
 
         ends = jnp.maximum(start, differing - period / SAMPLES), differing
         _, found = lax.fori_loop(0, jnp.finfo(period.dtype).nmant - 8, halve, ends)
@@ -107,7 +144,7 @@ def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: 
 
 def gaps(system: System, inputs: Inputs, t: Array) -> Array:
     """For each switch that may make the field jump, a number that passes through 0 when it does."""
-    switches = timed_signals(system, inputs, t).timed
+    switches = _timed_roughness(system, inputs, t).timed
     parts = [s.gap.ravel() for s in switches if s.gap is not None and not s.continuous]
     return jnp.concatenate([jnp.zeros(0), *parts])
 

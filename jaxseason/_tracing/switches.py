@@ -22,7 +22,7 @@ _PIECEWISE_LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy", "select_n"),
     *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "concatenate", "stack", "pad"),
     *("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "stop_gradient"),
-    *("max", "min", "abs", "sign", "clamp", "rem", "split", "unstack", "tile", *_ROUNDINGS),
+    *("max", "min", "abs", "sign", "clamp", "rem", "split", "unstack", "tile", "fence", *_ROUNDINGS),
 }
 _CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr"}
 _HIGHEST_TAME_DEGREE = 8
@@ -34,7 +34,7 @@ class Switch(NamedTuple):
     continuous: bool = False  # the field may kink here, but cannot jump
 
 
-class Signals(NamedTuple):
+class Roughness(NamedTuple):
     timed: list[Switch]  # switches that time alone moves, and the declared jumps
     gated: list[Switch]  # switches that the state moves
     curves: list[Array]
@@ -45,14 +45,14 @@ class _Tag(NamedTuple):
     stateful: bool = False
 
 
-def signals(system: System, inputs: Inputs, t: Array, y: State) -> Signals:
+def roughness(system: System, inputs: Inputs, t: Array, y: State) -> Roughness:
     """The switches and curves of one point's field."""
-    found = Signals([], [], [])
+    found = Roughness([], [], [])
     closed = jax.make_jaxpr(system.rates)(t, y, inputs)
     args = [Tagged(t, _Tag(degree=1))]
     args += [Tagged(x, _Tag(stateful=True)) for x in jax.tree.leaves(y)]
     args += [Tagged(x, _Tag()) for x in jax.tree.leaves(inputs)]
-    _listen(found, closed, args)
+    _read(found, closed, args)
     if (jumps := system.jumps(inputs)).size:
         turns = (t - jumps) / system.period(inputs)
         found.timed.append(Switch(jnp.floor(turns), turns - jnp.round(turns)))
@@ -69,13 +69,13 @@ def signature(switches: list[Switch]) -> Array:
     return total
 
 
-def _listen(found: Signals, closed: Any, args: list[Tagged]) -> list[Tagged]:
+def _read(found: Roughness, closed: Any, args: list[Tagged]) -> list[Tagged]:
     def rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
         name = equation.primitive.name
         if name in _CALLS:
-            return _listen(found, equation.params[_CALLS[name]], operands)
+            return _read(found, equation.params[_CALLS[name]], operands)
         if name == "cond":
-            cases = [_listen(found, branch, operands[1:]) for branch in equation.params["branches"]]
+            cases = [_read(found, branch, operands[1:]) for branch in equation.params["branches"]]
             return [_selected(operands[0], options) for options in zip(*cases, strict=True)]
         return [_noted(found, equation, operands, value) for value in evaluate(equation, operands)]
 
@@ -90,7 +90,7 @@ def _joined(operands: list[Tagged]) -> _Tag:
     return _Tag(max((x.tag.degree for x in operands), default=0), any(x.tag.stateful for x in operands))
 
 
-def _noted(found: Signals, equation: core.JaxprEqn, operands: list[Tagged], value: Array) -> Tagged:
+def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], value: Array) -> Tagged:
     tag = _joined(operands)
     if any(is_real(x.value) and x.tag != _Tag() for x in operands):
         switches = _switches(equation.primitive.name, [x.value for x in operands], value)

@@ -1,0 +1,187 @@
+"""Compiling kernels, and running them on any number of lanes, one block of a fixed width at a time."""
+
+import dataclasses
+import functools
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseason._execution.devices import compiler_options
+from jaxseason._floquet.batch import BUSY, Batch, Code
+from jaxseason._floquet.loops import Shared, is_shared
+from jaxseason._floquet.shapes import host
+from jaxseason._model.precision import working_dtype
+from jaxseason._tracing.system import Inputs, System
+
+Result = TypeVar("Result")
+Forms = tuple[tuple[tuple[int, ...], np.dtype], ...]
+Kernel = tuple[Callable[..., list[jax.Array]], jax.tree_util.PyTreeDef]  # and the structure of its results
+
+_COSTLY_WIDTH = 128
+_COMPILING = threading.Lock()
+_seconds_compiling = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """The `Executor` of a call from plain Python. It takes NumPy arrays, and gives them."""
+
+    device: jax.Device
+    width: int
+    narrow_width: int
+    busy_width: int  # for the kernel in which most time goes
+
+    @property
+    def platform(self) -> str:
+        return self.device.platform
+
+    def narrowed(self) -> "Blocks":
+        return dataclasses.replace(self, width=self.narrow_width)
+
+    def for_costly_lanes(self) -> "Blocks":
+        """Spare lanes now cost more than a block's fixed cost does."""
+        width = min(self.width, _COSTLY_WIDTH) if self.platform == "cpu" else self.width
+        return dataclasses.replace(self, width=width, busy_width=width)
+
+    def __call__(self, function: Callable[..., Result], batch: Batch, *args: object) -> Result:
+        count, dtype = batch.lanes, working_dtype()
+        width = (self.busy_width if function in BUSY else self.width) if batch.swept else count
+        leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
+        shared, shared_structure = jax.tree.flatten([x if is_shared(x) else None for x in leaves])
+        shared = [_in_precision(np.asarray(x), dtype) for x in shared]
+        arrays = [_padded(_in_precision(x, dtype), -count % width) for x in leaves if not is_shared(x)]
+        forms = [(x.shape, x.dtype) for x in shared] + [((*x.shape[:-1], width), x.dtype) for x in arrays]
+        signature = Signature(
+            function, batch.code, batch.swept, width, structure, shared_structure, tuple(forms)
+        )
+        call, results = compiled(signature, self.device)
+        fixed = *batch.first.value, *shared
+        blocks = [call(*fixed, *(x[..., k : k + width] for x in arrays)) for k in range(0, count, width)]
+        return results.unflatten([_joined(parts, count) for parts in zip(*blocks, strict=True)])
+
+
+class Signature(NamedTuple):
+    """All that a compiled kernel depends on. It holds no value, tolerance or number of points."""
+
+    function: Callable[..., object]
+    code: Code | None
+    swept: tuple[int, ...]
+    width: int
+    structure: jax.tree_util.PyTreeDef  # of the swept leaves and the arguments, with each `Shared` as a leaf
+    shared_structure: jax.tree_util.PyTreeDef
+    forms: Forms  # of the shared arrays, and then of those with lanes
+
+
+def batch_of(system: System, inputs: Inputs, swept: Sequence[int], count: int, executor: Blocks) -> Batch:
+    """The leaves `swept` of the inputs have a last axis of `count` points."""
+    leaves, structure = jax.tree.flatten(inputs)
+    first = [np.asarray(x)[..., 0] if k in swept else np.asarray(x) for k, x in enumerate(leaves)]
+    on_device = tuple(
+        jax.device_put(x, executor.device)
+        if x.ndim
+        else _scalar_on(executor.device, x.tobytes(), x.dtype, working_dtype())
+        for x in first
+    )
+    code = Code(system, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in on_device))
+    values = tuple(host.asarray(leaves[k]) for k in swept)
+    return Batch(code, executor, tuple(swept), Shared(on_device), values, host.arange(count))
+
+
+@functools.lru_cache(maxsize=512)
+def _scalar_on(device: jax.Device, value: bytes, dtype: np.dtype, _precision: np.dtype) -> jax.Array:
+    """Most parameters stay the same from call to call, and sending them is much of a small call's time."""
+    return jax.device_put(np.frombuffer(value, dtype)[0], device)
+
+
+def seconds_compiling() -> float:
+    """In this process so far."""
+    return _seconds_compiling
+
+
+def compiled(signature: Signature, device: jax.Device) -> Kernel:
+    """Threads that want the same kernel wait for one compilation."""
+    with _COMPILING:
+        return _compile(signature, device)
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile(signature: Signature, device: jax.Device) -> Kernel:
+    global _seconds_compiling
+    start = time.perf_counter()
+    lowered, results = lower(signature, device)
+    entries = signature.code.system.size(tuple(signature.code.system.shapes)) if signature.code else 1
+    options = compiler_options(device, entries, signature.width, signature.function in BUSY)
+    call = lowered.compile(options)  # type: ignore[arg-type]
+    _seconds_compiling += time.perf_counter() - start
+    return call, results
+
+
+def lower(signature: Signature, device: jax.Device) -> tuple[jax.stages.Lowered, jax.tree_util.PyTreeDef]:
+    """The kernel, and the structure of its results."""
+    function, forms, results = flattened(signature, device.platform)
+    sharding = jax.sharding.make_single_device_sharding(device)
+    return jax.jit(function).lower(
+        *(jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
+    ), results[0]
+
+
+def flattened(signature: Signature, platform: str) -> tuple[Callable[..., list[jax.Array]], Forms, list]:
+    """The kernel as a function of flat arrays, their forms, and a list to which it adds its results' tree."""
+    function, code, swept, width, structure, shared_structure, forms = signature
+    first, results = code.leaves if code else (), []
+
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        rest = iter(arrays[len(first) :])
+        shared = shared_structure.unflatten([next(rest) for _ in range(shared_structure.num_leaves)])
+        values, args = structure.unflatten([next(rest) if x is None else x for x in shared])
+        executor = Inline(platform, width, width)
+        batch = Batch(code, executor, swept, Shared(arrays[: len(first)]), values, jnp.arange(width))  # type: ignore[arg-type]
+        leaves, tree = jax.tree.flatten(function(batch, *args))
+        results.append(tree)
+        return leaves
+
+    flat.__name__ = function.__name__
+    return flat, (*((x.shape, x.dtype) for x in first), *forms), results
+
+
+@dataclasses.dataclass(frozen=True)
+class Inline:
+    """The `Executor` under a trace, where a kernel becomes part of the caller's program."""
+
+    platform: str
+    width: int
+    narrow_width: int
+
+    def for_costly_lanes(self) -> "Inline":
+        return self
+
+    def narrowed(self) -> "Inline":
+        return dataclasses.replace(self, width=self.narrow_width)
+
+    def __call__(self, function: Callable[..., Result], batch: Batch, *args: object) -> Result:
+        return jax.jit(function)(batch, *args)
+
+
+def _in_precision(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if array.dtype.kind == "f":
+        return array.astype(dtype, copy=False)
+    return (
+        array.astype(f"i{dtype.itemsize}", copy=False)
+        if array.dtype.kind == "i" and array.itemsize > 2
+        else array
+    )
+
+
+def _padded(array: np.ndarray, extra: int) -> np.ndarray:
+    """Spare lanes repeat the last one, so they hold up no loop."""
+    return np.concatenate([array, array[..., -1:].repeat(extra, -1)], axis=-1) if extra else array
+
+
+def _joined(blocks: Sequence[jax.Array], count: int) -> np.ndarray:
+    whole = np.concatenate([np.asarray(x) for x in blocks], -1) if len(blocks) > 1 else np.asarray(blocks[0])
+    return whole[..., :count]

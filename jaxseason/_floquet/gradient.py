@@ -1,0 +1,141 @@
+"""Gradients by implicit differentiation: of the root through the Perron vectors, and of the orbit.
+
+A backward lap gives the change of ln ρ with every parameter and with the orbit's starting point. A second
+one, from the orbit's periodic condition, turns the latter into changes with the parameters too.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxseason._floquet import lanes, linearised, strains
+from jaxseason._floquet.adjoint import Cotangent, Objective
+from jaxseason._floquet.batch import Batch, Static, kernel
+from jaxseason._floquet.loops import choose, iterate, namespace
+from jaxseason._floquet.mesh import Mesh
+from jaxseason._floquet.orbit import Orbit
+from jaxseason._floquet.problem import Problem, starting_state
+from jaxseason._floquet.quantities import Estimate
+from jaxseason._floquet.request import Quantity, Request
+from jaxseason._floquet.shapes import Index, Mask, Reals, Slopes, Vector
+
+Adjoint = Callable[..., Cotangent]
+
+_SLOW = 1e-15  # a pace at which only the means of F and V matter
+
+
+class Gradient(NamedTuple):
+    slopes: Slopes
+    closing: Vector  # the periodic cotangent of the orbit
+
+
+class _Laps(NamedTuple):
+    direct: Vector  # the cotangent of y at t = 0, before the orbit is closed
+    slopes: Slopes
+    infection: Reals
+
+
+def gradient(
+    request: Request,
+    adjoint: Adjoint,
+    problem: Problem,
+    mesh: Mesh,
+    orbit: Orbit,
+    found: Estimate,
+    wanted: Mask,
+) -> Gradient:
+    """Each lane's derivative of its value by the leaves `request.wrt`."""
+    batch, xp, quantity = problem.batch, problem.batch.xp, request.quantity
+    seasonal, size = linearised.is_seasonal(batch), len(found.means.transfer)
+    zero = (found.value == 0) & (quantity is not Quantity.GROWTH)
+    y, response = nudged(problem, orbit)
+
+    def one_lap(context: tuple, last: _Laps, _: Mask, column: Index) -> tuple[_Laps, Mask]:
+        batch, mesh, period, y, response, found, zero = context
+        columns = xp.where(zero, size, 1)
+        periodic = column == columns
+        closing = periodic * lanes.apply(lanes.transposed(response), last.direct)
+        aim = _objective(quantity, period, found, zero, column)
+        back = adjoint(batch, mesh, Static(request.wrt), aim, y, closing)
+        laps = _Laps(
+            last.direct + ~periodic * back.y, _plus(last.slopes, back.slopes), last.infection + back.infection
+        )
+        return laps, column + 1 < columns + seasonal
+
+    slopes = tuple(xp.zeros((*batch.code.leaves[k].shape, batch.lanes)) for k in request.wrt)
+    context = batch, mesh, problem.period, y, response, found, zero
+    laps = iterate(one_lap, context, _Laps(xp.zeros_like(y), slopes, xp.zeros(batch.lanes)), wanted)
+    stretch = -found.value if quantity is Quantity.GROWTH else xp.zeros(batch.lanes)
+    slopes = _plus(laps.slopes, outside_laps(request, problem, orbit, laps.direct, stretch))
+    if quantity is Quantity.GROWTH:
+        scale = 1 / problem.period
+    else:
+        scale = found.value / (
+            laps.infection * _objective(quantity, problem.period, found, zero, 0).infection
+        )
+    # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
+    slopes = tuple(xp.where(zero, xp.where(x == 0, 0.0, xp.nan), scale * x) for x in slopes)
+    slopes = tuple(xp.where(found.means.jumping | ~xp.isfinite(x), xp.nan, x) for x in slopes)
+    return Gradient(slopes, seasonal * lanes.apply(lanes.transposed(response), laps.direct))
+
+
+def nudged(problem: Problem, orbit: Orbit) -> tuple[Vector, jax.Array]:
+    """The orbit's start and response as the gradient must see them.
+
+    Where the parameters decide how a closed population shares itself out, the start's distance from the orbit
+    acts as a faint, lasting push, which the conserved directions gather for a long time.
+    """
+    horizon = lanes.epsilon() ** -0.45 * (1.0 if linearised.is_seasonal(problem.batch) else problem.period)
+    response = orbit.damped_response
+    y = orbit.y + orbit.closed * lanes.apply(response, problem.start - orbit.y) / horizon
+    return y, response + horizon * orbit.memory
+
+
+def outside_laps(request: Request, problem: Problem, orbit: Orbit, direct: Vector, stretch: Reals) -> Slopes:
+    """What the parameters do through the initial state, an equilibrium, and the period's length."""
+    y, response = nudged(problem, orbit)
+    of_start, of_rates = (lanes.apply(lanes.transposed(m), direct) for m in (orbit.memory, response))
+    return _pull_back(problem.batch, Static(request.wrt), problem.period, y, of_start, of_rates, stretch)
+
+
+@kernel
+def _pull_back(
+    batch: Batch,
+    wrt: Static[tuple[int, ...]],
+    period: Reals,
+    y: Vector,
+    of_start: Vector,
+    of_rates: Vector,
+    of_period: Reals,
+) -> Slopes:
+    system, start = batch.system, functools.partial(starting_state, batch.system, 0.0)
+    cotangent = linearised.parted(system, system.uninfected, of_start), of_period
+    slopes = batch.pull_back(
+        lambda inputs, _: (start(inputs), system.period(inputs)), wrt.value, cotangent, period
+    )[0]
+    if len(y) and not linearised.is_seasonal(batch):
+        return _plus(slopes, linearised.pull_back_drift(batch, wrt.value, period / 2, y, of_rates))
+    return slopes
+
+
+def _objective(
+    quantity: Quantity, period: Reals, found: Estimate, zero: Mask, column: Index | int
+) -> Objective:
+    """Where R0 is 0, the objective is the new infections, from one compartment, that would close a cycle."""
+    xp, perron, averaged = namespace(period), found.spectrum.perron, quantity is Quantity.AVERAGED
+    one = xp.ones_like(period)
+    pace = _SLOW * one if averaged else one
+    infection = pace if quantity is Quantity.GROWTH else pace / found.value
+    usual = Objective(infection, pace, perron.left * (column == 0), perron.right, period, zero | averaged)
+    if xp is not jnp and not zero.any():
+        return usual
+    right = (xp.arange(len(usual.right)) == column)[:, None] * one
+    upstream = lanes.apply(lanes.transposed(strains.reach_of(*found.means[:2])), right)
+    return choose(zero, Objective(_SLOW * one, 0 * one, upstream, right, period, zero), usual)
+
+
+def _plus(a: Slopes, b: Slopes) -> Slopes:
+    return tuple(x + y for x, y in zip(a, b, strict=True))

@@ -1,0 +1,216 @@
+"""Solving a grid from coarse to fine, each point from a guess that the points of the last grid give."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax
+
+from jaxseason._floquet import passes, scattered
+from jaxseason._floquet.breakpoints import seasonal_leaves
+from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, guess_from
+from jaxseason._floquet.interpolation import Stencils, interpolated, largest_nearby, nested_grids, stencils
+from jaxseason._floquet.loops import Shared, is_shared, put, take, unshared
+from jaxseason._floquet.mesh import EvenMesh, even_mesh
+from jaxseason._floquet.problem import Problem
+from jaxseason._floquet.refinement import GAIN
+from jaxseason._floquet.scattered import Work, pieces_of
+from jaxseason._floquet.shapes import Array, host
+from jaxseason._model.status import Status
+
+_WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
+_SMALLEST_FAMILY = 128
+_MESH_SHARE = 0.6  # of rtol, for the mesh's error. The rest is for the departure from the guess
+_NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others are guessed
+
+
+def solve_grid(work: Work, shape: Sequence[int]) -> None:
+    """The first pass over points that fill this shape, in C order."""
+    batch, needed = work.problem.batch, passes.steps_needed(work.problem)
+    coordinates, tried = _coordinates(batch.values, shape), host.zeros(len(needed), bool)
+    seasonal = _coordinates(
+        [x for k, x in zip(batch.swept, batch.values, strict=True) if k in seasonal_leaves(batch.code)], shape
+    )
+    # Along a parameter of the seasons kinks come and go, and R0 is not smooth there.
+    grids = nested_grids(shape, sorted(coordinates, key=lambda k: k not in seasonal))
+    for joining in _families(work, needed) if len(grids) > 1 else ():
+        grid = _Grid(work, tuple(shape), _common_counts(work, needed, joining), joining, tried)
+        known = grid.coarsest(grids[0])
+        for coarse, fine in itertools.pairwise(grids):
+            place = next(k for k in coordinates if len(coarse[k]) < len(fine[k]))
+            along = stencils(coordinates[place][coarse[place]], coordinates[place][fine[place]])
+            known = grid.finer(known, coarse, fine, place, along, last=fine is grids[-1])
+    scattered.first_pass(work, host.flatnonzero(~tried))
+
+
+def _families(work: Work, needed: Array) -> Iterator[Array]:
+    """Masks of the points that can share meshes: they have as many smooth pieces, and like needs."""
+    pieces = host.where(host.isfinite(needed), work.problem.breakpoints.pieces, 0)
+    for count in host.flatnonzero(host.bincount(pieces)[1:] >= max(_SMALLEST_FAMILY, len(needed) // 100)) + 1:
+        yield (pieces == count) & (needed <= _WIDEST_NEED * host.median(needed[pieces == count]))
+
+
+def _common_counts(work: Work, needed: Array, joining: Array) -> Array:
+    mesh = even_mesh(work.problem.breakpoints.edges, host.where(joining, needed, host.inf))
+    return unshared(mesh.counts).max(1, keepdims=True)
+
+
+def _coordinates(values: Sequence[Array], shape: Sequence[int]) -> dict[int, Array]:
+    """For each axis along which the values run in order, rising numbers in which they are smooth."""
+    coordinates = {}
+    for place, length in enumerate(shape):
+        line = slice(None), *(slice(None) if k == place else 0 for k in range(len(shape)))
+        lines = host.concatenate([host.zeros((0, length)), *(x.reshape(-1, *shape)[line] for x in values)])
+        moving = lines[(lines != lines[:, :1]).any(1)]
+        steps = host.diff(moving)
+        if len(moving) and ((steps > 0).all(1) | (steps < 0).all(1)).all():
+            geometric = host.allclose(moving[0, 1:] / moving[0, :-1], moving[0, 1] / moving[0, 0])
+            coordinates[place] = (
+                host.arange(float(length)) if geometric else moving[0] * host.sign(steps[0, 0])
+            )
+    return coordinates
+
+
+@dataclasses.dataclass
+class _Grid:
+    """The points that join share their meshes, so their discrete solutions are one smooth function."""
+
+    work: Work
+    shape: tuple[int, ...]
+    counts: Array  # of the first mesh
+    joining: Array
+    tried: Array  # by the first pass
+
+    def coarsest(self, axes: list[Array]) -> Guess:
+        """Solve these points from nothing, and choose the meshes by what they turn out to need."""
+        points = self._numbers(axes)
+        places = host.flatnonzero(self.joining[points])
+        # A family may lie between the nodes.
+        pilots = points[places] if len(places) else host.flatnonzero(self.joining)
+        pilots = _spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
+        found, guess = self._solved(pilots)
+        counts, known = self._enough_for(found), _blank(guess, len(points))
+        if len(places) and (counts == self.counts).all():
+            self._record(pilots, found)
+            put(known, host.searchsorted(points, pilots), guess)
+        self.counts = counts
+        self._from_nothing(points, known)
+        return known
+
+    def finer(
+        self,
+        known: Guess,
+        coarse: list[Array],
+        fine: list[Array],
+        place: int,
+        along: Stencils,
+        last: bool,
+    ) -> Guess:
+        """Confirm what can be. On all but the last grid, solve the rest from nothing on the same meshes."""
+        points, guess = self._numbers(fine), _guessed(known, tuple(map(len, coarse)), place, along)
+        places = host.flatnonzero(self.joining[points] & ~self.tried[points] & host.isfinite(guess.exact.u))
+        # First a sample from all over the grid, to see whether guessing pays here.
+        sample = _spread(places, 2 * self.work.problem.batch.executor.width)
+        if len(places) and self._confirm(points, sample, guess, last) > 0.1:
+            for part in pieces_of(
+                host.setdiff1d(places, sample, assume_unique=True), 2 * self.work.group_size
+            ):
+                self._confirm(points, part, guess, last)
+        if not last:
+            guess.exact.u[~self.joining[points]] = host.nan
+            put(guess, host.searchsorted(points, self._numbers(coarse)), known)
+            self._from_nothing(points, guess)
+        return guess
+
+    def _confirm(self, points: Array, places: Array, guess: Guess, last: bool) -> float:
+        """The share that is confirmed. Their guesses are improved in place."""
+        request, chosen = self.work.request, points[places]
+        allowed = request.rtol * (1 if last else _NODE_SHARE)
+        problem = self.work.part(chosen)
+        found = confirm(request, problem, self._first_mesh(problem), take(guess, places), allowed)
+        good = host.flatnonzero(found.result.status == Status.OK)
+        put(self.work.result, chosen[good], take(found.result, good))
+        self.work.report("from neighbours", len(good))
+        self.tried[chosen[good]] = True
+        if not last:
+            put(guess, places[good], take(found.better, good))
+        return len(good) / len(chosen)
+
+    def _from_nothing(self, points: Array, known: Guess) -> None:
+        for part in pieces_of(
+            host.flatnonzero(self.joining[points] & ~self.tried[points]), self.work.group_size
+        ):
+            found, guess = self._solved(points[part])
+            self._record(points[part], found)
+            put(known, part, guess)
+
+    def _solved(self, points: Array) -> tuple[passes.FirstPass, Guess]:
+        request, problem = self.work.request, self.work.part(points)
+        found = passes.first_pass(
+            request,
+            problem,
+            self._first_mesh(problem),
+            by_vectors=self.work.wants_vectors(points),
+            sharp=True,
+        )
+        return found, guess_from(request, problem, *found)
+
+    def _first_mesh(self, problem: Problem) -> EvenMesh:
+        edges = problem.breakpoints.edges
+        return EvenMesh(
+            edges, Shared(self.counts) if is_shared(edges) else self.counts.repeat(problem.batch.lanes, 1)
+        )
+
+    def _record(self, points: Array, found: passes.FirstPass) -> None:
+        self.work.record("first pass", points, found.result)
+        self.tried[points] = True
+
+    def _enough_for(self, found: passes.FirstPass) -> Array:
+        """Counts with which most of these points would be done on the third mesh, with room to spare."""
+        ok, request = (found.result.status == Status.OK) & (found.result.value > 0), self.work.request
+        if not ok.any():
+            return self.counts
+        wish = request.rtol * (0.8 / GAIN if request.wrt else _MESH_SHARE)
+        extra = found.progress.level[ok] - (LEVEL + 1)
+        finer = (
+            host.maximum(found.progress.error[ok] / wish, host.where(extra > 0, 1 / GAIN, 0)) * GAIN**extra
+        )
+        factor = host.quantile(finer, 0.98) ** 0.2
+        return (
+            self.counts
+            if factor <= 1
+            else host.ceil(1.03 * min(factor, _WIDEST_NEED) * self.counts).astype(int)
+        )
+
+    def _numbers(self, axes: list[Array]) -> Array:
+        return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()
+
+
+def _blank(like: Guess, count: int) -> Guess:
+    return jax.tree.map(lambda x: host.full((*x.shape[:-1], count), host.nan), like)
+
+
+def _spread(points: Array, most: int) -> Array:
+    return points[host.linspace(0, len(points) - 1, min(len(points), most)).astype(int)]
+
+
+def _guessed(known: Guess, shape: tuple[int, ...], place: int, along: Stencils) -> Guess:
+    def finer(values: Array) -> Array:
+        rows = values.shape[:-1]
+        if not values.size:
+            return host.zeros((*rows, len(nearest)))
+        return interpolated(values.reshape(-1, *shape), place + 1, along).reshape(*rows, -1)
+
+    usable = host.isfinite(known.exact.u)
+    nearest = host.arange(len(usable)).reshape(shape).take(along.nearest, place).ravel()
+    # Populations span decades, and are smoother as logarithms.
+    positive = (known.exact.y[:, usable] > 0).all(1)[:, None]
+    exact = Exact(
+        *map(finer, known.exact._replace(y=host.where(positive, host.log(known.exact.y), known.exact.y)))
+    )
+    host.exp(exact.y, out=exact.y, where=positive)
+    # A mesh's error can pass through 0 at one node.
+    errors = largest_nearby(
+        host.where(usable, known.rough.mesh_error, host.nan).reshape(shape), place
+    ).ravel()
+    return Guess(exact, take(known.rough._replace(mesh_error=errors), nearest))

@@ -1,0 +1,45 @@
+"""What is asked of the numerics, and what they answer."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import diffrax
+
+from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.shapes import Integers, Mask, Reals, Slopes
+from jaxseason._model.status import Status
+
+
+class Quantity(enum.Enum):
+    R0 = enum.auto()
+    AVERAGED = enum.auto()
+    GROWTH = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    quantity: Quantity
+    rtol: float
+    wrt: tuple[int, ...] = ()  # the leaves to differentiate by
+    solver: diffrax.AbstractSolver | None = None  # in place of the two passes
+    cured: bool = False  # see `pose`
+
+
+class Result(NamedTuple):
+    value: Reals  # NaN unless the status is OK
+    error: Reals
+    status: Integers
+    steps: Integers  # of the last mesh
+    closed: Mask  # the orbit depends on the initial state
+    gradient: Slopes
+
+
+def blank_result(batch: Batch, request: Request, status: Integers) -> Result:
+    xp = batch.xp
+    value, error = xp.full(batch.lanes, xp.nan), xp.full(batch.lanes, xp.nan)
+    return Result(value, error, status + 0, 0 * status, status < Status.OK, blank_slopes(batch, request))
+
+
+def blank_slopes(batch: Batch, request: Request) -> Slopes:
+    return tuple(batch.xp.full((*batch.code.leaves[k].shape, batch.lanes), batch.xp.nan) for k in request.wrt)

@@ -1,0 +1,60 @@
+"""A call compiles only what it needs, and only once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxseason as js
+
+
+def field(t, y, p):
+    new = p.beta * (1 + p.eps * jnp.cos(2 * jnp.pi * t)) * y.S * y.I
+    return dict(S=p.births * (1.25 + jnp.sin(2 * jnp.pi * t)) - y.S, I=new - p.gamma * y.I), dict(I=new)
+
+
+MODEL = js.Model(field, dict(S=1.0, I=0.0), "I", dict(beta=2.0, eps=0.3, gamma=1.5, births=1.0), 1.0)
+
+
+@pytest.fixture
+def compiled_by(caplog):
+    """The names of all that JAX itself says that it compiles, whoever asks."""
+
+    def names(work):
+        caplog.clear()
+        with jax.log_compiles():
+            work()
+        found = [text.split()[1][4:-1] for text in caplog.messages if text.startswith("Compiling jit(")]
+        # Single operations, on which JAX spends no time to speak of, do not count.
+        return sorted(
+            name for name in found if not hasattr(jax.lax, name) and name not in ("<lambda>", "stage")
+        )
+
+    return names
+
+
+def grid(side, *names):
+    return {name: np.linspace(0.2, 0.9, side) for name in names}
+
+
+def test_what_each_call_compiles(compiled_by):
+    assert compiled_by(lambda: js.r0(MODEL)) == ["_probe", "_search", "averages", "lap", "period_map"]
+    assert not compiled_by(lambda: js.r0(MODEL.replace(), dict(beta=5.0, births=3.0), rtol=1e-9))
+    assert not compiled_by(lambda: (js.growth_rate(MODEL), js.r0_averaged(MODEL), js.monodromy(MODEL)))
+    assert compiled_by(lambda: js.elasticities(MODEL)) == ["_pull_back", "adjoint"]
+
+    # Neither the breakpoints nor the orbit depend on these two.
+    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == ["_probe", "averages", "lap"]
+    for side, options in [
+        (1, {}),
+        (90, {}),
+        (33, dict(rtol=1e-9)),
+        (7, dict(averaged=True, growth_rate=True)),
+    ]:
+        assert not compiled_by(lambda: js.sweep(MODEL, grid(side, "beta", "gamma"), dict(eps=0.7), **options))  # noqa: B023
+    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "births"))) == [
+        "_probe",
+        "averages",
+        "lap",
+        "period_map",
+    ]

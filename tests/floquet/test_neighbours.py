@@ -1,0 +1,127 @@
+"""On a grid most points are guessed from their neighbours. Each must still come out as it does by itself."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxseason as js
+from jaxseason import Status
+from jaxseason._sweep.bench import bench
+
+AXIS = np.linspace(1.0, 2.0, 41)
+GRID = dict(a=AXIS, b=AXIS)
+ODD = 18, 22  # no node of the coarser grid
+
+
+def field(t, y, p):
+    """Hosts with an Allee effect, and two strains. `where` says where the `odd` values hold."""
+    near = (abs(p.a - p.where[0]) < p.where[1]) & (abs(p.b - p.where[2]) < p.where[3])
+    beta, eps, rival, threshold, pace, leak = jnp.where(near, p.odd, p.usual)
+    season = 1 + eps * jnp.cos(2 * jnp.pi * t + 1)
+    hosts = (2 + jnp.sin(2 * jnp.pi * t)) * y.N * (y.N - threshold) * (1 - y.N)
+    first, second = pace * beta * p.a * season * y.N * y.I, pace * rival * y.N * y.J
+    rates = dict(
+        N=hosts, E=first - pace * 3 * y.E - leak * y.J, I=pace * (3 * y.E - p.b * y.I), J=second - pace * y.J
+    )
+    return rates, dict(E=first, J=second)
+
+
+USUAL = dict(beta=2.0, eps=0.6, rival=0.5, threshold=0.2, pace=1.0, leak=0.0)
+VALUES = np.array([*USUAL.values()])
+MODEL = js.Model(
+    field,
+    dict(N=0.5, E=0.0, I=0.0, J=0.0),
+    ["E", "I", "J"],
+    dict(a=1.0, b=1.0, where=np.zeros(4), odd=VALUES, usual=VALUES),
+    1.0,
+)
+PLACES = dict(
+    speck=[AXIS[ODD[0]], 0.001, AXIS[ODD[1]], 0.001],
+    ridge=[AXIS[ODD[0]], 0.001, 0.0, 9.0],
+    step=[2.0, 0.44, 0.0, 9.0],
+)
+
+
+def one_by_one(params, **options):
+    """The same points in a shuffled list, where none has a neighbour."""
+    order = np.random.default_rng(0).permutation(AXIS.size**2)
+    columns = zip(GRID, np.meshgrid(*GRID.values(), indexing="ij"), strict=True)
+    points = {name: xr.DataArray(x.ravel()[order], dims="point") for name, x in columns}
+    return js.sweep(MODEL, points, params, **options).isel(point=np.argsort(order))
+
+
+def test_most_points_of_a_smooth_grid_take_one_lap_and_meet_their_own_error():
+    assert bench(MODEL, GRID).finished["from neighbours"] > 0.5 * AXIS.size**2
+    found, exact = js.sweep(MODEL, GRID), one_by_one({}, rtol=1e-10)
+    assert not found.status.any() and found.error.max() <= 1e-6
+    assert (abs(found.r0.values.ravel() / exact.r0.values - 1) <= found.error.values.ravel()).all()
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize(
+    ("odd", "outcome"),
+    [
+        (dict(beta=2.00002), Status.OK),
+        (dict(beta=3.0), Status.OK),
+        (dict(eps=0.9), Status.OK),
+        (dict(rival=7.0), 7.0),
+        (dict(threshold=0.7), 0.0),
+        (dict(beta=2.002, pace=1e-5), Status.OK),
+        (dict(eps=1.05), Status.NEGATIVE_INFECTION),
+        (dict(leak=1e-3), Status.NEGATIVE_TRANSFER),
+        (dict(pace=0.0), Status.NO_WAY_OUT),
+    ],
+    ids=["faint", "higher", "wilder", "strain", "orbit", "slow", "negative F", "negative V", "no way out"],
+)
+def test_an_odd_place_comes_out_as_it_does_point_by_point(place, odd, outcome):
+    params = dict(where=np.array(PLACES[place]), odd=np.array([*(USUAL | odd).values()]))
+    found, alone = js.sweep(MODEL, GRID, params), one_by_one(params, rtol=1e-8)
+    np.testing.assert_array_equal(found.status.values.ravel(), alone.status)
+    np.testing.assert_allclose(found.r0.values.ravel(), alone.r0, rtol=1e-6)
+    point = found.isel(a=-1 if place == "step" else ODD[0], b=ODD[1])
+    assert (
+        point.status == outcome
+        if isinstance(outcome, Status)
+        else point.r0 == pytest.approx(outcome, rel=1e-6)
+    )
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        dict(a=np.geomspace(0.5, 20, 3000), b=[1.3]),
+        dict(a=np.sort(np.random.default_rng(1).uniform(1, 2, 60))[::-1], b=AXIS),
+    ],
+    ids=["logarithmic", "uneven and falling"],
+)
+def test_any_axis_that_runs_in_order_gives_guesses(grid):
+    params = dict(usual=np.array([*(USUAL | dict(eps=0.0)).values()]))
+    found = js.sweep(MODEL, grid, params)
+    np.testing.assert_allclose(found.r0, 2 * found.a / found.b, rtol=1e-6)
+    assert bench(MODEL, grid, params).finished["from neighbours"] > 0.4 * found.r0.size
+
+
+def test_three_axes_and_their_gradients_agree_with_single_points():
+    model = js.catalogue.load("malaria_immunity", "persistence")
+    grid = dict(alpha_n=np.linspace(0.4, 0.6, 30), d_v=np.linspace(0.04, 0.06, 30), a=[1.3, 1.5])
+    assert bench(model, grid).finished["from neighbours"] > 900
+    found = js.sweep(model, grid, gradients="all")
+    some = found.isel(alpha_n=[7, 14, 16], d_v=[9, 13, 15])
+    alone = js.sweep(model, {name: some[name].values for name in grid}, gradients="all", rtol=1e-9)
+    np.testing.assert_allclose(some.r0, alone.r0, rtol=1e-6)
+    np.testing.assert_allclose(some.elasticity, alone.elasticity, atol=1e-5)
+
+
+def test_a_store_that_is_resumed_has_the_digits_of_an_unbroken_one(tmp_path):
+    def interrupt(done, total):
+        if done > total / 2:
+            raise KeyboardInterrupt
+
+    grid = dict(a=np.linspace(1, 2, 12), b=np.linspace(1, 2, 900))
+    with pytest.raises(KeyboardInterrupt):
+        js.sweep(MODEL, grid, store=tmp_path / "broken.zarr", progress=interrupt)
+    assert 0 < js.load(tmp_path / "broken.zarr").r0.count() < 12 * 900
+    assert js.sweep(MODEL, grid, store=tmp_path / "broken.zarr").equals(
+        js.sweep(MODEL, grid, store=tmp_path / "a.zarr")
+    )

@@ -3,17 +3,15 @@
 import dataclasses
 import itertools
 import math
-import queue
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
 import jax
 import numpy as np
 
-from jaxseason._execution.devices import local_devices, require_float64, workers
+from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.executor import Blocks, batch_of
+from jaxseason._execution.threads import Report, in_threads
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.loops import put, take
@@ -24,7 +22,6 @@ from jaxseason._model.errors import ModelError
 from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
-Report = Callable[[str, int], None]
 
 LARGEST_TILE = 2**17  # points. Neighbours help each other only within a tile
 _SMALLEST_TILE = 2**9
@@ -43,7 +40,7 @@ class Engine:
     block: int | None = None
     solver: diffrax.AbstractSolver | None = None
     cured: bool = False
-    report: Report = lambda *_: None  # takes a way of solving, and the points that it has just finished
+    report: Report = lambda *_: None
 
     def run(
         self, swept: Mapping[str, object], shape: int | Sequence[int], tick: Tick = lambda _: None
@@ -76,16 +73,13 @@ class Engine:
                 gradient=tuple(host.where(np.isnan(found.value), np.nan, x) for x in own.gradient)
             )
         shape, devices = tuple(np.atleast_1d(shape).tolist()), local_devices(self.device)
+        count = math.prod(shape)
         while True:
-            widths = (
-                block_widths(self.system, devices[0].platform, math.prod(shape), self.block)
-                if swept
-                else (1, 1, 1)
-            )
+            widths = block_widths(self.system, devices[0].platform, count, self.block) if swept else (1, 1, 1)
             try:
                 with jax.enable_x64(self.float64):
                     batches = {
-                        d: self.batch(inputs, swept, math.prod(shape), Blocks(d, *widths)) for d in devices
+                        d: batch_of(self.system, inputs, swept, count, Blocks(d, *widths)) for d in devices
                     }
                 return self._in_tiles(request, batches, shape, tick)
             except jax.errors.JaxRuntimeError as error:
@@ -101,40 +95,28 @@ class Engine:
     def float64(self) -> bool:
         return jax.tree.leaves(self.inputs.given or self.inputs.params)[0].dtype == np.float64
 
-    def batch(self, inputs: Inputs, swept: Sequence[int], count: int, executor: Blocks) -> Batch:
-        if self.float64:
-            require_float64(executor.device)
-        return batch_of(self.system, inputs, swept, count, executor)
-
     def _in_tiles(
         self, request: Request, batches: dict[jax.Device, Batch], shape: tuple[int, ...], tick: Tick
     ) -> Result:
         threads, whole = workers(list(batches)), next(iter(batches.values()))
-        result = blank_result(whole, request, host.zeros(whole.lanes, np.int8))._replace(
-            steps=host.zeros(whole.lanes, int)
-        )
+        result = blank_result(whole, request, host.zeros(whole.lanes, int))
 
         def run_tile(device: jax.Device, tile: np.ndarray, report: Report) -> None:
+            points = tile.ravel()
             with jax.enable_x64(self.float64):
-                put(
-                    result,
-                    tile.ravel(),
-                    solve(request, take(batches[device], tile.ravel()), tile.shape, report),
-                )
+                put(result, points, solve(request, take(batches[device], points), tile.shape, report))
 
         def report(way: str, finished: int) -> None:
             self.report(way, finished)
             tick(finished)
 
-        _in_threads(run_tile, list(_tiles(shape, len(threads))), threads, report)
+        in_threads(run_tile, list(_tiles(shape, len(threads))), threads, report)
         return result
 
 
 def single_point(system: System, inputs: Inputs) -> Batch:
     """On the default device, in float64."""
-    executor = Blocks(local_devices(None)[0], 1, 1, 1)
-    require_float64(executor.device)
-    return batch_of(system, inputs, (), 1, executor)
+    return batch_of(system, inputs, (), 1, Blocks(local_devices(None)[0], 1, 1, 1))
 
 
 def _tiles(shape: tuple[int, ...], threads: int) -> Iterator[np.ndarray]:
@@ -145,51 +127,3 @@ def _tiles(shape: tuple[int, ...], threads: int) -> Iterator[np.ndarray]:
         cuts[max(range(len(shape)), key=lambda k: shape[k] / cuts[k])] *= 2
     axes = [np.array_split(np.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]
     return (np.ravel_multi_index(np.ix_(*box), shape) for box in itertools.product(*axes))
-
-
-class _CancelledError(Exception):
-    pass
-
-
-def _in_threads(
-    function: Callable[[jax.Device, np.ndarray, Report], None],
-    tiles: list[np.ndarray],
-    devices: list[jax.Device],
-    report: Report,
-) -> None:
-    """One thread for each entry of `devices`. `report` is called in the caller's own thread."""
-    if min(len(devices), len(tiles)) == 1:
-        for tile in tiles:
-            function(devices[0], tile, report)
-        return
-    idle, news, cancelled = (
-        queue.SimpleQueue[jax.Device](),
-        queue.SimpleQueue[tuple | None](),
-        threading.Event(),
-    )
-    for device in devices:
-        idle.put(device)
-
-    def send(*item: object) -> None:
-        if cancelled.is_set():
-            raise _CancelledError
-        news.put(item)
-
-    def on_idle_device(tile: np.ndarray) -> None:
-        device = idle.get()
-        try:
-            function(device, tile, send)
-        finally:
-            idle.put(device)
-
-    with ThreadPoolExecutor(len(devices), thread_name_prefix="jaxseason") as pool:
-        try:
-            for tile in tiles:
-                pool.submit(on_idle_device, tile).add_done_callback(news.put)  # type: ignore[arg-type]
-            for _ in tiles:
-                while isinstance(item := news.get(), tuple):
-                    report(*item)
-                item.result()  # type: ignore[attr-defined]
-        finally:
-            cancelled.set()
-            pool.shutdown(cancel_futures=True)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseason._execution.devices import compiler_options
+from jaxseason._execution.devices import compiler_options, require_float64
+from jaxseason._execution.threads import stop_if_cancelled
 from jaxseason._floquet.batch import BUSY, Batch, Code
 from jaxseason._floquet.loops import Shared, is_shared
 from jaxseason._floquet.shapes import host
@@ -49,6 +50,7 @@ class Blocks:
         return dataclasses.replace(self, width=width, busy_width=width)
 
     def __call__(self, function: Callable[..., Result], batch: Batch, *args: object) -> Result:
+        stop_if_cancelled()
         count, dtype = batch.lanes, working_dtype()
         width = (self.busy_width if function in BUSY else self.width) if batch.swept else count
         leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
@@ -79,6 +81,8 @@ class Signature(NamedTuple):
 
 def batch_of(system: System, inputs: Inputs, swept: Sequence[int], count: int, executor: Blocks) -> Batch:
     """The leaves `swept` of the inputs have a last axis of `count` points."""
+    if working_dtype() == np.float64:
+        require_float64(executor.device)
     leaves, structure = jax.tree.flatten(inputs)
     first = [np.asarray(x)[..., 0] if k in swept else np.asarray(x) for k, x in enumerate(leaves)]
     on_device = tuple(

@@ -62,7 +62,12 @@ class Job:
 
         def run(swept: dict[str, Any], shape: Shape, tick: Tick) -> Columns:
             result: Any = engine.run(swept, shape, tick)
-            columns = dict(r0=result.value, error=result.error, status=result.status, closed=result.closed)
+            columns = dict(
+                r0=result.value,
+                error=result.error,
+                status=result.status.astype(np.int8),
+                closed=result.closed,
+            )
             if self.gradients:
                 values = [swept.get(name, engine.inputs.params[name][..., None]) for name in self.gradients]
                 with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from jaxseason._floquet.breakpoints import seasonal_leaves
 from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, guess_from
 from jaxseason._floquet.interpolation import Stencils, interpolated, largest_nearby, nested_grids, stencils
 from jaxseason._floquet.loops import Shared, is_shared, put, take, unshared
-from jaxseason._floquet.mesh import EvenMesh, even_mesh
+from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.refinement import GAIN
 from jaxseason._floquet.scattered import Work, pieces_of
@@ -172,14 +172,13 @@ class _Grid:
             return self.counts
         wish = request.rtol * (0.8 / GAIN if request.wrt else _MESH_SHARE)
         extra = found.progress.level[ok] - (LEVEL + 1)
-        finer = (
-            host.maximum(found.progress.error[ok] / wish, host.where(extra > 0, 1 / GAIN, 0)) * GAIN**extra
-        )
-        factor = host.quantile(finer, 0.98) ** 0.2
+        excess = host.maximum(found.progress.error[ok] / wish, (extra > 0) / GAIN) * GAIN**extra
+        factor = float(host.quantile(excess, 0.98)) ** 0.2
+        most = min(_WIDEST_NEED, 0.9 * MOST_STEPS / REFINEMENT**LEVEL / int(self.counts.sum()))
         return (
-            self.counts
-            if factor <= 1
-            else host.ceil(1.03 * min(factor, _WIDEST_NEED) * self.counts).astype(int)
+            host.ceil(max(min(1.03 * factor, most), 1) * self.counts).astype(int)
+            if factor > 1
+            else self.counts
         )
 
     def _numbers(self, axes: list[Array]) -> Array:

@@ -57,7 +57,8 @@ def first_pass(
         # A vector gives no left Perron vector, which a gradient needs.
         by_vectors=by_vectors and request.quantity is Quantity.R0 and not request.wrt,
         sharp=sharp,
-        margin=GAIN if request.wrt else 1.0,  # a gradient gains nothing from extrapolation
+        # A gradient gains nothing from extrapolation. The meshes of a grid are chosen with that in mind.
+        margin=GAIN if request.wrt and not sharp else 1.0,
         trusted_steps=40,
         most_moves=30,
         most_evaluations=16,

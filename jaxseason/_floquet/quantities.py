@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
     status: Integers
     unit: Reals  # what errors are relative to
     slack: Reals  # the relative size of the root search's last move
-    doubt: Reals  # the relative error that no finer mesh would take out, such as rounding
+    rounding: Reals
     sensitivity: Reals  # the relative error of the value for each unit of error in ln ρ
     spectrum: Spectrum
     root: Root
@@ -83,7 +83,7 @@ def _averaged(method: Method, context: tuple[Along, Reals, Spectrum], _: Mask) -
         status=xp.where((means.status == Status.OK) & ~found.stable, Status.NO_WAY_OUT, means.status),
         unit=found.value,
         slack=zero,
-        doubt=xp.where(found.value > 0, found.rounding, 0.0),
+        rounding=xp.where(found.value > 0, found.rounding, 0.0),
         sensitivity=zero,
         spectrum=Spectrum(Perron(zero, found.right, found.left, zero + 1, vector), zero, deflation),
         root=first_guess(found.value, -found.turnover * period),
@@ -101,7 +101,7 @@ def _growth(method: Method, context: tuple[Along, Reals, Estimate], _: Mask) -> 
         value=found.log_radius / period,
         status=xp.where(lost, Status.TOLERANCE_NOT_MET, start.means.status),
         unit=size / period,
-        doubt=xp.full_like(size, 8 * lanes.epsilon()),
+        rounding=xp.full_like(size, 8 * lanes.epsilon()),
         sensitivity=1 / size,
         spectrum=start.spectrum._replace(perron=found),
     )

@@ -51,14 +51,16 @@ class Progress(NamedTuple):
         return Result(value, error, self.status, self.steps, self.orbit.closed, self.gradient.slopes)
 
 
+# From the progress, the orbit's start, the level and the wanted lanes: a mesh, and the lanes it serves.
+NextMesh = Callable[[Problem, Progress, Vector, Index, Mask], tuple[Mesh, Mask]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """How one pass refines. The defaults are the patient ones."""
 
     method: Method
-    mesh: Callable[
-        [Problem, Progress, Vector, Index, Mask], tuple[Mesh, Mask]
-    ]  # and the lanes that it serves
+    mesh: NextMesh
     adjoint: Adjoint | None = None
     goes_on: Callable[[Progress, Index], Mask | bool] = lambda _, level: level + 1 < MOST_LEVELS
     fitted: bool = False  # each lane has a mesh of its own
@@ -104,10 +106,8 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
 
 def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
     batch, xp, going = problem.batch, problem.batch.xp, problem.status == Status.NOT_DONE
-    orbit, blank = (
-        resting_orbit(problem, request.rtol, going),
-        blank_estimate(batch, blank_spectrum(batch, plan.by_vectors, plan.sharp)),
-    )
+    orbit = resting_orbit(problem, request.rtol, going)
+    blank = blank_estimate(batch, blank_spectrum(batch, plan.by_vectors, plan.sharp))
     status = xp.where(going & (orbit.status != Status.OK), orbit.status, problem.status)
     zero, count = xp.zeros(batch.lanes), xp.zeros(batch.lanes, int)
     slopes = Gradient(blank_slopes(batch, request), xp.zeros_like(problem.start))
@@ -147,7 +147,7 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
         (last.level > xp.where(comparable, 2, 7)) & (change >= 0.7 * last.change) & (change > 0)
     )
     truncation = xp.where(stalls > 1, xp.maximum(change, last.change), truncation)
-    rounding = found.doubt + orbit.error + lanes.epsilon() * xp.sqrt(last.steps) * 2 * found.sensitivity
+    rounding = found.rounding + orbit.error + lanes.epsilon() * xp.sqrt(last.steps) * 2 * found.sensitivity
     error = xp.maximum(truncation, _rival_error(found, before)) + rounding + spread
     failures = xp.where(worked, 0, last.failures + (last.steps >= plan.trusted_steps))
     status = lanes.first_of(

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import numbers
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -14,6 +13,7 @@ import xarray as xr
 
 from jaxseason._execution.chunks import Chunks, box_of, chunk_size
 from jaxseason._execution.job import Columns, Job, Local, Shape
+from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import is_traced
@@ -117,8 +117,8 @@ def sweep(
 
 def _check_options(precision: str, block: int | None) -> None:
     require_known("precision", [precision], ["float64", "float32"])
-    if block is not None and not (isinstance(block, numbers.Integral) and 1 <= block <= 2**20):
-        raise ModelError(f"block must be a whole number of points from 1 to {2**20:,}, not {block!r}.")
+    if block is not None:
+        require_count("block", block, 1, 2**20)
 
 
 def _gradient_names(gradients: str | Sequence[str], params: dict[str, Any]) -> tuple[str, ...]:

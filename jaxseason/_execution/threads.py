@@ -1,0 +1,56 @@
+"""Tiles on several threads, with their progress and their errors brought back to the caller's."""
+
+import functools
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+Report = Callable[[str, int], None]  # takes a way of solving, and the points that it has just finished
+
+_THIS_THREAD = threading.local()
+
+
+def stop_if_cancelled() -> None:
+    """So that Ctrl-C need not wait for a whole tile."""
+    if hasattr(_THIS_THREAD, "cancelled") and _THIS_THREAD.cancelled.is_set():
+        raise CancelledError
+
+
+def in_threads(
+    function: Callable[[jax.Device, np.ndarray, Report], None],
+    tiles: list[np.ndarray],
+    devices: list[jax.Device],
+    report: Report,
+) -> None:
+    """One thread for each entry of `devices`."""
+    if min(len(devices), len(tiles)) == 1:
+        for tile in tiles:
+            function(devices[0], tile, report)
+        return
+    idle, cancelled = queue.SimpleQueue[jax.Device](), threading.Event()
+    news = queue.SimpleQueue[Future[None] | Callable[[], None]]()
+    for device in devices:
+        idle.put(device)
+
+    def on_idle_device(tile: np.ndarray) -> None:
+        _THIS_THREAD.cancelled, device = cancelled, idle.get()
+        try:
+            function(device, tile, lambda *item: news.put(functools.partial(report, *item)))
+        finally:
+            idle.put(device)
+
+    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxseason")
+    try:
+        for tile in tiles:
+            pool.submit(on_idle_device, tile).add_done_callback(news.put)
+        for _ in tiles:
+            while not isinstance(item := news.get(), Future):
+                item()
+            item.result()
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)

@@ -23,7 +23,7 @@ from jaxseason._execution.executor import Signature
 
 GRIDS = {case.model_name.partition(":")[0]: case.grid(10) for case in CASES.values()}
 MOST_LAUNCHES = 15
-_STEPPING = ("lap", "period_map", "averages", "adjoint")
+_STEPPING = ("_lap", "period_map", "averages", "adjoint")
 _A100 = dict(
     threads_per_block_limit=1024,
     threads_per_warp=32,
@@ -102,7 +102,7 @@ def _report(name: str, gpu: jax.Device) -> bool:
         )
         print(f"  {kernel:<14}{counts}  {', '.join(map(str, steps))}", flush=True)
         good &= kernel not in _STEPPING or bool(steps)
-        good &= (name, kernel) != ("malaria_immunity", "lap") or max(steps, default=0) <= MOST_LAUNCHES
+        good &= (name, kernel) != ("malaria_immunity", "_lap") or max(steps, default=0) <= MOST_LAUNCHES
     return good
 
 

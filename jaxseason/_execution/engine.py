@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.executor import Blocks, batch_of
-from jaxseason._execution.threads import Report, in_threads
+from jaxseason._execution.threads import in_threads
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
+from jaxseason._floquet.scattered import Report
 from jaxseason._floquet.shapes import host
 from jaxseason._floquet.solve import solve
 from jaxseason._model.errors import ModelError
@@ -75,7 +76,7 @@ class Engine:
         shape, devices = tuple(np.atleast_1d(shape).tolist()), local_devices(self.device)
         count = math.prod(shape)
         while True:
-            widths = block_widths(self.system, devices[0].platform, count, self.block) if swept else (1, 1, 1)
+            widths = block_widths(self.system, devices[0].platform, count, self.block) if swept else (1, 1)
             try:
                 with jax.enable_x64(self.float64):
                     batches = {
@@ -116,7 +117,7 @@ class Engine:
 
 def single_point(system: System, inputs: Inputs) -> Batch:
     """On the default device, in float64."""
-    return batch_of(system, inputs, (), 1, Blocks(local_devices(None)[0], 1, 1, 1))
+    return batch_of(system, inputs, (), 1, Blocks(local_devices(None)[0], 1, 1))
 
 
 def _tiles(shape: tuple[int, ...], threads: int) -> Iterator[np.ndarray]:

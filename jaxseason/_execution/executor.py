@@ -35,7 +35,6 @@ class Blocks:
     device: jax.Device
     width: int
     narrow_width: int
-    busy_width: int  # for the kernel in which most time goes
 
     @property
     def platform(self) -> str:
@@ -47,12 +46,12 @@ class Blocks:
     def for_costly_lanes(self) -> "Blocks":
         """Spare lanes now cost more than a block's fixed cost does."""
         width = min(self.width, _COSTLY_WIDTH) if self.platform == "cpu" else self.width
-        return dataclasses.replace(self, width=width, busy_width=width)
+        return dataclasses.replace(self, width=width)
 
     def __call__(self, function: Callable[..., Result], batch: Batch, *args: object) -> Result:
         stop_if_cancelled()
         count, dtype = batch.lanes, working_dtype()
-        width = (self.busy_width if function in BUSY else self.width) if batch.swept else count
+        width = self.width if batch.swept else count
         leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
         shared, shared_structure = jax.tree.flatten([x if is_shared(x) else None for x in leaves])
         shared = [_in_precision(np.asarray(x), dtype) for x in shared]

@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 import jax
 import numpy as np
 
-Report = Callable[[str, int], None]  # takes a way of solving, and the points that it has just finished
+from jaxseason._floquet.scattered import Report
 
 _THIS_THREAD = threading.local()
 

@@ -9,8 +9,8 @@ _SECOND_PASS_SHARE = {"cpu": 8, "other": 64}  # its lanes each hold a mesh, and 
 _FEWEST_GPU_LANES, _GPU_LADDER = 128, 16
 
 
-def block_widths(system: System, platform: str, count: int, block: int | None = None) -> tuple[int, int, int]:
-    """The lanes of the first pass, of the second, and of the first pass's lap, for `count` points.
+def block_widths(system: System, platform: str, count: int, block: int | None = None) -> tuple[int, int]:
+    """The lanes of the first pass and of the second, for `count` points.
 
     A CPU has one width for any count, so that nothing is compiled again. A GPU has three.
     """
@@ -20,6 +20,5 @@ def block_widths(system: System, platform: str, count: int, block: int | None = 
     first = min(max(fitting, 16), _MOST_LANES[kind])
     while kind != "cpu" and first // _GPU_LADDER >= max(count / 4, _FEWEST_GPU_LANES):
         first //= _GPU_LADDER
-    # A lap holds vectors only, and each of its many small loops has a fixed cost.
-    first, lap = block or first, block or (2 * first if kind == "cpu" else first)
-    return first, max(first // _SECOND_PASS_SHARE[kind], 1), lap
+    first = block or first
+    return first, max(first // _SECOND_PASS_SHARE[kind], 1)

@@ -114,8 +114,8 @@ def backward_lap(
     stages = jax.eval_shape(lambda: forward(flow, mesh.step(jnp.array(0)), origin))
     slopes = *(jnp.zeros((*batch.code.leaves[k].shape, batch.lanes)) for k in wrt), jnp.zeros(batch.lanes)
     checkpoints, saved = (
-        jnp.zeros((MOST_STEPS // _STRETCH, *origin.shape)),
-        jnp.zeros((_STRETCH, *stages.shape)),
+        lax.empty((MOST_STEPS // _STRETCH, *origin.shape), origin.dtype),
+        lax.empty((_STRETCH, *stages.shape), origin.dtype),
     )
     start = _Sweep(origin, checkpoints, saved, jnp.concatenate([closing, aim.left]), slopes)
     end = lax.fori_loop(0, 2 * stretches - 1, sweep, start)

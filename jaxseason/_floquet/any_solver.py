@@ -17,11 +17,11 @@ from jaxseason._floquet.batch import Batch, Static, kernel
 from jaxseason._floquet.breakpoints import Breakpoints, margin
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.loops import namespace, take, unshared
-from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT
+from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT
 from jaxseason._floquet.method import Averages, PeriodMap, period_map_of
 from jaxseason._floquet.perron import Perron
 from jaxseason._floquet.problem import Problem
-from jaxseason._floquet.refinement import GAIN, Plan, Progress, refine
+from jaxseason._floquet.refinement import Plan, Progress, refine
 from jaxseason._floquet.request import Request, Result
 from jaxseason._floquet.shapes import Array, Index, Mask, Matrix, Reals, Scalar, Vector
 

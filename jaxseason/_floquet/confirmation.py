@@ -95,7 +95,7 @@ def confirm(
     orbit, same_orbit = _own_orbit(request, problem, first, guess)
     mesh, x = first.at_level(LEVEL), host.exp(exact.log_right)
     x /= lanes.total(x)
-    lap = explicit.lap(problem.batch, mesh, orbit.y, x, host.exp(-exact.u))
+    lap = explicit.lap(problem.batch, mesh, orbit.y, x, host.exp(-exact.u), watched=True)
     log_radius, spread = collatz_wielandt(x, lap.x, rough.weights / x)
     y_move = lanes.apply(orbit.damped_response, lap.y - orbit.y)
     departure = (abs(log_radius) + spread) / -rough.chord + 2 * distance(y_move, orbit.y, lap.y)

@@ -12,12 +12,14 @@ from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
 from jaxseason._floquet.averages import marched_averages, regime
 from jaxseason._floquet.batch import FEWEST_BUSY_LANES, Batch, Static, busy_kernel, kernel
 from jaxseason._floquet.linearised import Invasion
-from jaxseason._floquet.loops import namespace, take
+from jaxseason._floquet.loops import Shared, namespace, take
 from jaxseason._floquet.mesh import Carry, Mesh, Nodes, Step, march, take_step
 from jaxseason._floquet.method import Averages, PeriodMap, marched_period_map
 from jaxseason._floquet.perron import Perron, perron
 from jaxseason._floquet.shapes import Array, Index, Mask, Matrix, Reals, Slopes, StageVectors, Vector
 from jaxseason._tracing.fence import materialised
+
+_WATCHED = 0, 3  # the stages at the start and in the middle of a step
 
 
 class Lap(NamedTuple):
@@ -33,9 +35,13 @@ def _step(
     return take_step(lawson.Lawson5(unrolled), rates, step, z)
 
 
+def lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, *, watched: bool = False) -> Lap:
+    """One period of the uninfected and of one vector of infected. Only if `watched` does `sound` count."""
+    return _lap(batch, mesh, y, x, infection, Shared(watched))
+
+
 @busy_kernel
-def lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals) -> Lap:
-    """One period of the uninfected and of one vector of infected."""
+def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watched: Shared[bool]) -> Lap:
     flow, seasonal = Invasion(batch, infection), linearised.is_seasonal(batch)
     rates = flow.rates if seasonal else lambda t, x: flow.spread(t, y, x)
     opening = regime(batch, mesh.step(jnp.array(0)).time(0.0), y)
@@ -43,13 +49,23 @@ def lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals) -> Lap
     def size(z: Vector) -> Reals:
         return lanes.total(abs(z[-len(x) :]))
 
+    def watch(step: Step, stages: tuple[Vector, ...], sound: Mask) -> Mask:
+        times = jnp.stack([step.time(lawson.FRACTIONS[k]) for k in _WATCHED])
+        states = jnp.stack([stages[k][: len(y)] if seasonal else y for k in _WATCHED])
+
+        def at_stage(k: Index, sound: Mask) -> Mask:
+            t, there = times[k], states[k]
+            return sound & linearised.signs_hold(batch, t, there) & (regime(batch, t, there) == opening).all(0)
+
+        if batch.executor.platform == "cpu":
+            return lax.fori_loop(0, watched.value * len(_WATCHED), at_stage, sound)
+        return lax.fori_loop(0, len(_WATCHED), at_stage, sound, unroll=True)
+
     def advance(step: Step, state: tuple[Vector, Mask, Reals]) -> tuple[Vector, Mask, Reals]:
         z, sound, trough = state
         end, _, found = _step(batch, rates, step, z, busy=True)
-        for k in (0, 3) if batch.swept else ():  # only a point that has neighbours needs this
-            t, there = step.time(lawson.FRACTIONS[k]), found["stages"][k][: len(y)] if seasonal else y
-            sound &= linearised.signs_hold(batch, t, there) & (regime(batch, t, there) == opening).all(0)
-        return end, sound, jnp.minimum(trough, size(z))
+        # Only a point that has neighbours needs watching.
+        return end, watch(step, found["stages"], sound) if batch.swept else sound, jnp.minimum(trough, size(z))
 
     start = jnp.concatenate([y, x]) if seasonal else x
     z, sound, trough = march(batch, mesh, advance, (start, jnp.ones(batch.lanes, bool), size(start)))

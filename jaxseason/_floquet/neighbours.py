@@ -13,8 +13,7 @@ from jaxseason._floquet.interpolation import Stencils, interpolated, largest_nea
 from jaxseason._floquet.loops import Shared, is_shared, put, take, unshared
 from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
-from jaxseason._floquet.refinement import GAIN
-from jaxseason._floquet.scattered import Work, pieces_of
+from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Work, pieces_of, spread
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.status import Status
 
@@ -27,6 +26,9 @@ _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others ar
 def solve_grid(work: Work, shape: Sequence[int]) -> None:
     """The first pass over points that fill this shape, in C order."""
     batch, needed = work.problem.batch, passes.steps_needed(work.problem)
+    if batch.lanes < FEWEST_PILOTED_BLOCKS * batch.executor.width:
+        scattered.first_pass(work, work.unfinished())
+        return
     coordinates, tried = _coordinates(batch.values, shape), host.zeros(len(needed), bool)
     seasonal = _coordinates(
         [x for k, x in zip(batch.swept, batch.values, strict=True) if k in seasonal_leaves(batch.code)], shape
@@ -87,7 +89,7 @@ class _Grid:
         places = host.flatnonzero(self.joining[points])
         # A family may lie between the nodes.
         pilots = points[places] if len(places) else host.flatnonzero(self.joining)
-        pilots = _spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
+        pilots = spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
         found, guess = self._solved(pilots)
         counts, known = self._enough_for(found), _blank(guess, len(points))
         if len(places) and (counts == self.counts).all():
@@ -110,7 +112,7 @@ class _Grid:
         points, guess = self._numbers(fine), _guessed(known, tuple(map(len, coarse)), place, along)
         places = host.flatnonzero(self.joining[points] & ~self.tried[points] & host.isfinite(guess.exact.u))
         # First a sample from all over the grid, to see whether guessing pays here.
-        sample = _spread(places, 2 * self.work.problem.batch.executor.width)
+        sample = spread(places, 2 * self.work.problem.batch.executor.width)
         if len(places) and self._confirm(points, sample, guess, last) > 0.1:
             for part in pieces_of(
                 host.setdiff1d(places, sample, assume_unique=True), 2 * self.work.group_size
@@ -166,20 +168,11 @@ class _Grid:
         self.tried[points] = True
 
     def _enough_for(self, found: passes.FirstPass) -> Array:
-        """Counts with which most of these points would be done on the third mesh, with room to spare."""
-        ok, request = (found.result.status == Status.OK) & (found.result.value > 0), self.work.request
-        if not ok.any():
-            return self.counts
-        wish = request.rtol * (0.8 / GAIN if request.wrt else _MESH_SHARE)
-        extra = found.progress.level[ok] - (LEVEL + 1)
-        excess = host.maximum(found.progress.error[ok] / wish, (extra > 0) / GAIN) * GAIN**extra
-        factor = float(host.quantile(excess, 0.98)) ** 0.2
+        """Counts with which nearly all of these points would be done on the third mesh."""
+        wishes = scattered.wished_steps(self.work.request, found, _MESH_SHARE)
+        factor = float(host.quantile(wishes, 0.98)) if len(wishes) else 1.0
         most = min(_WIDEST_NEED, 0.9 * MOST_STEPS / REFINEMENT**LEVEL / int(self.counts.sum()))
-        return (
-            host.ceil(max(min(1.03 * factor, most), 1) * self.counts).astype(int)
-            if factor > 1
-            else self.counts
-        )
+        return host.ceil(max(min(1.03 * factor, most), 1) * self.counts).astype(int) if factor > 1 else self.counts
 
     def _numbers(self, axes: list[Array]) -> Array:
         return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()
@@ -187,10 +180,6 @@ class _Grid:
 
 def _blank(like: Guess, count: int) -> Guess:
     return jax.tree.map(lambda x: host.full((*x.shape[:-1], count), host.nan), like)
-
-
-def _spread(points: Array, most: int) -> Array:
-    return points[host.linspace(0, len(points) - 1, min(len(points), most)).astype(int)]
 
 
 def _guessed(known: Guess, shape: tuple[int, ...], place: int, along: Stencils) -> Guess:

@@ -5,9 +5,9 @@ from typing import NamedTuple, cast
 from jaxseason._floquet import adaptive, explicit, implicit, lanes, lawson, linearised, strains
 from jaxseason._floquet.breakpoints import SAMPLES
 from jaxseason._floquet.loops import choose, unshared
-from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
+from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
-from jaxseason._floquet.refinement import GAIN, Plan, Progress, refine
+from jaxseason._floquet.refinement import Plan, Progress, refine
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
 from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Vector
 from jaxseason._model.status import Status

@@ -7,18 +7,17 @@ from typing import NamedTuple
 from jaxseason._floquet import lanes, linearised
 from jaxseason._floquet.gradient import Adjoint, Gradient, gradient
 from jaxseason._floquet.loops import choose, iterate, namespace, where_needed
-from jaxseason._floquet.mesh import REFINEMENT, Mesh
+from jaxseason._floquet.mesh import GAIN, Mesh
 from jaxseason._floquet.method import Method
 from jaxseason._floquet.orbit import MOST_MOVES, Orbit, periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.quantities import Estimate, Search, blank_estimate, estimate
 from jaxseason._floquet.request import Request, Result, blank_slopes
 from jaxseason._floquet.shapes import Index, Integers, Mask, Matrix, Reals, Vector
-from jaxseason._floquet.spectrum import Along, blank_spectrum, rise
+from jaxseason._floquet.spectrum import Along, blank_spectrum, on_finer_mesh, rise
 from jaxseason._model.status import Status
 
-GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
-MOST_LEVELS = 14
+FEWEST_LEVELS, MOST_LEVELS = 3, 14
 MOST_FAILURES = 3  # a coarse mesh may fail where a finer one does not
 _MOST_STALLS = 4
 # A fine mesh starts from the last one's orbit, so a long search there is a lost one.
@@ -86,7 +85,8 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
             orbit = periodic_orbit(plan.method, problem, mesh, y, rtol, going & usable, moves)
         goal = xp.where(plan.sharp & (level > 1), 0.0, last.change / 3)
         along, ready = Along(problem.batch, mesh, orbit.y), going & usable & (orbit.status == Status.OK)
-        found = estimate(request.quantity, search, along, problem.period, last.estimate, goal, ready)
+        start = _foreseen(last) if plan.by_vectors else last.estimate
+        found = estimate(request.quantity, search, along, problem.period, start, goal, ready)
         outcome = xp.where(orbit.status == Status.OK, found.status, orbit.status)
         found = found._replace(status=xp.where(usable, outcome, Status.TOLERANCE_NOT_MET))
         now = _judged(last._replace(steps=mesh.lane_steps + 0 * last.steps), orbit, found, plan, rtol)
@@ -102,6 +102,13 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
 
     first = _first_progress(request, plan, problem)
     return iterate(on_next_mesh, problem, first, first.status == Status.NOT_DONE)
+
+
+def _foreseen(last: Progress) -> Estimate:
+    """Where the next mesh's root should lie, so that one lap may confirm it."""
+    known = last.estimate
+    onward = namespace(last.shift).where(last.change < 1e-2, last.shift / GAIN, 0.0)
+    return known._replace(root=known.root._replace(u=known.root.u + onward), spectrum=on_finer_mesh(known.spectrum))
 
 
 def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:

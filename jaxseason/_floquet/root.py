@@ -63,7 +63,7 @@ def find_root(
 
     def evaluate(along: Along, state: _Search, going: Mask, turn: Index) -> tuple[_Search, Mask]:
         old, before = state.found.root, state.found.spectrum
-        spectrum = spectrum_at(method, along, old.u, before, going, turn)
+        spectrum = spectrum_at(method, along, old[:2], before, going, turn)
         u, f, spread = old.u, spectrum.perron.log_radius, spectrum.spread
         secant = (f - state.last[1]) / (u - state.last[0])
         clear = (secant < 0) & xp.isfinite(secant) & (3 * abs(f - state.last[1]) > spread + before.spread)

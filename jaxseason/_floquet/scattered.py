@@ -5,11 +5,18 @@ from collections.abc import Callable, Iterator
 
 from jaxseason._floquet import passes
 from jaxseason._floquet.loops import is_shared, put, take
+from jaxseason._floquet.mesh import GAIN, even_mesh
 from jaxseason._floquet.problem import Problem, pose
+from jaxseason._floquet.refinement import FEWEST_LEVELS
 from jaxseason._floquet.request import Request, Result
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.status import Status
 
+Report = Callable[[str, int], None]  # takes a way of solving, and the points that it has just finished
+
+FEWEST_PILOTED_BLOCKS = 8  # with fewer, each extra call of a kernel costs more than pilots or neighbours save
+_SERVED = 0.85  # the share of the points for which three meshes are to be enough
+_MOST_ADDED = 3.0
 _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's overhead, and still in cache
 
 
@@ -20,7 +27,7 @@ class Work:
     request: Request
     problem: Problem
     result: Result
-    report: Callable[[str, int], None]  # takes a way of solving, and the points that it has just finished
+    report: Report
 
     def record(self, way: str, points: Array, found: Result) -> None:
         put(self.result, points, found)
@@ -48,12 +55,42 @@ class Work:
 
 
 def first_pass(work: Work, points: Array) -> None:
+    """Of many points, a few go ahead, and show how fine the first mesh had better be."""
+    width, factor = work.problem.batch.executor.width, 1.0
+    if work.problem.batch.swept and len(points) >= FEWEST_PILOTED_BLOCKS * width:
+        pilots = spread(points, width)
+        wishes = _solved(work, pilots, factor)
+        factor = float(host.quantile(wishes, _SERVED).clip(1, _MOST_ADDED)) if len(wishes) else factor
+        points = host.setdiff1d(points, pilots, assume_unique=True)
+    _solved(work, points, factor)
+
+
+def _solved(work: Work, points: Array, factor: float) -> Array:
+    """With `factor` times the fewest steps. Gives the factors that would have suited them."""
+    wishes = [host.zeros(0)]
     for group in _groups(work, points):
         problem = work.part(group)
-        found = passes.first_pass(
-            work.request, problem, passes.first_mesh(problem), by_vectors=work.wants_vectors(group)
-        )
+        needed = passes.steps_needed(problem)
+        mesh = even_mesh(problem.breakpoints.edges, factor * needed)
+        found = passes.first_pass(work.request, problem, mesh, by_vectors=work.wants_vectors(group))
         work.record("first pass", group, found.result)
+        if len(points) > 1:
+            wishes.append(wished_steps(work.request, found, 0.8, mesh.lane_steps / needed))
+    return host.concatenate(wishes)
+
+
+def wished_steps(request: Request, found: passes.FirstPass, share: float, unit: Array | float = 1.0) -> Array:
+    """For each solved point, the first mesh with which the third would have left this share of rtol.
+
+    It is given as a multiple of the first mesh that was used, times `unit`.
+    """
+    wish, extra = request.rtol * (0.8 / GAIN if request.wrt else share), found.progress.level - FEWEST_LEVELS
+    excess = host.maximum(found.progress.error / wish, (extra > 0) / GAIN) * GAIN**extra
+    return (unit * excess**0.2)[(found.result.status == Status.OK) & (found.result.value > 0)]
+
+
+def spread(points: Array, most: int) -> Array:
+    return points[host.linspace(0, len(points) - 1, min(len(points), most)).astype(int)]
 
 
 def second_pass(work: Work) -> None:

@@ -1,6 +1,6 @@
 """The whole job, for concrete numbers and under a trace."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,8 @@ from jaxseason._floquet.shapes import Mask
 from jaxseason._model.status import Status
 
 
-def solve(request: Request, batch: Batch, shape: Sequence[int], report: Callable[[str, int], None]) -> Result:
-    """NumPy results for points that fill `shape`. See `Work` for `report`."""
+def solve(request: Request, batch: Batch, shape: Sequence[int], report: scattered.Report) -> Result:
+    """NumPy results for points that fill `shape`."""
     with np.errstate(all="ignore"):
         problem = pose(batch, request.rtol, roomy=request.solver is not None, cured=request.cured)
         work = scattered.Work(request, problem, passes.unsolved(request, problem), report)

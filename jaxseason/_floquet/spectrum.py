@@ -4,12 +4,13 @@ For any positive x, ρ lies between the least and the largest entry of W x / x (
 So one lap of a good guess of the Perron vector both gives ρ and vouches for it.
 """
 
+import functools
 from typing import NamedTuple
 
 from jaxseason._floquet import explicit, lanes
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.loops import namespace, where_needed
-from jaxseason._floquet.mesh import Mesh
+from jaxseason._floquet.mesh import GAIN, Mesh
 from jaxseason._floquet.method import Method
 from jaxseason._floquet.perron import Perron, shares
 from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Vector
@@ -17,6 +18,9 @@ from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Vector
 _FARTHEST_MATRIX = 0.15  # in ln λ
 _MOST_LAPS = 7
 _WIDEST_SPREAD = 0.7
+_FEWEST_GENERATIONS = 4.0  # in a period, for a wide gap to be likely
+_WIDEST_WARM_SPREAD = 0.02
+_LEAST_SECANT = 1e-3  # in ln λ
 
 
 class Along(NamedTuple):
@@ -28,12 +32,16 @@ class Along(NamedTuple):
 
 
 class Deflation(NamedTuple):
-    """What a matrix leaves behind for improving a vector."""
+    """What a matrix leaves behind for improving a vector, and what the laps since have shown."""
 
     u: Reals  # its ln λ
     resolvent: Matrix  # (1 − W/ρ)⁻¹ off the Perron vector
     log_ratios: Vector  # of W x / ρ x at the last lap; below 0 only in a strain that loses
-    spoilt: Mask  # vectors have failed here
+    spoilt: Mask  # vectors have failed on this mesh
+    wide: Mask  # the gap seems so wide that a lap alone brings any vector to the Perron vector
+    last_u: Reals
+    tangent: Vector  # of the vector's logarithm, by ln λ
+    mesh_shift: Vector  # what the last refinement of the mesh did to that logarithm
 
 
 class Spectrum(NamedTuple):
@@ -45,7 +53,8 @@ class Spectrum(NamedTuple):
 def blank_spectrum(batch: Batch, by_vectors: bool, inoculated: bool) -> Spectrum:
     xp, size = batch.xp, batch.system.size(batch.system.infected)
     nan, vector = xp.full(batch.lanes, xp.nan), xp.zeros((size, batch.lanes))
-    deflation = Deflation(nan, xp.zeros((size, *vector.shape)), vector, xp.full(batch.lanes, not by_vectors))
+    square, lapped = xp.zeros((size, *vector.shape)), xp.full(batch.lanes, by_vectors)
+    deflation = Deflation(nan, square, vector, ~lapped, lapped & (size > 2), nan, vector, vector)
     return Spectrum(
         Perron(nan, vector, vector, nan, vector),
         xp.zeros(batch.lanes),
@@ -53,18 +62,27 @@ def blank_spectrum(batch: Batch, by_vectors: bool, inoculated: bool) -> Spectrum
     )
 
 
+def on_finer_mesh(last: Spectrum) -> Spectrum:
+    """Vectors get another chance."""
+    assert last.deflation is not None
+    return last._replace(deflation=last.deflation._replace(spoilt=last.deflation.spoilt & False))
+
+
 def spectrum_at(
-    method: Method, along: Along, u: Reals, last: Spectrum, wanted: Mask, turn: Index
+    method: Method, along: Along, root: tuple[Reals, Reals], last: Spectrum, wanted: Mask, turn: Index
 ) -> Spectrum:
-    """At λ = eᵘ."""
+    """At λ = eᵘ. `root` holds u, and an estimate of the slope of ln ρ by u."""
+    u, slope = root
     if last.deflation is None:
         return last._replace(perron=method.spectrum(*along, namespace(u).exp(-u)))
-    near = wanted & ~last.deflation.spoilt & (abs(u - last.deflation.u) <= _FARTHEST_MATRIX)
-    found = where_needed(near & (turn < _MOST_LAPS), _by_vector, (along, u, last), last)
-    failed = near & ~((turn < _MOST_LAPS) & (found.spread < _WIDEST_SPREAD))
-    return where_needed(
-        wanted & (~near | failed), _by_matrix, (along, u, last.deflation.spoilt | failed), found
-    )
+    lapped = wanted & ~last.deflation.spoilt & (turn < _MOST_LAPS)
+    near = lapped & (abs(u - last.deflation.u) <= _FARTHEST_MATRIX)
+    warmed = lapped & ~near & last.deflation.wide & (slope < -_FEWEST_GENERATIONS)
+    found = where_needed(warmed, _warmed_up, (along, u, last), last)
+    found = where_needed(near | warmed, functools.partial(_by_vector, turn == 0), (along, u, found), found)
+    good = (near & (found.spread < _WIDEST_SPREAD)) | (warmed & (found.spread < _WIDEST_WARM_SPREAD))
+    spoilt = last.deflation.spoilt | near | ~lapped
+    return where_needed(wanted & ~good, _by_matrix, (along, u, spoilt), found)
 
 
 def inoculum() -> float:
@@ -90,14 +108,28 @@ def _by_matrix(context: tuple[Along, Reals, Mask], _: Mask) -> Spectrum:
     projection = found.right[:, None] * (found.left / lanes.total(found.left * found.right))
     resolvent = lanes.solve(unit - matrix + projection, unit)
     x = found.right + inoculum() * abs(lanes.total(resolvent, 1))
-    deflation = Deflation(u, resolvent, xp.log(abs(lanes.apply(matrix, x)) / x), spoilt)
+    log_ratios = xp.log(abs(lanes.apply(matrix, x)) / x)
+    deflation = Deflation(u, resolvent, log_ratios, spoilt, spoilt & False, u, 0 * x, 0 * x)
     return Spectrum(found._replace(right=x), xp.zeros_like(u), deflation)
 
 
-def _by_vector(context: tuple[Along, Reals, Spectrum], _: Mask) -> Spectrum:
+def _warmed_up(context: tuple[Along, Reals, Spectrum], _: Mask) -> Spectrum:
+    """One step of the power method, in place of a matrix."""
+    along, u, (last, spread, deflation) = context
+    assert deflation is not None
+    xp, x = namespace(u), last.right + inoculum()
+    moved = shares(explicit.lap(*along, x, xp.exp(-u)).x)
+    unit, zero = xp.broadcast_to(lanes.identity(x), deflation.resolvent.shape), xp.zeros_like(x)
+    deflation = deflation._replace(u=u, resolvent=unit, log_ratios=zero, last_u=u, tangent=zero, mesh_shift=zero)
+    return Spectrum(last._replace(right=moved + inoculum()), spread, deflation)
+
+
+def _by_vector(new_mesh: Mask, context: tuple[Along, Reals, Spectrum], _: Mask) -> Spectrum:
     along, u, (last, _, deflation) = context
     assert deflation is not None
-    xp, x = namespace(u), last.right
+    xp, span = namespace(u), u - deflation.last_u
+    expected = new_mesh * deflation.mesh_shift / GAIN
+    x = shares(last.right * xp.exp(span * deflation.tangent + expected))
     moved = explicit.lap(*along, x, xp.exp(-u)).x
     log_radius, spread = collatz_wielandt(x, moved, last.left)
     moved = moved * xp.exp(-log_radius)
@@ -105,8 +137,15 @@ def _by_vector(context: tuple[Along, Reals, Spectrum], _: Mask) -> Spectrum:
     losing = xp.maximum(log_ratios, deflation.log_ratios) < -_WIDEST_SPREAD
     threatened = ~(rise(losing * log_ratios, losing * deflation.log_ratios) < 0.05)
     better = shares(x + lanes.apply(deflation.resolvent, moved + inoculum() - x))
+    surprise = xp.log(better / x)
+    deflation = deflation._replace(
+        log_ratios=log_ratios,
+        last_u=u,
+        tangent=deflation.tangent + surprise * xp.where(new_mesh | (abs(span) < _LEAST_SECANT), 0.0, 1 / span),
+        mesh_shift=xp.where(new_mesh, surprise + expected, deflation.mesh_shift),
+    )
     found = last._replace(log_radius=log_radius, right=better)
-    return Spectrum(found, xp.where(threatened, xp.inf, spread), deflation._replace(log_ratios=log_ratios))
+    return Spectrum(found, xp.where(threatened, xp.inf, spread), deflation)
 
 
 def rise(logs: Vector, before: Vector) -> Reals:

@@ -38,13 +38,13 @@ def grid(side, *names):
 
 
 def test_what_each_call_compiles(compiled_by):
-    assert compiled_by(lambda: js.r0(MODEL)) == ["_probe", "_search", "averages", "lap", "period_map"]
+    assert compiled_by(lambda: js.r0(MODEL)) == ["_lap", "_probe", "_search", "averages", "period_map"]
     assert not compiled_by(lambda: js.r0(MODEL.replace(), dict(beta=5.0, births=3.0), rtol=1e-9))
     assert not compiled_by(lambda: (js.growth_rate(MODEL), js.r0_averaged(MODEL), js.monodromy(MODEL)))
     assert compiled_by(lambda: js.elasticities(MODEL)) == ["_pull_back", "adjoint"]
 
     # Neither the breakpoints nor the orbit depend on these two.
-    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == ["_probe", "averages", "lap"]
+    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == ["_probe", "averages", "_lap"]
     for side, options in [
         (1, {}),
         (90, {}),
@@ -55,6 +55,6 @@ def test_what_each_call_compiles(compiled_by):
     assert compiled_by(lambda: js.sweep(MODEL, grid(5, "births"))) == [
         "_probe",
         "averages",
-        "lap",
+        "_lap",
         "period_map",
     ]

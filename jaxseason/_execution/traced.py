@@ -106,8 +106,7 @@ def _both_passes(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
     """The second pass runs only on the points that need it."""
     platform, request = jax.default_backend(), call.request
     widths = [
-        min(w, max(call.lanes, _FEWEST_LANES))
-        for w in block_widths(call.code.system, platform, call.lanes)
+        min(w, max(call.lanes, _FEWEST_LANES)) for w in block_widths(call.code.system, platform, call.lanes)
     ]
     first = Shared(tuple(x[..., 0] if k in call.swept else x for k, x in enumerate(leaves)))
     values = tuple(leaves[k] for k in call.swept)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseason._floquet import implicit, lanes, linearised, radau, strains
+from jaxseason._floquet.averages import regime
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import margin
 from jaxseason._floquet.implicit import FittedMesh, step_in
@@ -17,6 +18,7 @@ from jaxseason._floquet.shapes import Array, Edges, Index, Integers, Mask, Matri
 
 _FEWEST_STEPS = 8
 _FIRST_TOLERANCE = 1e-2
+_MOST_CROSSINGS = 400
 _TIGHTENING = 8.0  # the estimate is of order 4, so this is at least REFINEMENT times the steps
 
 
@@ -38,6 +40,7 @@ class _Walk(NamedTuple):
     x: Vector
     y_peak: Vector
     x_peak: Vector
+    crossings: Integers
     going: Mask
     tries: Index
 
@@ -67,6 +70,11 @@ def _fit(
         step = step._replace(length=jnp.where(walk.going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
         y, x, error = _trial(Invasion(batch, course.infection), step, walk)
         excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
+        # No estimate of the error holds across a switch of the state, so only a tiny step may cross one.
+        crosses = (regime(batch, step.time(0.0), walk.y) != regime(batch, step.time(1.0), y)).any(0)
+        excess = jnp.where(
+            crosses & (step.length > 0.01 * tolerance * period), jnp.maximum(excess, 50.0), excess
+        )
         cornered = wish <= shortest
         taken = walk.going & ((excess <= 1) | (cornered & jnp.isfinite(excess)))
         closed = taken & (step.length >= left)
@@ -75,6 +83,7 @@ def _fit(
             times=walk.mesh.times.at[walk.mesh.counts + 1, lane].set(jnp.where(taken, t, period)),
             pieces=walk.mesh.pieces.at[walk.mesh.counts, lane].set(walk.piece.astype(jnp.int16)),
             counts=walk.mesh.counts + taken,
+            sliding=walk.mesh.sliding | (walk.crossings >= _MOST_CROSSINGS),
         )
         y, x = choose(taken, (y, x), (walk.y, walk.x))
         return _Walk(
@@ -86,14 +95,21 @@ def _fit(
             x=x,
             y_peak=jnp.maximum(walk.y_peak, jnp.abs(y)),
             x_peak=jnp.maximum(walk.x_peak, jnp.abs(x)),
-            going=walk.going & (t < period) & (mesh.counts < MOST_STEPS) & (taken | ~cornered),
+            crossings=walk.crossings + (walk.going & crosses & (taken | (excess == jnp.inf))),
+            going=walk.going
+            & ~mesh.sliding
+            & (t < period)
+            & (mesh.counts < MOST_STEPS)
+            & (taken | ~cornered),
             tries=walk.tries + 1,
         )
 
     times = jnp.broadcast_to(period, (MOST_STEPS + 2, batch.lanes)).at[0].set(0)
-    blank = FittedMesh(edges, times, jnp.zeros(times.shape, jnp.int16), 0 * lane, course.reach)
+    blank = FittedMesh(edges, times, jnp.zeros(times.shape, jnp.int16), 0 * lane, course.reach, lane < 0)
     y, x = course.y, course.x
-    start = _Walk(blank, 0 * period, blank.counts, longest, y, x, jnp.abs(y), x, wanted, jnp.array(0))
+    start = _Walk(
+        blank, 0 * period, blank.counts, longest, y, x, jnp.abs(y), x, blank.counts, wanted, jnp.array(0)
+    )
     end = lax.while_loop(lambda walk: walk.going.any() & (walk.tries < 3 * MOST_STEPS), try_step, start)
     whole = end.t >= period
     return end.mesh._replace(counts=jnp.where(whole, end.mesh.counts, 0)), whole

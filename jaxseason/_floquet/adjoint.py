@@ -1,6 +1,7 @@
 """The discrete adjoint of one period: how ln ρ changes with every parameter and with the orbit's start.
 
-A jump that moves adds the difference of the Hamiltonian across it.
+The mesh moves with its edges. That gives the effect of a jump's time, and it keeps each node's distance from
+the end of a square root, where the derivative at a fixed time is infinite.
 """
 
 import functools
@@ -13,7 +14,7 @@ from jax import lax
 
 from jaxseason._floquet import lanes
 from jaxseason._floquet.batch import Batch, Code
-from jaxseason._floquet.breakpoints import edge_motion, gaps, margin
+from jaxseason._floquet.breakpoints import edge_motion, gaps
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.mesh import MOST_STEPS, Mesh, Step
 from jaxseason._floquet.shapes import Array, Index, Mask, Reals, Slopes, StageVectors, Vector, host
@@ -64,7 +65,10 @@ def backward_lap(
     backward: Backward,
 ) -> Cotangent:
     """From the cotangents `closing` of y and `aim.left` of x at the period's end, back to t = 0."""
-    flow, split = Invasion(batch, aim.infection, aim.transfer), len(y)
+    flow, split = (
+        Invasion(batch, aim.infection, aim.transfer, bool(_edges_move(batch.code) & set(wrt))),
+        len(y),
+    )
     infected = (jnp.arange(split + len(aim.right)) >= split)[:, None]
     rescaled = lanes.anywhere(aim.left != 0) & ~aim.slow
     on_cpu = batch.executor.platform == "cpu"
@@ -80,9 +84,7 @@ def backward_lap(
         (end, slopes), step, stages = state, mesh.step(first + k), saved[k]
         end *= jnp.where(infected & rescaled, 1 / lanes.total(end[split:] * stages[-1, split:]), 1.0)
         start, slopes = backward(flow, wrt, step, stages, end, slopes)
-        if _edges_move(batch.code) & set(wrt):
-            slopes = (*_across_edge(flow, wrt, aim.period, step, stages[0], start, slopes[:-1]), slopes[-1])
-        return start, slopes
+        return start, _with_edges(batch, wrt, aim.period, step, slopes) if flow.elastic else slopes
 
     def sweep(turn: Index, state: _Sweep) -> _Sweep:
         # Out to the last stretch, which sets the checkpoints, and then back.
@@ -113,20 +115,23 @@ def backward_lap(
     stretches, origin = -(-mesh.steps // _STRETCH), jnp.concatenate([y, aim.right])
     stages = jax.eval_shape(lambda: forward(flow, mesh.step(jnp.array(0)), origin))
     slopes = *(jnp.zeros((*batch.code.leaves[k].shape, batch.lanes)) for k in wrt), jnp.zeros(batch.lanes)
+    slopes += (jnp.zeros(batch.lanes),) * 2 * flow.elastic
     checkpoints, saved = (
         lax.empty((MOST_STEPS // _STRETCH, *origin.shape), origin.dtype),
         lax.empty((_STRETCH, *stages.shape), origin.dtype),
     )
     start = _Sweep(origin, checkpoints, saved, jnp.concatenate([closing, aim.left]), slopes)
     end = lax.fori_loop(0, 2 * stretches - 1, sweep, start)
-    return Cotangent(end.cotangent[:split], end.cotangent[split:], end.slopes[:-1], end.slopes[-1])
+    return Cotangent(
+        end.cotangent[:split], end.cotangent[split:], end.slopes[: len(wrt)], end.slopes[len(wrt)]
+    )
 
 
 @functools.lru_cache(maxsize=256)
 def _edges_move(code: Code) -> frozenset[int]:
-    """The leaves that may move a jump, or the period's end."""
+    """The leaves that may move an edge, or the period's end."""
 
-    def edges(*leaves: Array) -> tuple[Array, Array]:
+    def edges(*leaves: Array) -> object:
         inputs = code.inputs(leaves)
         period = code.system.period(inputs)
         return gaps(code.system, inputs, period), period
@@ -134,28 +139,23 @@ def _edges_move(code: Code) -> frozenset[int]:
     return arguments_used(edges, *code.leaves)
 
 
-def _across_edge(
-    flow: Invasion,
-    wrt: tuple[int, ...],
-    period: Reals,
-    step: Step,
-    z: Vector,
-    cotangent: Vector,
-    slopes: Slopes,
-) -> Slopes:
-    """Where a step opens a smooth piece, add what moving that edge does; at t = 0, the period too."""
-    batch, system = flow.batch, flow.batch.system
+def _with_edges(batch: Batch, wrt: tuple[int, ...], period: Reals, step: Step, slopes: Slopes) -> Slopes:
+    """Where a step opens a smooth piece, pass the slopes by its ends on to the leaves that move them."""
+    system, (*by_leaves, by_infection, by_opening, by_closing) = batch.system, slopes
     opens = jnp.broadcast_to((step.start == step.opening) & (step.length > 0), period.shape)
 
-    def motion(inputs: Inputs, edge: Array) -> tuple[Array, Array]:
-        return edge_motion(system, inputs, _push(batch, wrt, inputs), edge), system.period(inputs)
+    def motion(inputs: Inputs, edges: Array) -> tuple[Array, Array]:
+        moved = functools.partial(edge_motion, system, inputs, _push(batch, wrt, inputs))
+        return jax.vmap(moved)(edges), system.period(inputs)
 
     def added() -> Slopes:
-        near, origin = margin(period), step.start == 0
-        sides = jnp.stack([jnp.where(origin, period, step.start) - near, step.start + near])
-        before, after = jax.vmap(lambda t: (cotangent * flow.rates(t, z)).sum(0))(sides)
-        weights = jnp.where(opens, before - after, 0.0), jnp.where(opens & origin, before, 0.0)
-        return tuple(map(jnp.add, slopes, batch.pull_back(motion, wrt, weights, step.start)[0]))
+        # The period's end moves with the period, and with an edge at t = 0.
+        last, origin = step.closing == period, step.opening == 0
+        edges = jnp.stack([jnp.where(last, 0.0, step.closing), 0 * period])
+        weights = jnp.where(opens, jnp.stack([by_closing, origin * by_opening]), 0.0)
+        pulled = batch.pull_back(motion, wrt, (weights, last * weights[0]), edges)[0]
+        ends = jnp.where(opens, 0.0, by_opening), jnp.where(opens, by_opening, by_closing)
+        return *map(jnp.add, by_leaves, pulled), by_infection, *ends
 
     return lax.cond(opens.any(), added, lambda: slopes)
 

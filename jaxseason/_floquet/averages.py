@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,7 +19,7 @@ from jaxseason._floquet.perron import perron, rough_radius, shares
 from jaxseason._floquet.shapes import Array, Mask, Reals, Scalar, Vector
 from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
-from jaxseason._tracing.switches import roughness, signature
+from jaxseason._tracing.switches import Switch, roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
 
 
@@ -41,6 +42,7 @@ class Quadrature(NamedTuple):
     highest_transfer: Vector
     crossed: Array  # for switches that make a kink and for the others, whether one has turned
     opening: Array  # the regime at t = 0
+    stray: Mask  # an index has been out of range
 
     @classmethod
     def begin(cls, batch: Batch, t: Reals, y: Vector) -> "Quadrature":
@@ -48,9 +50,8 @@ class Quadrature(NamedTuple):
             jnp.zeros_like(m.entries) for m in linearised.infection_and_transfer(batch, t, y)
         )
         opening = regime(batch, t, y)
-        return cls(
-            jnp.zeros(batch.lanes), infection, transfer, infection, transfer, opening != opening, opening
-        )
+        zero = jnp.zeros(batch.lanes)
+        return cls(zero, infection, transfer, infection, transfer, opening != opening, opening, zero > 0)
 
     def added(self, batch: Batch, times: Vector, states: Array, weights: Vector) -> "Quadrature":
         def add_node(sums: Quadrature, node: tuple[Reals, Vector, Reals]) -> tuple[Quadrature, None]:
@@ -67,6 +68,7 @@ class Quadrature(NamedTuple):
                 lowest_infection=jnp.minimum(sums.lowest_infection, infection.entries),
                 highest_transfer=jnp.maximum(sums.highest_transfer, _beyond_rounding(infection, transfer)),
                 crossed=sums.crossed | (regime(batch, t, y) != sums.opening),
+                stray=sums.stray | state_strays(batch, t, y),
             ), None
 
         return lax.scan(add_node, self, (times, states, weights))[0]
@@ -77,6 +79,7 @@ class Quadrature(NamedTuple):
         transfer = transfer._replace(entries=self.transfer / self.time)
         slack, off_diagonal = lanes.epsilon() ** 0.6, (transfer.rows != transfer.columns)[:, None]
         faults = [
+            (self.stray[None], Status.BAD_INDEX),
             (~jnp.isfinite(jnp.concatenate([self.infection, self.transfer])), Status.NOT_FINITE),
             (self.lowest_infection < -slack * abs(infection.entries), Status.NEGATIVE_INFECTION),
             (
@@ -105,6 +108,15 @@ def regime(batch: Batch, t: Reals, y: Vector) -> Array:
     """Hashes of the outcomes of the switches that the state moves."""
     system = batch.system
     return batch.map(functools.partial(_regime, system), t, linearised.parted(system, system.uninfected, y))
+
+
+def state_strays(batch: Batch, t: Reals, y: Vector) -> Mask:
+    """Only a switch of the state can move an index that was in range at the start of the search."""
+    system, found = batch.system, list[bool]()
+    if system.look_ups:
+        y_parts = linearised.parted(system, system.uninfected, y)
+        jax.eval_shape(lambda: batch.map(lambda *args: found.append(bool(_gated(system, *args))), t, y_parts))
+    return linearised.index_strays(batch, t, y) if any(found) else jnp.zeros(batch.lanes, bool)
 
 
 def averaged_r0(means: Averages) -> AveragedR0:
@@ -144,6 +156,10 @@ def _beyond_rounding(infection: Sparse, transfer: Sparse) -> Vector:
     )
 
 
+def _gated(system: System, inputs: Inputs, t: Scalar, y: State) -> list[Switch]:
+    return roughness(system, inputs, t, y | linearised.nobody_infected(system)).gated
+
+
 def _regime(system: System, inputs: Inputs, t: Scalar, y: State) -> Array:
-    gated = roughness(system, inputs, t, y | linearised.nobody_infected(system)).gated
+    gated = _gated(system, inputs, t, y)
     return jnp.stack([signature([s for s in gated if s.continuous == kind]) for kind in (True, False)])

@@ -9,8 +9,10 @@ from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxseason._floquet.loops import Shared, namespace, take
+from jaxseason._floquet import lanes
+from jaxseason._floquet.loops import Shared, namespace, take, where_needed
 from jaxseason._floquet.shapes import Array, Integers, Slopes
+from jaxseason._tracing.reverse import MAY_SPOIL, pulled_back, reversible
 from jaxseason._tracing.system import Inputs, System
 
 Arguments = ParamSpec("Arguments")
@@ -46,6 +48,7 @@ class Code:
     system: System
     structure: jax.tree_util.PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
+    careful: bool = False  # see `pulled_back`
 
     def inputs(self, leaves: Sequence[Array]) -> Inputs:
         return jax.tree.unflatten(self.structure, leaves)
@@ -110,11 +113,13 @@ class Batch:
         """Each lane's cotangents of the leaves `wrt`, and of `args`, for `function(inputs, t, *args)`."""
 
         def in_lane(leaves: list[Array], cotangent: Result, t: Array, args: tuple) -> tuple[Slopes, tuple]:
-            def varied(chosen: Slopes, args: tuple) -> Result:
-                merged = dict(enumerate(leaves)) | dict(zip(wrt, chosen, strict=True))
-                return function(self.code.inputs(list(merged.values())), t, *args)
+            def varied(point: tuple[Slopes, tuple]) -> Result:
+                merged = dict(enumerate(leaves)) | dict(zip(wrt, point[0], strict=True))
+                return function(self.code.inputs(list(merged.values())), t, *point[1])
 
-            return jax.vjp(varied, tuple(leaves[k] for k in wrt), args)[1](cotangent)
+            looping = not self.system.primitives.isdisjoint(["while", "scan"])
+            point = tuple(leaves[k] for k in wrt), args
+            return pulled_back(reversible(varied) if looping else varied, point, cotangent, self.code.careful)
 
         return self._over_lanes(in_lane, (cotangent, t, args))
 
@@ -145,6 +150,25 @@ def busy_kernel(
     """A kernel in which sweeps spend so much time that, on wide blocks, better code is worth the wait."""
     BUSY.add(function)
     return kernel(function)
+
+
+def gradient_kernel(
+    function: Callable[Concatenate[Batch, Arguments], Result],
+) -> Callable[Concatenate[Batch, Arguments], Result]:
+    """A kernel that pulls back. Where its results are not finite, a slower and `careful` one tries again."""
+
+    @functools.wraps(function)
+    def run(batch: Batch, /, *args: Arguments.args, **_: Arguments.kwargs) -> Result:
+        if batch.system.primitives.isdisjoint(MAY_SPOIL):
+            return batch.executor(function, batch, *args)
+        careful = dataclasses.replace(batch, code=dataclasses.replace(batch.code, careful=True))
+        if batch.xp is not np:
+            return batch.executor(function, careful, *args)
+        found = batch.executor(function, batch, *args)
+        spoilt = lanes.add_up(lanes.anywhere(~np.isfinite(x)) for x in jax.tree.leaves(found))
+        return where_needed(spoilt, lambda some, _: batch.executor(function, *some), (careful, *args), found)
+
+    return run
 
 
 @jax.tree_util.register_static

@@ -10,17 +10,18 @@ from jax import lax
 
 from jaxseason._floquet import lanes
 from jaxseason._floquet.batch import Batch, Code, Static, kernel
-from jaxseason._floquet.loops import Shared, choose, take, unshared
+from jaxseason._floquet.loops import Shared, choose, namespace, take, unshared
 from jaxseason._floquet.shapes import Array, Edges, Integers, Mask, Reals, Scalar
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.interpreter import arguments_used
-from jaxseason._tracing.switches import Roughness, roughness, signature
+from jaxseason._tracing.switches import Roughness, gaps_of, roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
 
 SAMPLES = 1024  # so that a feature a thousandth of the period wide holds at least one
 _MOST_UNDECLARED = 1100
 _USUAL_ROOM = 24  # for undeclared breakpoints, where each lane needs its own list
 _WIDTHS_PER_STEP = 4.0
+_ROOTS = "sqrt", "cbrt", "pow", "asin", "acos"
 
 
 class Breakpoints(NamedTuple):
@@ -64,13 +65,17 @@ def _search(batch: Batch, room: Static[int]) -> Breakpoints:
 def _search_one(system: System, room: int, inputs: Inputs) -> Breakpoints:
     """The declared jumps, and up to `room` others."""
     period = system.period(inputs)
-    times = (jnp.arange(SAMPLES) + 0.382) / SAMPLES * period
+    times = sample_times(period)
     marks, curves = materialised(jax.vmap(lambda t: _sample(system, inputs, t))(times))
     longest_step = _WIDTHS_PER_STEP * period / SAMPLES / jnp.sqrt(_sharpness(curves, marks))
     if not _timed_roughness(system, inputs, times[0]).timed:
         return Breakpoints(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)
     edges, pieces, complete = _walk(system, inputs, times, marks, system.jumps(inputs).size + room + 1)
     return Breakpoints(edges, pieces, complete, longest_step)
+
+
+def sample_times(period: Scalar) -> Array:
+    return (namespace(period).arange(SAMPLES) + 0.382) / SAMPLES * period
 
 
 def margin(period: Reals) -> Reals:
@@ -142,24 +147,31 @@ def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: 
     return edges, count, ~(last < period)
 
 
-def gaps(system: System, inputs: Inputs, t: Array) -> Array:
-    """For each switch that may make the field jump, a number that passes through 0 when it does."""
-    switches = _timed_roughness(system, inputs, t).timed
-    parts = [s.gap.ravel() for s in switches if s.gap is not None and not s.continuous]
-    return jnp.concatenate([jnp.zeros(0), *parts])
+def gaps(system: System, inputs: Inputs, t: Array) -> tuple[Array, Array]:
+    """Those of the switches that may make the field jump, and of those at which a root may end."""
+    timed, rooted = _timed_roughness(system, inputs, t).timed, not system.primitives.isdisjoint(_ROOTS)
+    return gaps_of(s for s in timed if not s.continuous), gaps_of(s for s in timed if s.continuous and rooted)
 
 
 def edge_motion(system: System, inputs: Inputs, push: Inputs, edge: Array) -> Array:
     """A function of `inputs` whose derivative is that of the time of this edge.
 
-    Where several switches share the edge, it follows the one that a change along `push` moves most.
+    Where several switches share the edge, it follows the jump that a change along `push` moves most.
     """
     fixed = lax.stop_gradient(inputs)
     near = margin(system.period(fixed))
     t = edge + near
-    gap, pace = jax.jvp(lambda t: gaps(system, fixed, t), (t,), (jnp.ones_like(t),))
-    _, pushed = jax.jvp(lambda inputs: gaps(system, inputs, t), (fixed,), (push,))
-    here = (jnp.abs(gap) <= 3 * near * jnp.abs(pace)) & (pace != 0)
+
+    def every_gap(inputs: Inputs, t: Array) -> tuple[Array, Array]:
+        jumps, kinks = gaps(system, inputs, t)
+        return jnp.concatenate([jumps, kinks]), jnp.arange(jumps.size + kinks.size) < jumps.size
+
+    gap, pace, jumps = jax.jvp(lambda t: every_gap(fixed, t), (t,), (jnp.ones_like(t),), has_aux=True)
+    _, pushed, _ = jax.jvp(lambda inputs: every_gap(inputs, t), (fixed,), (push,), has_aux=True)
+    here = (jnp.abs(gap) <= 3 * near * jnp.abs(pace)) & (pace != 0) & jnp.isfinite(pace)
+    here &= jumps | ~(here & jumps).any()
     motion = jnp.where(here, jnp.abs(pushed / pace), -1.0)
     leading = here & (motion == motion.max(initial=-1.0))
-    return (jnp.where(leading, -1 / (pace * leading.sum()), 0.0) * gaps(system, inputs, t)).sum()
+    return jnp.where(
+        leading, -every_gap(inputs, t)[0] / jnp.where(leading, pace * leading.sum(), 1.0), 0.0
+    ).sum()

@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxseason._floquet import lanes, lawson, linearised
 from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
-from jaxseason._floquet.averages import marched_averages, regime
-from jaxseason._floquet.batch import FEWEST_BUSY_LANES, Batch, Static, busy_kernel, kernel
+from jaxseason._floquet.averages import marched_averages, regime, state_strays
+from jaxseason._floquet.batch import FEWEST_BUSY_LANES, Batch, Static, busy_kernel, gradient_kernel, kernel
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.loops import Shared, namespace, take
 from jaxseason._floquet.mesh import Carry, Mesh, Nodes, Step, march, take_step
@@ -55,7 +55,8 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
 
         def at_stage(k: Index, sound: Mask) -> Mask:
             t, there = times[k], states[k]
-            return sound & linearised.signs_hold(batch, t, there) & (regime(batch, t, there) == opening).all(0)
+            sound &= linearised.signs_hold(batch, t, there) & ~state_strays(batch, t, there)
+            return sound & (regime(batch, t, there) == opening).all(0)
 
         if batch.executor.platform == "cpu":
             return lax.fori_loop(0, watched.value * len(_WATCHED), at_stage, sound)
@@ -65,7 +66,11 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
         z, sound, trough = state
         end, _, found = _step(batch, rates, step, z, busy=True)
         # Only a point that has neighbours needs watching.
-        return end, watch(step, found["stages"], sound) if batch.swept else sound, jnp.minimum(trough, size(z))
+        return (
+            end,
+            watch(step, found["stages"], sound) if batch.swept else sound,
+            jnp.minimum(trough, size(z)),
+        )
 
     start = jnp.concatenate([y, x]) if seasonal else x
     z, sound, trough = march(batch, mesh, advance, (start, jnp.ones(batch.lanes, bool), size(start)))
@@ -119,7 +124,7 @@ def _follow(batch: Batch, step: Step, y: Vector) -> Nodes:
     return Nodes(times, jnp.stack([stages[k] for k in used]), tuple(lawson.WEIGHTS[k] for k in used), change)
 
 
-@kernel
+@gradient_kernel
 def adjoint(
     batch: Batch, mesh: Mesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
 ) -> Cotangent:
@@ -143,7 +148,7 @@ def _backward(
         (later, slopes), i = state, count - 1 - j
         pushed = step.length * lanes.add_up(shares[k, i] * later[k + 1] for k in range(count))
         t = step.time(jnp.array(lawson.FRACTIONS)[i])
-        pulled, added = flow.pull_back(wrt, t, stages[i], materialised(pushed))
+        pulled, added = flow.pull_back(wrt, t, stages[i], materialised(pushed), step.piece)
         return lax.dynamic_update_index_in_dim(later, pulled, i, 0, allow_negative_indices=False), tuple(
             map(jnp.add, slopes, added)
         )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxseason._floquet import lanes, linearised, strains
 from jaxseason._floquet.adjoint import Cotangent, Objective
-from jaxseason._floquet.batch import Batch, Static, kernel
+from jaxseason._floquet.batch import Batch, Static, gradient_kernel
 from jaxseason._floquet.loops import choose, iterate, namespace
 from jaxseason._floquet.mesh import Mesh
 from jaxseason._floquet.orbit import Orbit
@@ -101,7 +101,7 @@ def outside_laps(request: Request, problem: Problem, orbit: Orbit, direct: Vecto
     return _pull_back(problem.batch, Static(request.wrt), problem.period, y, of_start, of_rates, stretch)
 
 
-@kernel
+@gradient_kernel
 def _pull_back(
     batch: Batch,
     wrt: Static[tuple[int, ...]],

@@ -10,7 +10,7 @@ from jax import lax
 from jaxseason._floquet import lanes, linearised, radau, strains
 from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
 from jaxseason._floquet.averages import marched_averages
-from jaxseason._floquet.batch import Batch, Static, kernel
+from jaxseason._floquet.batch import Batch, Static, gradient_kernel, kernel
 from jaxseason._floquet.breakpoints import margin
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.logarithms import LogMatrix, log_matrix
@@ -23,6 +23,7 @@ from jaxseason._floquet.shapes import (
     Edges,
     Index,
     Integers,
+    Mask,
     Matrix,
     Reals,
     Slopes,
@@ -39,6 +40,7 @@ class FittedMesh(NamedTuple):
     pieces: Array  # for each step, the smooth piece that holds it
     counts: Integers
     reach: Matrix  # of the `strains` that it follows apart; all ones if it follows them as one
+    sliding: Mask  # it was given up, since the state crossed a switch again and again
 
     @property
     def lane_steps(self) -> Integers:
@@ -162,7 +164,7 @@ def sampled_orbit(batch: Batch, mesh: FittedMesh, y: Vector, times: Vector) -> S
     return lax.while_loop(lambda state: state[1] < len(times), onward, start)[3]
 
 
-@kernel
+@gradient_kernel
 def adjoint(
     batch: Batch, mesh: FittedMesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
 ) -> Cotangent:
@@ -200,6 +202,6 @@ def _backward(
     pushed = step.length * lanes.total(jnp.array(radau.COUPLING)[:, :, None, None] * solved[:, None], 0)
 
     def add_stage(i: Index, slopes: Slopes) -> Slopes:
-        return tuple(map(jnp.add, slopes, flow.pull_back(wrt, times[i], stages[i], pushed[i])[1]))
+        return tuple(map(jnp.add, slopes, flow.pull_back(wrt, times[i], stages[i], pushed[i], step.piece)[1]))
 
     return lanes.total(solved, 0), lax.fori_loop(0, 3, add_stage, slopes)

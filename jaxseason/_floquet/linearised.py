@@ -18,6 +18,7 @@ from jaxseason._floquet.shapes import Array, Mask, Matrix, Reals, Scalar, Slopes
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.interpreter import arguments_used
+from jaxseason._tracing.lookups import strays
 from jaxseason._tracing.pruning import pruned, with_zeros
 from jaxseason._tracing.system import Inputs, State, System
 from jaxseason._tracing.ties import from_above
@@ -122,6 +123,7 @@ class Invasion(NamedTuple):
     batch: Batch
     infection: Reals
     transfer: Reals | None = None  # 1
+    elastic: bool = False  # whether `pull_back` reaches the ends of the piece
 
     @property
     def split(self) -> int:
@@ -141,12 +143,26 @@ class Invasion(NamedTuple):
         infection, transfer = (part.dense() for part in infection_and_transfer(self.batch, t, y))
         return self.infection * infection - (transfer if self.transfer is None else self.transfer * transfer)
 
-    def pull_back(self, wrt: Sequence[int], t: Reals, z: Vector, cotangent: Vector) -> tuple[Vector, Slopes]:
-        """From the rates to z, and to the leaves `wrt` with `infection` after them."""
-        slopes, (y, x, infection, _) = self.batch.pull_back(
-            self._function(), wrt, self._parts(cotangent), t, *self._parts(z), self.infection, self.transfer
+    def pull_back(
+        self, wrt: Sequence[int], t: Reals, z: Vector, cotangent: Vector, piece: tuple[Reals, Reals]
+    ) -> tuple[Vector, Slopes]:
+        """From the rates to z, and to the leaves `wrt`, `infection`, and both ends of t's smooth piece.
+
+        As an end moves, the piece's times move with it, and its steps stretch.
+        """
+        function, (opening, closing) = self._function(), piece
+
+        def moved(inputs: Inputs, t: Scalar, shift: Scalar, stretch: Scalar, *args: object) -> object:
+            if not self.elastic:
+                return function(inputs, t, *args)
+            return jax.tree.map(lambda rate: stretch * rate, function(inputs, t + shift, *args))
+
+        args = jnp.zeros(1), jnp.ones(1), *self._parts(z), self.infection, self.transfer
+        slopes, (shift, stretch, y, x, infection, _) = self.batch.pull_back(
+            moved, wrt, self._parts(cotangent), t, *args
         )
-        return self._joined(y, x), (*slopes, infection)
+        by_closing = (shift * (t - opening) + stretch) / (closing - opening)
+        return self._joined(y, x), (*slopes, infection, *[shift - by_closing, by_closing] * self.elastic)
 
     def _function(self) -> Callable[..., tuple[State, State]]:
         return functools.partial(_invasion_rates, self.batch.system, is_seasonal(self.batch))
@@ -209,6 +225,27 @@ def signs_hold(batch: Batch, t: Reals, y: Vector) -> Mask:
     return batch.map(in_lane, t, parted(batch.system, batch.system.uninfected, y))
 
 
+def index_strays(batch: Batch, t: Reals, y: Vector) -> Mask:
+    """Whether the field, without disease, reads or writes beyond an array's end."""
+    system = batch.system
+
+    def in_lane(inputs: Inputs, t: Scalar, y: State) -> Mask:
+        return strays(functools.partial(all_that_is_indexed, system, inputs, t, y), system.look_ups)
+
+    if not system.look_ups:
+        return jnp.zeros(batch.lanes, bool)
+    return batch.map(in_lane, t, parted(system, system.uninfected, y))
+
+
+def all_that_is_indexed(system: System, inputs: Inputs, t: Scalar, y: State) -> object:
+    """With a few infected, since without any it would not matter what they are multiplied by."""
+    few = {
+        name: 1e-6 * (1 + np.arange(x.size, dtype=x.dtype).reshape(x.shape))
+        for name, x in nobody_infected(system).items()
+    }
+    return system.rates(t, y | few, inputs), system.state(inputs), system.jumps(inputs)
+
+
 def transfer_speed(batch: Batch, t: Reals, y: Vector) -> Reals:
     """`lanes.speed` of V, without the entries that are always 0."""
 
@@ -251,7 +288,7 @@ def _free_variation(
 
 
 @jax.jit(static_argnums=0)
-def _infected_change(system: System, inputs: Inputs, t: Scalar, y: State, x: State) -> tuple[State, State]:
+def infected_change(system: System, inputs: Inputs, t: Scalar, y: State, x: State) -> tuple[State, State]:
     """(F − V) x and F x."""
 
     def change(inputs: Inputs, t: Scalar, y: State, x: State) -> tuple[State, State]:
@@ -270,7 +307,7 @@ def _invasion_rates(
         inputs: Inputs, t: Scalar, y: State, x: State, infection: Scalar, transfer: Scalar | None
     ) -> tuple[State, State]:
         dy = _free_rates(system, inputs, t, y) if seasonal else jax.tree.map(jnp.zeros_like, y)
-        rates, new = _infected_change(system, inputs, t, y, x)
+        rates, new = infected_change(system, inputs, t, y, x)
         if transfer is None:
             return dy, {name: rates[name] + (infection - 1) * new[name] for name in x}
         return dy, {name: transfer * rates[name] + (infection - transfer) * new[name] for name in x}
@@ -282,7 +319,7 @@ def _invasion_rates(
 def _blocks(system: System, inputs: Inputs, t: Scalar, y: State) -> tuple[Blocks, Blocks]:
     def column(source: str, inputs: Inputs, t: Scalar, y: State) -> tuple[State, State]:
         def along(direction: Array) -> tuple[State, State]:
-            rates, new = _infected_change(system, inputs, t, y, nobody_infected(system) | {source: direction})
+            rates, new = infected_change(system, inputs, t, y, nobody_infected(system) | {source: direction})
             return new, {name: new[name] - rates[name] for name in new}
 
         shape = system.shapes[source]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.breakpoints import margin
+from jaxseason._floquet.breakpoints import Breakpoints, margin
 from jaxseason._floquet.loops import Shared, namespace, repeat, unshared
 from jaxseason._floquet.shapes import Edges, Index, Integers, Reals, StageVectors, StepCounts, Vector
 from jaxseason._tracing.fence import materialised
@@ -19,6 +19,7 @@ Carry = TypeVar("Carry")
 REFINEMENT = 1.5  # each mesh has at least this many times the steps of the last
 GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
 MOST_STEPS = 16384
+_FEWEST_PROBES = 4
 _TILE = 16  # steps
 
 
@@ -28,6 +29,10 @@ class Step(NamedTuple):
     opening: Reals  # the edges of the smooth piece that holds the step
     closing: Reals
     margin: Reals
+
+    @property
+    def piece(self) -> tuple[Reals, Reals]:
+        return self.opening, self.closing
 
     def inside(self, t: Reals) -> Reals:
         """Kept off the edges, where the field could be on either side of a jump."""
@@ -104,6 +109,18 @@ def even_mesh(edges: Edges | Shared[Edges], steps: Reals) -> EvenMesh:
 
 def row_of(table: Vector, rows: Integers) -> Reals:
     return jnp.take_along_axis(table, rows[None], axis=0, mode="clip")[0]
+
+
+def at_probes(found: Breakpoints, look: Callable[[Index, Reals, Carry], Carry], carry: Carry) -> Carry:
+    """`look(k, t, carry)` at a few times, at least one in each smooth piece."""
+    edges = unshared(found.edges)
+    pieces = found.pieces.max(keepdims=True) if isinstance(found.edges, Shared) else found.pieces
+
+    def probe(k: Index, carry: Carry) -> Carry:
+        opening, closing = row_of(edges, k % pieces), row_of(edges[1:], k % pieces)
+        return look(k, opening + (0.1 + 0.8 * ((0.3 + 0.618034 * k) % 1)) * (closing - opening), carry)
+
+    return lax.fori_loop(0, jnp.maximum(pieces.max(), _FEWEST_PROBES), probe, carry)
 
 
 def take_step(

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from jaxseason._floquet import lanes
 from jaxseason._floquet.batch import Batch, kernel
-from jaxseason._floquet.loops import Shared, choose, iterate, namespace, where_needed
+from jaxseason._floquet.loops import Shared, choose, iterate, namespace, repeat, where_needed
 from jaxseason._floquet.method import PeriodMap
-from jaxseason._floquet.shapes import Index, Integers, Mask, Matrix, Vector
+from jaxseason._floquet.shapes import Index, Integers, Mask, Matrix, Reals, Vector
 from jaxseason._tracing.fence import materialised
 
 
@@ -41,6 +41,7 @@ class _Path(NamedTuple):
     change: Vector  # in the first period
     excess: Matrix  # M − 1
     reach: Integers  # the most doublings that are trusted
+    idle: Reals  # a relative change that all the doublings would hardly make count
 
 
 def noise(y: Vector, here: PeriodMap) -> Vector:
@@ -52,7 +53,9 @@ def propose(batch: Batch, y: Vector, here: PeriodMap, reach: Integers, most: int
     """Follow the linearised map as far as it is trusted, stays positive and does not explode."""
     xp, unit = namespace(y), lanes.identity(y)
     resting = lanes.everywhere(abs(here.change) <= 8 * noise(y, here))
-    path = _Path(y, xp.where(resting, 0.0, here.change), here.excess, reach)
+    path = _Path(
+        y, xp.where(resting, 0.0, here.change), here.excess, reach, 0 * here.duration + 0.15 * 2.0**-most
+    )
     powers = _limit(path)
     powers = where_needed(
         wanted & ~powers.settled,
@@ -61,12 +64,34 @@ def propose(batch: Batch, y: Vector, here: PeriodMap, reach: Integers, most: int
         powers,
     )
     onward = xp.where(powers.doublings > 0, lanes.product(here.matrix, powers.total), 0.0)
-    target = xp.where(resting, y, here.end + lanes.apply(onward, path.change))
+    memory = unit + powers.excess
+    lasting = lanes.largest(abs(lanes.diagonal(memory))) > 1e-3
+    memory = xp.where(lasting, memory, 0.0)
+    memory, drift = where_needed(
+        wanted & lasting & powers.settled, _balanced, (path, memory), (memory, 0 * y)
+    )
+    target = xp.where(resting, y, here.end - drift + lanes.apply(onward, path.change - drift))
     # A population that dies out must reach 0 itself, so that its R0 is exactly 0.
     target = xp.where(target <= _slack() * abs(here.end), 0.0, target)
-    memory = unit + powers.excess
-    memory = xp.where(lanes.largest(abs(lanes.diagonal(memory))) > 1e-3, memory, 0.0)
     return Move(target, (unit + onward) * here.duration, memory, *powers[2:])
+
+
+def _balanced(context: tuple[_Path, Matrix], _: Mask) -> tuple[Matrix, Vector]:
+    """Where births just balance deaths, a mesh's own error makes the population drift.
+
+    Gives the projection on what lasts (McWeeny 1960), and the drift, if that is small enough to ignore.
+    """
+    path, memory = context
+
+    def purified(_: Index, matrix: Matrix) -> Matrix:
+        square = lanes.product(matrix, matrix)
+        return 3 * square - 2 * lanes.product(square, matrix)
+
+    projection = repeat(5, purified, memory)
+    drift = lanes.apply(projection, path.change)
+    balanced = lanes.everywhere(abs(drift) <= path.idle * lanes.apply(abs(projection), abs(path.y)))
+    balanced &= lanes.largest(abs(lanes.diagonal(projection - memory))) < 0.2
+    return choose(balanced, (projection, drift), (memory, 0 * drift))
 
 
 def _slack() -> float:
@@ -96,7 +121,7 @@ def _limit(path: _Path) -> _Powers:
 
 @kernel
 def _doubled(_: Batch, path: _Path, wanted: Mask, most: Shared[int]) -> _Powers:
-    y, change, excess, reach = path
+    y, change, excess, reach, _ = path
 
     def double(_: None, last: _Powers, __: Mask, turn: Index) -> tuple[_Powers, Mask]:
         excess, total = last[:2]

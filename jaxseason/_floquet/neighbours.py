@@ -172,7 +172,11 @@ class _Grid:
         wishes = scattered.wished_steps(self.work.request, found, _MESH_SHARE)
         factor = float(host.quantile(wishes, 0.98)) if len(wishes) else 1.0
         most = min(_WIDEST_NEED, 0.9 * MOST_STEPS / REFINEMENT**LEVEL / int(self.counts.sum()))
-        return host.ceil(max(min(1.03 * factor, most), 1) * self.counts).astype(int) if factor > 1 else self.counts
+        return (
+            host.ceil(max(min(1.03 * factor, most), 1) * self.counts).astype(int)
+            if factor > 1
+            else self.counts
+        )
 
     def _numbers(self, axes: list[Array]) -> Array:
         return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()

@@ -19,6 +19,7 @@ from jaxseason._model.status import Status
 
 MOST_MOVES = 100
 _MOST_MOVES_AT_REST = 300
+_BOUNDLESS = 1e30
 
 
 class Orbit(NamedTuple):
@@ -78,9 +79,9 @@ def resting_orbit(problem: Problem, rtol: float, wanted: Mask) -> Orbit:
 
 
 def _rest(batch: Batch, wanted: Mask, period: Reals, start: Vector, rtol: Shared[float]) -> Orbit:
-    return _search(
-        _short_step, _Ground(batch, period, None), start, start, wanted, rtol.value, 44, _MOST_MOVES_AT_REST
-    )
+    ground = _Ground(batch, period, None)
+    found = _search(_short_step, ground, start, start, wanted, rtol.value, 44, _MOST_MOVES_AT_REST)
+    return found._replace(error=found.error + astray(found, start, found.y))
 
 
 _compiled_rest = kernel(_rest)
@@ -96,7 +97,7 @@ def periodic_orbit(
     most_moves: int | Index = MOST_MOVES,
     landmark: Landmark | None = None,
 ) -> Orbit:
-    """Search from `y`, which is the start or an earlier estimate."""
+    """Search from `y`, which is the start or an earlier estimate. The error leaves out `astray`."""
 
     def search(
         batch: Batch, wanted: Mask, mesh: Mesh, y: Vector, start: Vector, landmark: Landmark | None
@@ -162,7 +163,11 @@ def _search(
         finite = lanes.everywhere(xp.isfinite(there.end + there.matrix))
         forced = first | (state.move.doublings == 0)
         miss = _miss(state, there)
-        accepted = forced | (finite & ~there.negative & (miss <= 1))
+        # Beyond the end of a clipped share all is at rest, but the flow need never have gone there.
+        flattened = lanes.anywhere(
+            (lanes.diagonal(there.excess) == 0) & (lanes.diagonal(state.here.excess) != 0)
+        )
+        accepted = forced | (finite & ~there.negative & ~flattened & (miss <= 1))
         y, here = choose(accepted, (trial, there), (state.y, state.here))
         reach = xp.maximum(
             xp.where(
@@ -182,7 +187,10 @@ def _search(
             small |= heads_for(ground.landmark, move.y, 1 / lanes.diagonal(move.response))
         status = lanes.first_of(
             [
-                (forced & ~finite, xp.where(first, Status.NOT_FINITE, Status.NO_ORBIT)),
+                (
+                    forced & ~finite,
+                    xp.where(lanes.largest(trial) < _BOUNDLESS, Status.NOT_FINITE, Status.NO_ORBIT),
+                ),
                 (forced & there.negative, Status.NEGATIVE_ORBIT),
                 (move.settled & small, Status.OK),
                 (move.repelled & (size == 0), Status.UNSTABLE_ORBIT),
@@ -201,11 +209,17 @@ def _search(
     lost = xp.where(_is_drained(end.y, end.here, start), Status.NEGATIVE_ORBIT, Status.NO_ORBIT)
     status = xp.where(end.status == Status.NOT_DONE, lost, end.status)
     found = Orbit(
-        move.y, status, move.response, move.memory, move.doublings, zero, _margins(end.here, move, start)
+        xp.where(status == Status.OK, move.y, end.y),
+        status,
+        move.response,
+        move.memory,
+        move.doublings,
+        zero,
+        _margins(end.here, move, start),
     )
     # A conserved direction gathers no rounding, since `propose` ignores a change that is only that.
     rounding = lanes.apply(abs(found.damped_response), 2 * noise(end.y, end.here) / end.here.duration)
-    return found._replace(error=distance(rounding, end.y, move.y) + astray(found, start, move.y))
+    return found._replace(error=distance(rounding, end.y, move.y))
 
 
 def astray(orbit: Orbit, start: Vector, y: Vector) -> Reals:

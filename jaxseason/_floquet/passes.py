@@ -16,7 +16,13 @@ _FEWEST_STEPS = 6
 _MOST_FIRST_STEPS = 2048
 _STUCK = 1e-2  # a change this large after three fitted meshes has the strains taken apart
 # What an explicit method can have got wrong by its own instability is left to the second pass.
-_FINAL_IN_FIRST_PASS = (Status.OK, Status.NEGATIVE_INFECTION, Status.NEGATIVE_TRANSFER, Status.NO_WAY_OUT)
+_FINAL_IN_FIRST_PASS = (
+    Status.OK,
+    Status.BAD_INDEX,
+    Status.NEGATIVE_INFECTION,
+    Status.NEGATIVE_TRANSFER,
+    Status.NO_WAY_OUT,
+)
 
 
 class FirstPass(NamedTuple):

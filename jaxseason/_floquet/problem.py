@@ -8,17 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import lanes, linearised
+from jaxseason._floquet import lanes, linearised, linearity, periodicity
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import Breakpoints, breakpoints, ordinary_state
-from jaxseason._floquet.loops import Shared, unshared
-from jaxseason._floquet.mesh import EvenMesh, row_of
-from jaxseason._floquet.shapes import Array, Index, Integers, Mask, Reals, Scalar, Vector
+from jaxseason._floquet.loops import Shared
+from jaxseason._floquet.mesh import EvenMesh, at_probes
+from jaxseason._floquet.shapes import Index, Integers, Mask, Reals, Scalar, Vector
 from jaxseason._model.status import Status
 from jaxseason._tracing.pruning import with_zeros
+from jaxseason._tracing.repetition import Repetition, repetition
 from jaxseason._tracing.system import Inputs, State, System
-
-_FEWEST_PROBES = 4
 
 
 class Problem(NamedTuple):
@@ -30,6 +29,7 @@ class Problem(NamedTuple):
     start: Vector  # of the search for the disease-free orbit
     status: Integers  # NOT_DONE where nothing is wrong
     fastest_rate: Reals
+    open_ended: Mask  # the field may change in a later period
     first_mesh: EvenMesh | None = None  # of the first pass
 
 
@@ -38,7 +38,12 @@ def pose(batch: Batch, rtol: float, *, roomy: bool = False, cured: bool = False)
     found = breakpoints(batch, roomy)
     if not isinstance(found.edges, Shared):
         batch = dataclasses.replace(batch, executor=batch.executor.for_costly_lanes())
-    return Problem(batch, found, *_probe(batch, found, Shared((float(rtol), float(cured)))))
+    period, start, status, fastest_rate, repeats = _probe(batch, found, Shared((float(rtol), float(cured))))
+    aperiodic = periodicity.aperiodic(batch, found.edges, repeats, float(rtol), status == Status.NOT_DONE)
+    status = batch.xp.where(aperiodic, Status.NOT_PERIODIC, status)
+    misleading = linearity.misleading(batch, found, status == Status.NOT_DONE)
+    status = batch.xp.where(misleading, Status.NOT_LINEARISABLE, status)
+    return Problem(batch, found, period, start, status, fastest_rate, repeats.open_ended)
 
 
 def starting_state(system: System, cured: Scalar | float, inputs: Inputs) -> State:
@@ -50,23 +55,26 @@ def starting_state(system: System, cured: Scalar | float, inputs: Inputs) -> Sta
 
 
 @kernel
-def _probe(batch: Batch, found: Breakpoints, options: Shared) -> tuple[Reals, Vector, Integers, Reals]:
+def _probe(
+    batch: Batch, found: Breakpoints, options: Shared
+) -> tuple[Reals, Vector, Integers, Reals, Repetition]:
     system, (rtol, cured) = batch.system, options.value
     parts = batch.map(functools.partial(starting_state, system, cured))
     start = linearised.stacked(system, system.uninfected, parts, batch.lanes)
     missing, unusable = batch.map(functools.partial(_input_faults, system))
-    aperiodic, imported, fastest_rate = _look_at_field(batch, found, start, rtol)
+    stray, imported, fastest_rate = _look_at_field(batch, found, start)
     status = lanes.first_of(
         [
             (missing, Status.MISSING_INPUT),
             (unusable, Status.BAD_SETUP),
             (~found.complete, Status.TOO_MANY_JUMPS),
-            (aperiodic, Status.NOT_PERIODIC),
+            (stray, Status.BAD_INDEX),
             (imported, Status.IMPORTED_INFECTION),
         ],
         Status.NOT_DONE,
     )
-    return batch.map(system.period), start, status, fastest_rate
+    repeats = batch.map(lambda inputs: repetition(system, inputs, periodicity.allowed_drift(rtol)))
+    return batch.map(system.period), start, status, fastest_rate, repeats
 
 
 def _input_faults(system: System, inputs: Inputs) -> tuple[Mask, Mask]:
@@ -77,41 +85,20 @@ def _input_faults(system: System, inputs: Inputs) -> tuple[Mask, Mask]:
     return missing, ~usable | lanes.add_up(~((y >= 0) & jnp.isfinite(y)).all() for y in state)
 
 
-def _look_at_field(batch: Batch, found: Breakpoints, start: Vector, rtol: Scalar) -> tuple[Mask, Mask, Reals]:
-    """At a few times, at least one in each smooth piece."""
-    system, edges = batch.system, unshared(found.edges)
-    every, period = tuple(system.shapes), edges[-1]
-    pieces = found.pieces.max(keepdims=True) if isinstance(found.edges, Shared) else found.pieces
+def _look_at_field(batch: Batch, found: Breakpoints, start: Vector) -> tuple[Mask, Mask, Reals]:
+    system = batch.system
     ordinary = batch.map(functools.partial(ordinary_state, system))
 
-    def rates_at(t: Reals) -> Vector:
-        rates = batch.map(lambda inputs, t, y: system.rates(t, y, inputs)[0], t, ordinary)
-        return linearised.stacked(system, every, rates, batch.lanes)
-
-    def look(k: Index, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, mismatch, imported, fastest = state
-        opening, closing = row_of(edges, k % pieces), row_of(edges[1:], k % pieces)
-        t = opening + (0.1 + 0.8 * ((0.3 + 0.618034 * k) % 1)) * (closing - opening)
-        now, next_time = jax.vmap(rates_at)(jnp.stack([t, t + period]))
-        roomy = closing - opening > 1e4 * lanes.epsilon() * period
+    def look(_: Index, t: Reals, state: tuple[Mask, Mask, Reals]) -> tuple[Mask, Mask, Reals]:
+        stray, imported, fastest = state
         fastest = jnp.fmax(fastest, linearised.transfer_speed(batch, t, start))
         if linearised.is_seasonal(batch):
             fastest = jnp.fmax(fastest, lanes.speed(linearised.drift_jacobian(batch, t, start)[1]))
-        return (
-            jnp.fmin(low, now),
-            jnp.fmax(high, now),
-            jnp.fmax(mismatch, roomy * jnp.abs(next_time - now)),
-            imported | batch.map(functools.partial(_imports, system), t, ordinary),
-            fastest,
-        )
+        imported |= batch.map(functools.partial(_imports, system), t, ordinary)
+        return stray | linearised.index_strays(batch, t, start), imported, fastest
 
-    zeros = jnp.zeros((system.size(every), batch.lanes))
-    blank = zeros + jnp.inf, zeros - jnp.inf, zeros, zeros[0] > 0, zeros[0]
-    probes = jnp.maximum(pieces.max(), _FEWEST_PROBES)
-    low, high, mismatch, imported, fastest = lax.fori_loop(0, probes, look, blank)
-    eps = lanes.epsilon()
-    allowed = jnp.maximum(3 * rtol, 1e3 * eps) * (high - low) + 100 * eps * jnp.maximum(high, -low)
-    return lanes.anywhere(mismatch > allowed), imported, fastest
+    zero = jnp.zeros(batch.lanes)
+    return at_probes(found, look, (zero > 0, zero > 0, zero))
 
 
 def _imports(system: System, inputs: Inputs, t: Scalar, y: State) -> Mask:

@@ -9,7 +9,7 @@ from jaxseason._floquet.gradient import Adjoint, Gradient, gradient
 from jaxseason._floquet.loops import choose, iterate, namespace, where_needed
 from jaxseason._floquet.mesh import GAIN, Mesh
 from jaxseason._floquet.method import Method
-from jaxseason._floquet.orbit import MOST_MOVES, Orbit, periodic_orbit, resting_orbit
+from jaxseason._floquet.orbit import MOST_MOVES, Orbit, astray, periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.quantities import Estimate, Search, blank_estimate, estimate
 from jaxseason._floquet.request import Request, Result, blank_slopes
@@ -20,6 +20,7 @@ from jaxseason._model.status import Status
 FEWEST_LEVELS, MOST_LEVELS = 3, 14
 MOST_FAILURES = 3  # a coarse mesh may fail where a finer one does not
 _MOST_STALLS = 4
+_MOST_STUMBLES = 3
 # A fine mesh starts from the last one's orbit, so a long search there is a lost one.
 _SEARCH_STEPS, _FEWEST_MOVES = 30_000, 10
 
@@ -83,12 +84,20 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
             moves = xp.clip(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES, plan.most_moves)
             moves = xp.where(level == 0, plan.most_moves, moves)
             orbit = periodic_orbit(plan.method, problem, mesh, y, rtol, going & usable, moves)
+            # The start, with only what the last orbit still remembered of it.
+            origin = y + lanes.apply(last.orbit.memory, problem.start - y)
+            orbit = orbit._replace(
+                error=orbit.error
+                + astray(orbit, xp.where(last.orbit.status == Status.OK, origin, problem.start), orbit.y)
+            )
         goal = xp.where(plan.sharp & (level > 1), 0.0, last.change / 3)
         along, ready = Along(problem.batch, mesh, orbit.y), going & usable & (orbit.status == Status.OK)
         start = _foreseen(last) if plan.by_vectors else last.estimate
         found = estimate(request.quantity, search, along, problem.period, start, goal, ready)
         outcome = xp.where(orbit.status == Status.OK, found.status, orbit.status)
-        found = found._replace(status=xp.where(usable, outcome, Status.TOLERANCE_NOT_MET))
+        sliding = plan.fitted and mesh.sliding  # type: ignore[attr-defined]
+        unusable = xp.where(sliding, Status.HELD_AT_A_JUMP, Status.TOLERANCE_NOT_MET)
+        found = found._replace(status=xp.where(usable, outcome, unusable))
         now = _judged(last._replace(steps=mesh.lane_steps + 0 * last.steps), orbit, found, plan, rtol)
         if plan.fitted:
             now = now._replace(reach=mesh.reach)  # type: ignore[attr-defined]
@@ -108,7 +117,9 @@ def _foreseen(last: Progress) -> Estimate:
     """Where the next mesh's root should lie, so that one lap may confirm it."""
     known = last.estimate
     onward = namespace(last.shift).where(last.change < 1e-2, last.shift / GAIN, 0.0)
-    return known._replace(root=known.root._replace(u=known.root.u + onward), spectrum=on_finer_mesh(known.spectrum))
+    return known._replace(
+        root=known.root._replace(u=known.root.u + onward), spectrum=on_finer_mesh(known.spectrum)
+    )
 
 
 def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
@@ -156,7 +167,11 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
     truncation = xp.where(stalls > 1, xp.maximum(change, last.change), truncation)
     rounding = found.rounding + orbit.error + lanes.epsilon() * xp.sqrt(last.steps) * 2 * found.sensitivity
     error = xp.maximum(truncation, _rival_error(found, before)) + rounding + spread
-    failures = xp.where(worked, 0, last.failures + (last.steps >= plan.trusted_steps))
+    # A fitted mesh suits only the path that it was fitted to. The next is fitted to where the search failed.
+    stumbled = plan.fitted & ((orbit.status == Status.NOT_FINITE) | (orbit.status == Status.NEGATIVE_ORBIT))
+    stumbled &= lanes.everywhere(orbit.y >= 0)
+    excused = drifting | (last.steps < plan.trusted_steps) | (stumbled & (last.level < _MOST_STUMBLES))
+    failures = xp.where(worked, 0, last.failures + ~excused)
     status = lanes.first_of(
         [
             (error <= xp.where(last.error <= rtol, rtol, rtol / plan.margin), Status.OK),
@@ -177,7 +192,7 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
         status=status,
         failures=failures,
         stalls=stalls,
-        restart=(orbit.status != Status.OK) | (drifting & (orbit.doublings > 10)),
+        restart=((orbit.status != Status.OK) & ~stumbled) | (drifting & (orbit.doublings > 10)),
         level=last.level + 1,
     )
 

@@ -120,7 +120,9 @@ def _warmed_up(context: tuple[Along, Reals, Spectrum], _: Mask) -> Spectrum:
     xp, x = namespace(u), last.right + inoculum()
     moved = shares(explicit.lap(*along, x, xp.exp(-u)).x)
     unit, zero = xp.broadcast_to(lanes.identity(x), deflation.resolvent.shape), xp.zeros_like(x)
-    deflation = deflation._replace(u=u, resolvent=unit, log_ratios=zero, last_u=u, tangent=zero, mesh_shift=zero)
+    deflation = deflation._replace(
+        u=u, resolvent=unit, log_ratios=zero, last_u=u, tangent=zero, mesh_shift=zero
+    )
     return Spectrum(last._replace(right=moved + inoculum()), spread, deflation)
 
 
@@ -141,7 +143,8 @@ def _by_vector(new_mesh: Mask, context: tuple[Along, Reals, Spectrum], _: Mask) 
     deflation = deflation._replace(
         log_ratios=log_ratios,
         last_u=u,
-        tangent=deflation.tangent + surprise * xp.where(new_mesh | (abs(span) < _LEAST_SECANT), 0.0, 1 / span),
+        tangent=deflation.tangent
+        + surprise * xp.where(new_mesh | (abs(span) < _LEAST_SECANT), 0.0, 1 / span),
         mesh_shift=xp.where(new_mesh, surprise + expected, deflation.mesh_shift),
     )
     found = last._replace(log_radius=log_radius, right=better)

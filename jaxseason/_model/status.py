@@ -21,6 +21,9 @@ class Status(enum.IntEnum):
     NO_WAY_OUT = 12
     TOO_MANY_JUMPS = 13
     TOLERANCE_NOT_MET = 14
+    NOT_LINEARISABLE = 17
+    BAD_INDEX = 18
+    HELD_AT_A_JUMP = 20
 
     @property
     def message(self) -> str:
@@ -43,6 +46,19 @@ _MESSAGES = {
     Status.IMPORTED_INFECTION: (
         "Infections appear when nobody is infected, so there is no disease-free state. Remove imported "
         "infections, or add the compartment that causes them to `infected`."
+    ),
+    Status.NOT_LINEARISABLE: (
+        "A few infected do not spread as the field's derivative at zero infection says, so F and V are not "
+        "defined. Remove any floor or cut-off on the infected, such as `maximum(y.I, 1e-12)`, and "
+        "any rounding, `stop_gradient` or faulty rule of differentiation. A floor of exactly 0 is fine."
+    ),
+    Status.BAD_INDEX: (
+        "An index is out of range, where JAX would use the nearest entry in silence. Python counts from 0, "
+        "so the months of a table of 12 are 0 to 11. Mend the index; `js.r0` names its line."
+    ),
+    Status.HELD_AT_A_JUMP: (
+        "A compartment stays at a level at which the field jumps, so the equations have no solution. "
+        "Make the rate continuous there: `maximum(N - floor, 0) * mu` for `where(N > floor, mu * N, 0)`."
     ),
     Status.NOT_FINITE: (
         "The field or its derivative is not finite without disease, as in 0/0 where a population has died "

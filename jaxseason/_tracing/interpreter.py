@@ -1,16 +1,26 @@
 """Running a traced function one primitive at a time, with a tag on every value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxseason._tracing.control_flow import opened
 from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.power import power
 from jaxseason._tracing.sine import sine
 
 _QUARTERS = dict(sin=0, cos=1)
+
+# Primitives that only move entries about, and those that also add them up.
+REARRANGING = frozenset(
+    {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "concatenate", "stack", "pad"}
+    | {"copy", "split", "unstack", "tile", "fence"}
+)
+ADDING = REARRANGING | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum"}
+INDEXING = frozenset({"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"})
 
 
 class Tagged(NamedTuple):
@@ -22,8 +32,13 @@ Rule = Callable[[core.JaxprEqn, list[Tagged]], list[Tagged]]
 ConstantTag = Callable[[Any], Any]
 
 
-def interpret(closed: Any, args: Sequence[Tagged], rule: Rule, tag_of: ConstantTag) -> list[Tagged]:
-    """Run a jaxpr, with nested `jit`s opened. `rule` runs one equation; `tag_of` tags a constant."""
+def interpret(
+    closed: Any, args: Sequence[Tagged], rule: Rule, tag_of: ConstantTag, whole: Collection[str] = ()
+) -> list[Tagged]:
+    """Run a jaxpr, with all that can be `opened`, except the `jit`s that `whole` names.
+
+    `rule` runs one equation, and `tag_of` tags a constant.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = [Tagged(value, tag_of(value)) for value in getattr(closed, "consts", ())]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
@@ -33,12 +48,16 @@ def interpret(closed: Any, args: Sequence[Tagged], rule: Rule, tag_of: ConstantT
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name == "jit":
-            results = interpret(equation.params["jaxpr"], operands, rule, tag_of)
-        else:
-            results = rule(equation, operands)
+        inner = None if equation.params.get("name") in whole else opened(equation)
+        results = (
+            rule(equation, operands) if inner is None else interpret(inner, operands, rule, tag_of, whole)
+        )
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def tagged(tree: object, tag: object) -> list[Tagged]:
+    return [Tagged(leaf, tag) for leaf in jax.tree.leaves(tree)]
 
 
 def evaluate(equation: core.JaxprEqn, operands: Sequence[Tagged]) -> list[Any]:
@@ -47,6 +66,8 @@ def evaluate(equation: core.JaxprEqn, operands: Sequence[Tagged]) -> list[Any]:
     if primitive.name in _QUARTERS and is_real(values[0]):
         # XLA takes these for cheap, and would compute one that all lanes share again in each lane.
         return [materialised(sine(values[0], _QUARTERS[primitive.name]))]
+    if primitive.name == "pow" and is_real(values[1]) and not isinstance(equation.invars[1], core.Literal):
+        return [power(*values)]
     results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 

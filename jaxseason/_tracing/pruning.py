@@ -12,16 +12,13 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxseason._tracing.interpreter import Tagged, evaluate, interpret
+from jaxseason._tracing.interpreter import ADDING, Tagged, evaluate, interpret
 
 Result = TypeVar("Result")
 
 _ZERO_IF_ANY = {"mul", "dot_general"}
 _ZERO_IF_FIRST = {"div", "gather", "dynamic_slice"}
-_ZERO_IF_ALL = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy", "square"),
-    *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "concatenate", "stack", "pad"),
-}
+_ZERO_IF_ALL = ADDING | {"convert_element_type", "square"}
 
 
 def pruned(function: Callable[..., Result], *args: object) -> Result:

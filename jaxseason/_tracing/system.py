@@ -5,7 +5,9 @@ values of the parameters, and all models whose equations are the same.
 """
 
 import dataclasses
+import functools
 import hashlib
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -16,10 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import as_array, working_dtype
 from jaxseason._tracing import user_code
+from jaxseason._tracing.control_flow import equations, is_from_library, primitives
+from jaxseason._tracing.interpreter import evaluate, is_real, tagged
+from jaxseason._tracing.lookups import look_ups
+from jaxseason._tracing.places import Place
+from jaxseason._tracing.surroundings import surroundings
 
 State = dict[str, jax.Array]
 
@@ -72,6 +79,14 @@ class System:
         """The numbers that are written into the code."""
         return [*_numbers(self._setup.jaxpr), *_numbers(self._field.jaxpr)]
 
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return primitives(self._setup.jaxpr) | primitives(self._field.jaxpr)
+
+    @functools.cached_property
+    def look_ups(self) -> list[Place]:
+        return look_ups(self._setup.jaxpr) + look_ups(self._field.jaxpr)
+
     @property
     def uninfected(self) -> tuple[str, ...]:
         return tuple(name for name in self.shapes if name not in self.infected)
@@ -88,7 +103,17 @@ def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
 
 
-_TRACED: weakref.WeakKeyDictionary[Model, dict[Any, tuple[System, Any]]] = weakref.WeakKeyDictionary()
+class _Reading(NamedTuple):
+    system: System
+    captured: tuple[Any, Any]
+    surroundings: dict[str, int]
+
+
+_READINGS: weakref.WeakKeyDictionary[Model, dict[Any, _Reading]] = weakref.WeakKeyDictionary()
+# JAX keeps the trace of a function that is given to `cond`, `scan` or `jit`, and with it the values that the
+# function's globals had then. Under a new value of this, it traces anew.
+_TRACE_NUMBER = jax.make_user_context(0)
+_TRACES = itertools.count(1)
 
 
 def bind(model: Model, params: Params | None = None) -> tuple[System, Inputs]:
@@ -98,11 +123,50 @@ def bind(model: Model, params: Params | None = None) -> tuple[System, Inputs]:
     given = _given(model)
     leaves, structure = jax.tree.flatten((values, given))
     key = (structure, tuple(leaf.shape for leaf in leaves), working_dtype())
-    traced = _TRACED.setdefault(model, {})
-    system, captured = traced.get(key) or _trace(model, values, given)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(captured)):
-        traced[key] = system, captured
-    return system, Inputs(values, given, captured)
+    readings = _READINGS.setdefault(model, {})
+    reading = (
+        _checked(readings[key], model, values, given) if key in readings else _read(model, values, given)
+    )
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(reading.captured)):
+        readings[key] = reading
+    return reading.system, Inputs(values, given, reading.captured)
+
+
+def _surroundings(model: Model, values: dict[str, Any]) -> dict[str, int]:
+    functions = [value.func for value in values.values() if isinstance(value, jax.tree_util.Partial)]
+    return surroundings(filter(callable, [model.field, model.state, model.jumps, *functions]))
+
+
+def _read(model: Model, values: dict[str, Any], given: dict[str, Any]) -> _Reading:
+    with _TRACE_NUMBER(next(_TRACES)):
+        return _Reading(*_trace(model, values, given), _surroundings(model, values))
+
+
+def _checked(first: _Reading, model: Model, values: dict[str, Any], given: dict[str, Any]) -> _Reading:
+    """The first reading stands, with a warning if a new one would differ."""
+    now = _surroundings(model, values)
+    if now == first.surroundings:
+        return first
+    changed = [name for name in now | first.surroundings if now.get(name) != first.surroundings.get(name)]
+    try:
+        system, captured, now = _read(model, values, given)
+        same = system == first.system and _same_arrays(captured, first.captured)
+    except ModelError:
+        same = False
+    if not same:
+        warn(
+            f"{', '.join(filter(None, changed)) or 'Something'} has changed since the model {model.name} was "
+            "first used, and the model keeps the old value. For the new one, make a new model, as with "
+            "`model.replace()`, or make it a parameter."
+        )
+    return first._replace(surroundings=now)
+
+
+def _same_arrays(one: object, other: object) -> bool:
+    return all(
+        not isinstance(a, jax.core.Tracer) and np.array_equal(a, b, equal_nan=True)
+        for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    )
 
 
 def _as_value(name: str, value: Any) -> Any:
@@ -198,10 +262,35 @@ def _is_well_typed(code: _Code, captured: tuple[Any, ...], args: tuple[Any, ...]
     return True
 
 
-def _content(jaxpr: core.Jaxpr) -> Iterator[bytes]:
+def _content(jaxpr: core.Jaxpr, orders: int = 2) -> Iterator[bytes]:
     """The code's text, and the exact bytes of the numbers in it, which the text may shorten."""
     yield str(jaxpr).encode()
     yield from (np.asarray(number).tobytes() for number in _numbers(jaxpr))
+    # The text gives only the name of a rule of differentiation. A gradient of R0 takes two derivatives.
+    for equation in filter(_has_own_rule, equations(jaxpr) if orders else ()):
+        rule = _derivative(equation)
+        yield from (*_content(rule.jaxpr, orders - 1), *(np.asarray(x).tobytes() for x in rule.consts))
+
+
+def _has_own_rule(equation: core.JaxprEqn) -> bool:
+    ruled = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    return ruled and not is_from_library(equation.params["call_jaxpr"])
+
+
+def _derivative(equation: core.JaxprEqn) -> core.ClosedJaxpr:
+    fixed = equation.params.get("num_consts", 0)
+
+    def pull_back(*values: jax.Array) -> list[jax.Array]:
+        def reals(*varied: jax.Array) -> list[jax.Array]:
+            return list(filter(is_real, evaluate(equation, tagged((*values[:fixed], *varied), None))))
+
+        results, back = jax.vjp(reals, *values[fixed:])
+        return [x for x in back(results) if x.dtype != jax.dtypes.float0]
+
+    try:
+        return jax.make_jaxpr(pull_back)(*(x.aval for x in equation.invars))
+    except Exception:  # a rule that fails here fails in the same way wherever it is needed
+        return jax.make_jaxpr(lambda: ())()
 
 
 def _numbers(jaxpr: core.Jaxpr) -> Iterator[Any]:

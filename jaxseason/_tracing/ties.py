@@ -1,6 +1,8 @@
 """Settling the ties that a field meets when nobody is infected, as a few infected would settle them.
 
 JAX gives `maximum(y.I, 0)` a slope of a half at 0, and `where(y.I > 0, …)` none, which would change R0.
+Comparisons and corners are settled exactly. Any other primitive that is not known to be smooth is given
+operands that a very few infected have moved.
 """
 
 import functools
@@ -9,14 +11,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxseason._tracing.interpreter import Tagged, evaluate, interpret, is_real
+from jaxseason._model.precision import working_dtype
+from jaxseason._tracing.interpreter import ADDING, INDEXING, Tagged, evaluate, interpret, is_real, tagged
 from jaxseason._tracing.pruning import is_zero, vanishes
 from jaxseason._tracing.system import State
 
 _TESTS = {"lt", "le", "gt", "ge", "eq", "ne", "sign"}
+_POLYNOMIAL = ADDING | INDEXING | {"mul", "dot_general", "square", "select_n"}
+_SINGULAR_AT_ZERO = {"sqrt", "rsqrt", "log", "div", "integer_pow"}
+_SMOOTH = _POLYNOMIAL | _SINGULAR_AT_ZERO | {"exp", "expm1", "log1p", "tanh", "logistic", "pow", "power"}
 _CORNERS: dict[str, Callable[..., Array]] = dict(
     max=lambda a, b, da, db: jnp.where(da > db, a, b),
     min=lambda a, b, da, db: jnp.where(da < db, a, b),
@@ -30,24 +37,61 @@ class _Tag(NamedTuple):
     slope: Callable[[], Array] | None = None  # as all the infected rise together; traced only if a tie asks
 
 
+class _SingularError(Exception):
+    """The field takes a root of the infected, or divides by them."""
+
+
 def from_above(function: Callable[[State, State], Any], uninfected: State, infected: State) -> Any:
     """`function(uninfected, infected)`, where the latter are 0."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(uninfected, infected)
-    args = [Tagged(x, _Tag(uninfected=True)) for x in jax.tree.leaves(uninfected)]
-    args += [
-        Tagged(x, _Tag(True, False, functools.partial(jnp.ones_like, x))) for x in jax.tree.leaves(infected)
-    ]
-    return jax.tree.unflatten(jax.tree.structure(shapes), [x.value for x in _run(closed, args)])
+
+    def run(few: float) -> list[Tagged]:
+        args = [
+            Tagged(x + few if few else x, _Tag(not few, False, functools.partial(jnp.ones_like, x)))
+            for x in jax.tree.leaves(infected)
+        ]
+        args = tagged(uninfected, _Tag(uninfected=True)) + args
+        return interpret(closed, args, _rule, lambda constant: _Tag(zero=is_zero(constant)))
+
+    try:
+        results = run(0.0)
+    except _SingularError:
+        results = run(_very_few())
+    return jax.tree.unflatten(jax.tree.structure(shapes), [x.value for x in results])
 
 
-def _run(closed: Any, args: list[Tagged]) -> list[Tagged]:
-    return interpret(closed, args, _rule, lambda constant: _Tag(zero=is_zero(constant)))
+def doubtful_equations(closed: core.ClosedJaxpr, roles: list[tuple[bool, bool]]) -> list[core.JaxprEqn]:
+    """Those that do more to the infected than add them, multiply them, or divide them by a population.
+
+    `roles` says of each argument whether it is infected, and whether it is another compartment.
+    """
+    found = []
+
+    def rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
+        name, (infected, uninfected) = (
+            equation.primitive.name,
+            np.any([(0, 0), *(x.tag for x in operands)], 0),
+        )
+        plain = name in _POLYNOMIAL or (name == "integer_pow" and equation.params["y"] > 0)
+        plain |= name == "convert_element_type" and equation.params["new_dtype"] == working_dtype()
+        plain |= name == "div" and tuple(operands[1].tag) != (True, False)
+        found.extend([equation] * bool(infected and not plain))
+        return [Tagged(None, (infected, uninfected))] * len(equation.outvars)
+
+    interpret(closed, [Tagged(None, role) for role in roles], rule, lambda _: (False, False))
+    return found
+
+
+def _very_few() -> float:
+    """So few that nothing beside them notices, while their square is still a float."""
+    return float(np.finfo(working_dtype()).tiny) ** 0.36
 
 
 def _rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
     name, moving = equation.primitive.name, [k for k, x in enumerate(operands) if x.tag.slope]
-    if moving and name == "custom_jvp_call" and _is_relu(equation):
-        return _run(equation.params["call_jaxpr"], operands)
+    raised = name == "integer_pow" and equation.params["y"] > 0
+    if name in _SINGULAR_AT_ZERO and not raised and operands[-1].tag.zero and operands[-1].tag.slope:
+        raise _SingularError
 
     def results(*varied: Array) -> list[Array]:
         changed = dict(zip(moving, varied, strict=True))
@@ -60,7 +104,8 @@ def _rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
 
     zeros = [x.tag.zero for x in operands]
     tag = _Tag(
-        all(zeros) if name in _CORNERS else vanishes(name, zeros), any(x.tag.uninfected for x in operands)
+        all(zeros) if name in _CORNERS or raised else vanishes(name, zeros),
+        any(x.tag.uninfected for x in operands),
     )
     return [
         Tagged(
@@ -74,8 +119,11 @@ def _rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
 
 
 def _settled(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Array]:
-    name, plain = equation.primitive.name, evaluate(equation, operands)
-    moving = [x.tag for x in operands if x.tag.slope]
+    name, moving = equation.primitive.name, [x.tag for x in operands if x.tag.slope]
+    widened = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+    if not (widened or name in _SMOOTH or name in _TESTS or name in _CORNERS):
+        operands = [Tagged(x.value + _very_few() * _slope(x), x.tag) if x.tag.slope else x for x in operands]
+    plain = evaluate(equation, operands)
     # A test of a whole population, as in `where(N > 0, I / N, 0)`, guards against its extinction, and stands.
     tested = name in _TESTS and all(tag.zero or not tag.uninfected for tag in moving)
     if not (moving and (tested or name in _CORNERS)):
@@ -88,8 +136,3 @@ def _settled(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Array]:
 
 def _slope(x: Tagged) -> Array:
     return lax.stop_gradient(x.tag.slope()) if x.tag.slope else jnp.zeros_like(x.value)
-
-
-def _is_relu(equation: core.JaxprEqn) -> bool:
-    inner = equation.params["call_jaxpr"]
-    return getattr(inner, "jaxpr", inner).debug_info.func_name.startswith("relu")

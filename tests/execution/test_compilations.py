@@ -44,7 +44,7 @@ def test_what_each_call_compiles(compiled_by):
     assert compiled_by(lambda: js.elasticities(MODEL)) == ["_pull_back", "adjoint"]
 
     # Neither the breakpoints nor the orbit depend on these two.
-    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == ["_probe", "averages", "_lap"]
+    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == ["_lap", "_probe", "averages"]
     for side, options in [
         (1, {}),
         (90, {}),
@@ -53,8 +53,8 @@ def test_what_each_call_compiles(compiled_by):
     ]:
         assert not compiled_by(lambda: js.sweep(MODEL, grid(side, "beta", "gamma"), dict(eps=0.7), **options))  # noqa: B023
     assert compiled_by(lambda: js.sweep(MODEL, grid(5, "births"))) == [
+        "_lap",
         "_probe",
         "averages",
-        "_lap",
         "period_map",
     ]

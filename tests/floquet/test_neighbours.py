@@ -9,9 +9,9 @@ import jaxseason as js
 from jaxseason import Status
 from jaxseason._sweep.bench import bench
 
-AXIS = np.linspace(1.0, 2.0, 41)
+AXIS = np.linspace(1.0, 2.0, 47)
 GRID = dict(a=AXIS, b=AXIS)
-ODD = 18, 22  # no node of the coarser grid
+ODD = 21, 25  # no node of the coarser grid
 
 
 def field(t, y, p):
@@ -104,7 +104,7 @@ def test_any_axis_that_runs_in_order_gives_guesses(grid):
 
 def test_three_axes_and_their_gradients_agree_with_single_points():
     model = js.catalogue.load("malaria_immunity", "persistence")
-    grid = dict(alpha_n=np.linspace(0.4, 0.6, 30), d_v=np.linspace(0.04, 0.06, 30), a=[1.3, 1.5])
+    grid = dict(alpha_n=np.linspace(0.4, 0.6, 33), d_v=np.linspace(0.04, 0.06, 33), a=[1.3, 1.5])
     assert bench(model, grid).finished["from neighbours"] > 900
     found = js.sweep(model, grid, gradients="all")
     some = found.isel(alpha_n=[7, 14, 16], d_v=[9, 13, 15])
@@ -118,10 +118,10 @@ def test_a_store_that_is_resumed_has_the_digits_of_an_unbroken_one(tmp_path):
         if done > total / 2:
             raise KeyboardInterrupt
 
-    grid = dict(a=np.linspace(1, 2, 12), b=np.linspace(1, 2, 900))
+    grid = dict(a=np.linspace(1, 2, 40), b=np.linspace(1, 2, 900))
     with pytest.raises(KeyboardInterrupt):
         js.sweep(MODEL, grid, store=tmp_path / "broken.zarr", progress=interrupt)
-    assert 0 < js.load(tmp_path / "broken.zarr").r0.count() < 12 * 900
+    assert 0 < js.load(tmp_path / "broken.zarr").r0.count() < 40 * 900
     assert js.sweep(MODEL, grid, store=tmp_path / "broken.zarr").equals(
         js.sweep(MODEL, grid, store=tmp_path / "a.zarr")
     )

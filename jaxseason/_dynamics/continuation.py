@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxseason._dynamics.doubling import doubles_a_shorter_cycle
 from jaxseason._dynamics.orbits import Orbit, Shooter, moved, solve_regular
 
-FOLD = "fold"
+FOLD, DOUBLING, BRANCH_POINT = "fold", "period doubling", "branch point"
 _POSITION_WEIGHT = 12.0  # a longest step crosses 1/40 of the bounds
 _LONGEST_STEP, _LONGEST_FAINT_STEP, _SHORTEST_STEP = 0.3, 2.0, 1e-6
 _WIDEST_TURN = 0.25  # radians
+_NEARING = 0.75  # a gap from 1 that shrinks to this share in one step may close in the next
+_APART = 1e-4  # two orbits, far beyond the error of either
 _FAINT_STEPS = 8
 _MOST_POINTS = 3000
 
@@ -21,6 +24,7 @@ class Point(NamedTuple):
     orbit: Orbit
     tangent: np.ndarray
     event: str = ""
+    is_offshoot: bool = False  # the tip of a pitchfork, where it leaves another branch
 
     @property
     def is_faint(self) -> bool:
@@ -31,6 +35,11 @@ class Point(NamedTuple):
     def growth(self) -> float:
         """Above 0 if the orbit is unstable."""
         return float(np.abs(self.orbit.multipliers[0]) - 1)
+
+    @property
+    def parity(self) -> int:
+        """Changes when a real multiplier passes 1. Complex ones come in pairs, and leave it as it is."""
+        return int(np.count_nonzero(self.orbit.multipliers.real > 1)) % 2
 
 
 class Trail(NamedTuple):
@@ -48,7 +57,7 @@ def follow(shooter: Shooter, orbit: Orbit, heading: np.ndarray) -> Trail:
     while length > _SHORTEST_STEP and len(points) < _MOST_POINTS and np.isfinite(points[0].tangent).all():
         point = _step(shooter, points[-1], length)
         turn = np.inf if point is None else _angle(points[-1].tangent, point.tangent)
-        if point is None or not turn <= _WIDEST_TURN:
+        if point is None or not turn <= _WIDEST_TURN or _has_strayed(shooter, points, point):
             length /= 2
             continue
         points.append(point)
@@ -57,6 +66,16 @@ def follow(shooter: Shooter, orbit: Orbit, heading: np.ndarray) -> Trail:
         longest = _LONGEST_FAINT_STEP if point.is_faint else _LONGEST_STEP
         length = min(longest, length * np.clip(_WIDEST_TURN / 2 / max(turn, 1e-3), 0.5, 2.0))
     return Trail(points, "lost")
+
+
+def _has_strayed(shooter: Shooter, points: list[Point], point: Point) -> bool:
+    """A step past the tip of a pitchfork can land on the other branch, and a step back then stays on it."""
+    gaps = [np.abs(each.orbit.multipliers - 1).prod() for each in points[-2:]]
+    if points[-1].is_faint or not gaps[-1] < _NEARING * gaps[0]:
+        return False
+    left, back = points[-1].orbit.unknowns, point._replace(tangent=-point.tangent)
+    found = _across(shooter, back, _normal(back.tangent) @ (left - point.orbit.unknowns))
+    return found is not None and _length(found.orbit.unknowns - left) > _APART
 
 
 def _end_of(points: list[Point], length: float) -> str | None:
@@ -95,14 +114,21 @@ def _onward(point: Point, orbit: Orbit | None, length: float) -> Point | None:
 
 
 def with_events(shooter: Shooter, points: list[Point]) -> Iterator[Point]:
-    """The points, and between them each fold and each change of stability."""
+    """The points, and between them each turn and each change of stability.
+
+    At a fold, a multiplier passes 1. A turn at which none does is the tip of a pitchfork.
+    """
     yield from points[:1]
     for before, after in itertools.pairwise(points):
         if before.tangent[-1] * after.tangent[-1] < 0:
-            yield _locate(shooter, before, after, lambda point: point.tangent[-1])._replace(event=FOLD)
+            point = _locate(shooter, before, after, lambda point: point.tangent[-1])
+            if before.parity != after.parity:
+                yield point._replace(event=FOLD)
+            else:
+                yield point._replace(event=_crossing(shooter, point.orbit), is_offshoot=True)
         elif before.growth * after.growth < 0:
             point = _locate(shooter, before, after, lambda point: point.growth)
-            yield point._replace(event=_kind(point.orbit.multipliers[0]))
+            yield point._replace(event=_kind(shooter, point.orbit))
         yield after
 
 
@@ -122,10 +148,16 @@ def _locate(shooter: Shooter, before: Point, after: Point, test: Callable[[Point
         return min(found.values(), key=lambda point: abs(test(point)))
 
 
-def _kind(multiplier: complex) -> str:
+def _kind(shooter: Shooter, orbit: Orbit) -> str:
+    multiplier = orbit.multipliers[0]
     if abs(multiplier.imag) > 1e-6:
         return "torus"
-    return "period doubling" if multiplier.real < 0 else "branch point"
+    return DOUBLING if multiplier.real < 0 else _crossing(shooter, orbit)
+
+
+def _crossing(shooter: Shooter, orbit: Orbit) -> str:
+    """The event at an orbit with a multiplier of 1, through which two branches pass."""
+    return DOUBLING if doubles_a_shorter_cycle(shooter, orbit) else BRANCH_POINT
 
 
 def _tangent(orbit: Orbit, heading: np.ndarray) -> np.ndarray:

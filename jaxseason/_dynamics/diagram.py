@@ -14,6 +14,7 @@ from jaxseason._model.errors import ModelError, warn
 FORWARD, BACKWARD = "forward", "backward"
 _SCAN = np.linspace(0.0, 1.0, 65)
 _SAME = 1e-4  # in position, or in the logarithm of a compartment
+_SAME_CROSSING = 1e-2  # Newton's method is singular there, and stops short of it
 
 
 @dataclasses.dataclass
@@ -35,7 +36,18 @@ class Diagram:
                 self.progress(done, len(starts))
         if not self.found:
             raise ModelError(self._nothing_found(r0))
-        return self.found
+        return [[point for point in piece if not self._is_repeat(point)] for piece in self.found]
+
+    def _is_repeat(self, point: Point) -> bool:
+        """A pitchfork is one event, which belongs to the branch that runs through it, if that was found."""
+        return point.is_offshoot and any(
+            other.event == point.event
+            and not other.is_offshoot
+            and abs(other.orbit.position - point.orbit.position) < _SAME_CROSSING
+            and np.allclose(other.orbit.state, point.orbit.state, rtol=_SAME_CROSSING, atol=0.0)
+            for piece in self.found
+            for other in piece
+        )
 
     def _crossings(self, r0: np.ndarray) -> list[float]:
         """Positions near which R0 passes through 1. A leap across 1, as where vectors die out, is none."""

@@ -1,5 +1,6 @@
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -95,6 +96,48 @@ def test_measles_loses_stability_by_period_doubling(known_r0):
         times, here = 365 * np.array([0, 400, 401]), params | dict(beta=point.beta.item())
         infected = js.simulate(SEIRS, times, here, state=point.assign(I=1.001 * point.I)).I.values
         assert (abs(infected[2] / infected[1] - 1) < 1e-3) == point.stable
+
+
+def measles(t, y, p):
+    new = 1250 * (1 + p.eps * jnp.cos(2 * jnp.pi * t)) * y.S * y.I / (y.S + y.E + y.I + y.R)
+    rates = dict(
+        S=0.02 * (y.E + y.I + y.R) - new,
+        E=new - (365 / 8 + 0.02) * y.E,
+        I=365 / 8 * y.E - 73.02 * y.I,
+        R=73 * y.I - 0.02 * y.R,
+    )
+    return rates, dict(E=new)
+
+
+@pytest.fixture
+def high_r0(monkeypatch):
+    """An R0 that never crosses 1, which spares a compilation."""
+    monkeypatch.setattr(
+        "jaxseason._dynamics.branch.sweep", lambda _, grid, __: xr.Dataset(dict(r0=0 * grid["eps"] + 17.1))
+    )
+
+
+def test_over_two_years_the_doubling_of_the_yearly_cycle_is_one_event(high_r0):
+    model = js.Model(measles, dict(S=3e5, E=500, I=500, R=4.699e6), ["E", "I"], dict(eps=0.1), 2.0)
+    result = js.branch(model, "eps", (0, 0.1))
+    events = result.isel(point=result.event != "")
+    assert list(events.event) == ["period doubling"] and "fold_r0" not in result.attrs
+    assert events.eps.item() == pytest.approx(0.04544, abs=5e-6)
+    assert result.stable[result.eps == 0.1].values.tolist().count(True) == 2
+
+
+def test_a_pitchfork_that_doubles_no_period_is_a_branch_point(high_r0):
+    """Two like patches, whose difference u = ln(A / B) obeys u' / 20 = (eps − 0.05) u − u³."""
+
+    def field(t, y, p):
+        total, u = jnp.log(y.A * y.B), jnp.log(y.A / y.B)
+        drift = 20 * ((p.eps - 0.05) * u - u**3)
+        return dict(A=y.A * (drift - total) / 2, B=y.B * (-drift - total) / 2), {}
+
+    result = js.branch(js.Model(field, dict(A=1.2, B=1.0), ["A", "B"], dict(eps=0.0), 2.0), "eps", (0, 0.1))
+    events = result.isel(point=result.event != "")
+    assert list(events.event) == ["branch point"] and events.eps.item() == pytest.approx(0.05, abs=1e-5)
+    assert result.piece.max() == 1
 
 
 @pytest.mark.parametrize("sigma", [0.125, 10.0])

@@ -19,6 +19,7 @@ from jaxseason._dynamics.kernels.layout import infected_entries
 from jaxseason._dynamics.runs import explain
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
+from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import Inputs, System
 
 _TOLERANCE = 1e-8
@@ -173,6 +174,7 @@ class Shooter:
         )
 
     def require_periodic(self, position: float) -> None:
+        require_no_clock(self.system, self.inputs, [self.span.name] if self.span.name else [])
         phases, states = _samples(self.initial_state(position)[0] + self.infected, count=512)
         inputs = self.inputs_at(position)
         now, later = (np.asarray(shooting.rates_at(self.system, inputs, phases + k, states)) for k in (0, 1))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxseason._fit.uncertainty import Uncertainty
 from jaxseason._fit.unknowns import Unknowns
-from jaxseason._model.errors import warn
+from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model
 from jaxseason._model.status import Status
 from jaxseason._sweep.sweep import sweep
@@ -92,7 +92,10 @@ class Fit:
         if not self._is_periodic:
             return _no_r0("It varies in time without a period. Use js.yearly_r0.")
         unknowns, uncertainty = self._unknowns, self._uncertainty
-        point = sweep(self.model, {}, gradients=list(unknowns.keys.values()))
+        try:
+            point = sweep(self.model, {}, gradients=list(unknowns.keys.values()))
+        except ModelError as refusal:  # such as of a clock, which does not hinder a fit
+            return _no_r0(str(refusal))
         if (status := Status(point["status"].item())) is not Status.OK:
             return _no_r0(status.message)
         labels = [

@@ -12,6 +12,7 @@ from jaxseason._floquet.request import Quantity
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
+from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind
 
 
@@ -23,6 +24,7 @@ class Probe:
         with jax.enable_x64(True):
             self.rtol = reachable_rtol(model, rtol, "")
             system, inputs = bind(model, values)
+            require_no_clock(system, inputs, first)
             warn_of_rounded_constants(model, values, system, inputs, self.rtol)
         self._model, self._engine = model, Engine(system, inputs, Quantity.R0, self.rtol)
         self._saw_closed = False

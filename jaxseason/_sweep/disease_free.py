@@ -14,6 +14,7 @@ from jaxseason._model.status import Status
 from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.cautions import reachable_rtol
+from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind
 
 _SHARES = np.arange(366) / 365  # of the period
@@ -39,9 +40,9 @@ def look(model: Model, params: Params | None, rtol: float) -> OrbitView | Status
     if is_traced(params):
         raise ModelError("The disease-free orbit cannot be inspected under jit or grad. Use plain Python.")
     with jax.enable_x64(True):
-        return sampled_orbit(
-            single_point(*bind(model, params)), _SHARES.tolist(), reachable_rtol(model, rtol, "")
-        )
+        system, inputs = bind(model, params)
+        require_no_clock(system, inputs)
+        return sampled_orbit(single_point(system, inputs), _SHARES.tolist(), reachable_rtol(model, rtol, ""))
 
 
 def as_dataset(model: Model, params: Params | None, rtol: float, found: OrbitView) -> xr.Dataset:

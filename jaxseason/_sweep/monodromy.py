@@ -12,6 +12,7 @@ from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._sweep.r0 import growth_rate
+from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind
 
 
@@ -35,6 +36,7 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
     rate = growth_rate(model, params, rtol=rtol)  # which also tests the assumptions
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
+        require_no_clock(system, inputs)
         if abs(exponent := rate * float(system.period(inputs))) > 700:
             raise ModelError(
                 f"A few cases change by a factor of e^{exponent:.0f} in a period, which no float can hold. "

@@ -19,6 +19,7 @@ from jaxseason._sweep.cautions import (
     warn_of_closed_population,
     warn_of_rounded_constants,
 )
+from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind
 
 Solver = diffrax.AbstractSolver | None
@@ -82,7 +83,8 @@ def _at_point(
 ) -> Any:
     require_solver(solver)
     with precision_for(params):
-        _, inputs = bind(model, params)
+        system, inputs = bind(model, params)
+        require_no_clock(system, inputs)
     # The model itself may hold the tracers, so only its inputs can tell.
     if is_traced(inputs):
         system, inputs = bind(model, params)

@@ -1,17 +1,39 @@
 """Calling the functions that a model's author wrote, with errors that say what to mend."""
 
-import traceback
-from collections.abc import Callable, Mapping
-from typing import Any
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 
 from jaxseason._model.errors import ModelError, require_known, unknown_name
 from jaxseason._model.precision import working_dtype
+from jaxseason._tracing import remedies
+from jaxseason._tracing.places import defined_at, raised_at, returns_at
+
+_OF_CONTAINERS = {
+    "sum",
+    "shape",
+    "size",
+    "ndim",
+    "dtype",
+    "copy",
+    "reshape",
+    "at",
+    "get",
+    "keys",
+    "values",
+    "items",
+}
+_FIELD = "The field"
+_TWO_DICTS = (
+    "must return two dicts, the rates and the new infections, by the compartments' names: "
+    "`return dict(S=..., I=...), dict(I=infection)`."
+)
 
 
-class _UnknownNameError(AttributeError):
+class _NotANameError(AttributeError):
     """An AttributeError, so that `hasattr` and `getattr` with a default work."""
 
 
@@ -27,12 +49,20 @@ class Names:
         return self[name]
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.__values:
-            raise _UnknownNameError(unknown_name(self.__kind, name, self.__values))
-        return self.__values[name]
+        if isinstance(name, Hashable) and name in self.__values:
+            return self.__values[name]
+        if not isinstance(name, str) or name in _OF_CONTAINERS:
+            raise self.__as_a_vector()
+        raise _NotANameError(unknown_name(self.__kind, name, self.__values))
 
-    def __iter__(self) -> Any:
-        raise TypeError(f"a {self.__kind} is read by name, as in y.S or p.beta, not by unpacking")
+    def __iter__(self) -> NoReturn:
+        raise TypeError(str(self.__as_a_vector()))
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(str(self.__as_a_vector()))
+
+    def __as_a_vector(self) -> _NotANameError:
+        return _NotANameError(f"{remedies.BY_NAME} The {self.__kind}s are: {', '.join(self.__values)}.")
 
 
 def call(role: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -42,43 +72,49 @@ def call(role: str, function: Callable[..., Any], *args: Any) -> Any:
     except ModelError:
         raise
     except Exception as error:
-        raise ModelError(f"{role} failed{_place(error)}: {_explain(error)}") from error
+        named = isinstance(error, _NotANameError) or str(error).startswith(remedies.BY_NAME)
+        place = raised_at(error) or defined_at(function)
+        raise ModelError(f"{role} failed{place}: {error if named else remedies.explain(error)}") from error
 
 
 def call_with_state(role: str, function: Callable[..., Any], t: Any, y: Mapping, params: Mapping) -> Any:
     """Call a user's `function(t, y, p)`."""
-    return call(role, function, t, Names("compartment", y), Names("parameter", params))
+    try:
+        result = call(role, function, t, Names("compartment", y), Names("parameter", params))
+    except ModelError:
+        _require_arguments(role, function)
+        raise
+    if role == _FIELD and not _is_two_dicts(result):
+        raise ModelError(f"{role}{returns_at(function)} {_TWO_DICTS}")
+    return result
 
 
-def _place(error: Exception) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if "site-packages" not in frame.filename and frame.filename != __file__]
-    return f" at {own[-1].filename}:{own[-1].lineno}" if own else ""
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, _UnknownNameError):
-        return str(error)
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return (
-            "a Python `if`, `and`, `or`, `min` or `max` was used on a traced value. "
-            "Use jnp.where, &, |, jnp.minimum or jnp.maximum."
+def _require_arguments(role: str, function: Callable[..., Any]) -> None:
+    """Of a function that has failed. One that works may name its arguments as it likes."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind("t", "y", "p")
+        fits = not remedies.has_time_second(tuple(signature.parameters))
+    except TypeError:
+        fits = False
+    if not fits:
+        names = ", ".join(signature.parameters)
+        raise ModelError(
+            f"{role}{defined_at(function)} takes ({names}), but is called with (t, y, p). {remedies.ORDER}"
         )
-    if isinstance(error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
-        return "numpy, math or float() was used on a traced value. Use jax.numpy (jnp.cos for np.cos)."
-    if isinstance(error, jax.errors.TracerIntegerConversionError):
-        return "a traced value was used as a Python integer. Index a jax.numpy array, or use a constant."
-    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+
+
+def _is_two_dicts(result: object) -> bool:
+    return (
+        isinstance(result, tuple | list) and len(result) == 2 and all(isinstance(x, Mapping) for x in result)
+    )
 
 
 def checked_rates(result: Any, y: Mapping[str, jax.Array], infected: tuple[str, ...]) -> tuple[dict, dict]:
     """The field's result as a rate for each compartment, and a new infection for each infected one."""
-    pair = isinstance(result, tuple | list) and len(result) == 2
-    if not (pair and all(isinstance(part, Mapping) for part in result)):
-        raise ModelError(
-            "The field must return two dicts, the rates and the new infections: "
-            "`return dict(S=..., I=...), dict(I=infection)`."
-        )
     rates, new = result
     require_known("compartment", [*rates, *new], y)
     if missing := [name for name in y if name not in rates]:

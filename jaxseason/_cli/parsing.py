@@ -127,11 +127,11 @@ def grid(texts: Iterable[str] | None, bytes_per_point: int = 24) -> dict[str, "n
 
 
 def require_room(lengths: list[int], bytes_per_point: int) -> None:
-    import psutil
+    from jaxseason._execution.limits import free_memory
 
     # An axis is copied into the result's index and sorted on the way, so it counts several times.
     for_axes, points = 32 * sum(lengths), math.prod(lengths)
-    needed, available = for_axes + points * bytes_per_point, psutil.virtual_memory().available
+    needed, available = for_axes + points * bytes_per_point, free_memory()
     if needed > available or points >= 2**63:
         shape = " × ".join(map(_count, lengths)) + (f" = {_count(points)}" if len(lengths) > 1 else "")
         store = (

@@ -1,10 +1,10 @@
 """The devices to compute on, and how to compile for them."""
 
 import functools
-import os
 
 import jax
 
+from jaxseason._execution.limits import usable_cores
 from jaxseason._floquet.batch import FEWEST_BUSY_LANES
 from jaxseason._model.errors import ModelError
 
@@ -32,8 +32,7 @@ def local_devices(kind: str | None) -> list[jax.Device]:
 
 def workers(devices: list[jax.Device]) -> list[jax.Device]:
     """The device of each host thread: a thread for each core, or two a GPU so that it never waits."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = max(cores, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = max(usable_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     return [devices[k % len(devices)] for k in range(count)]
 
 

@@ -1,31 +1,33 @@
 """A sweep's result in a Zarr folder, which a crash at any moment leaves fit to be finished.
 
-The folder appears whole, by a rename, and so does each file in it. A chunk's status is written after its
-values. The files are the only record of progress: a chunk is done if all of them can be read.
+The folder appears whole, by a rename. So does each file in it, from a draft of the store that lies inside it.
+A chunk's old status goes before its values do, and its new one comes after them. The files are the only
+record of progress: a chunk is done if it is whole, and no older numerics wrote it.
 """
 
 import contextlib
 import dataclasses
+import functools
 import glob
 import json
 import math
 import os
 import shutil
 import uuid
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
-import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import ZstdCodec
 
 from jaxseason._execution.chunks import Chunks
 from jaxseason._execution.job import Columns
-from jaxseason._model.errors import ModelError
+from jaxseason._model.errors import ModelError, warn
+from jaxseason._results import seals
+from jaxseason._results.store_description import array_files, write_description
+from jaxseason._results.store_reading import open_store
+from jaxseason._version import NUMERICS_REVISION
 
 _LOCK = "status/.lock"  # Zarr warns of a stray file beside the arrays, but not inside one
 _ELSEWHERE = "Choose another name, or delete it to start anew."
@@ -33,15 +35,41 @@ _ELSEWHERE = "Choose another name, or delete it to start anew."
 
 @dataclasses.dataclass
 class Store:
-    path: Path
+    layout: seals.Layout
     identity: dict[str, str]
-    arrays: dict[str, Any]  # with the status last
-    chunks: Chunks
-    done: set[int] = dataclasses.field(default_factory=set)
+    draft: Path  # a store of the same sweep, in which files are made
+    revisions: dict[int, int] = dataclasses.field(default_factory=dict)  # of each chunk that is whole
+
+    @property
+    def path(self) -> Path:
+        return self.layout.path
+
+    @functools.cached_property
+    def chunks(self) -> Chunks:
+        return Chunks(*self.layout.variables["status"][:2])
 
     @property
     def points_done(self) -> int:
-        return sum(len(self.chunks.points(chunk)) for chunk in self.done)
+        return self._points_in(filter(self._is_done, self.revisions))
+
+    @property
+    def points_outdated(self) -> int:
+        return self._points_in(self.revisions) - self.points_done
+
+    def _points_in(self, chunks: Iterable[int]) -> int:
+        return sum(len(self.chunks.points(chunk)) for chunk in chunks)
+
+    def _is_done(self, chunk: int) -> bool:
+        return self.revisions.get(chunk, -1) >= NUMERICS_REVISION
+
+    def survey(self) -> None:
+        """Find the chunks that are whole."""
+        for file in (self.path / "status").rglob("*"):
+            first, *place = file.relative_to(self.path / "status").parts
+            if first == "c" and len(place) == len(self.chunks.grid) and all(map(str.isdigit, place)):
+                index = tuple(map(int, place))
+                if seal := self.layout.inspect(index):
+                    self.revisions[self.chunks.number(index)] = seal.revision
 
     def missing(self, appetite: int) -> Iterator[range]:
         """Boxes of about `appetite` points with a chunk to do.
@@ -50,75 +78,131 @@ class Store:
         same digits.
         """
         for group in Chunks.of(self.chunks.counts, max(appetite // math.prod(self.chunks.box), 1)).runs():
-            if not self.done.issuperset(group):
+            if not all(map(self._is_done, group)):
                 yield range(self.chunks.points(group[0]).start, self.chunks.points(group[-1]).stop)
 
     def write(self, points: range, columns: Columns) -> None:
         for chunk in self.chunks.holding(points):
-            if chunk not in self.done:
+            if not self._is_done(chunk):
                 own = self.chunks.points(chunk)
                 self._write(chunk, columns, slice(own.start - points.start, own.stop - points.start))
 
+    @functools.cached_property
+    def _drafted_arrays(self) -> dict[str, zarr.Array]:
+        # Otherwise a chunk of nothing but NaN would have no file, and pass for one that is lost.
+        group = zarr.open_group(self.draft, mode="r+")
+        return {name: array.with_config(dict(write_empty_chunks=True)) for name, array in group.arrays()}
+
     def _write(self, chunk: int, columns: Columns, rows: slice) -> None:
+        index = self.chunks.index(chunk)
         with _writing(self.path):
-            if _stored_identity(self.path) != self.identity:
-                raise ModelError(
-                    f"{self.path} was removed or replaced during the sweep. Run the sweep again."
-                )
-            for name, array in self.arrays.items():
+            self._require_in_place()
+            for name in self.layout.variables:
                 shape = self.chunks.shape(chunk) + columns[name].shape[1:]
-                array[self.chunks.region(chunk)] = columns[name][rows].reshape(shape)
-        self.done.add(chunk)
+                self._drafted_arrays[name][self.chunks.region(chunk)] = columns[name][rows].reshape(shape)
+            *values, status = self.layout.keys(index)
+            seals.write_seal(self.draft, seals.seal_key(index), [*values, status])
+            for key in (status, *values):
+                (self.path / key).unlink(missing_ok=True)
+            for key in (*values, seals.seal_key(index), status):
+                self._move_in(key, key)
+        self.revisions[chunk] = NUMERICS_REVISION
 
-    def survey(self) -> None:
-        """Find the chunks that are done."""
-        for file in (self.path / "status").rglob("*"):
-            first, *index = file.relative_to(self.path / "status").parts
-            if first == "c" and len(index) == len(self.chunks.grid) and all(map(str.isdigit, index)):
-                chunk = self.chunks.number(list(map(int, index)))
-                if all(self._is_whole(name, chunk) for name in self.arrays):
-                    self.done.add(chunk)
+    def _require_in_place(self) -> None:
+        if _stored_identity(self.path) != self.identity or not self.draft.is_dir():
+            raise ModelError(f"{self.path} was removed or replaced during the sweep. Run the sweep again.")
 
-    def _file(self, name: str, chunk: int) -> Path:
-        array, index = self.arrays[name], self.chunks.index(chunk)
-        return self.path / name / array.metadata.encode_chunk_key(index + (0,) * (array.ndim - len(index)))
+    def _move_in(self, drafted: str, key: str) -> None:
+        (self.path / key).parent.mkdir(parents=True, exist_ok=True)
+        (self.draft / drafted).replace(self.path / key)
 
-    def _is_whole(self, name: str, chunk: int) -> bool:
-        """A power cut, or a copy that broke off, can spoil even a file that was renamed into place."""
-        try:
-            self.arrays[name][self.chunks.region(chunk)]
-        except (RuntimeError, ValueError):
-            return False
-        return self._file(name, chunk).exists()
+    def renew_description(self) -> None:
+        """Write the coordinates and the arrays' metadata anew. That mends them, and names newer statuses."""
+        for key in sorted(array_files(self.draft), key=lambda key: key == seals.COORDINATES_SEAL):
+            self._put(key, (self.draft / key).read_bytes())
+        self.write_attributes(renewed=False)
 
-    def clear_drafts(self) -> None:
-        """Remove what killed runs left half written."""
-        for name in self.arrays:
-            for draft in (self.path / name).rglob("*.partial"):
-                draft.unlink(missing_ok=True)
-        for draft in self.path.parent.glob(f".{glob.escape(self.path.name)}.{'?' * 32}.partial"):
-            shutil.rmtree(draft, ignore_errors=True)
+    def write_attributes(self, renewed: bool) -> None:
+        """They record the method and the versions of the oldest chunks, so they are renewed at the end."""
+        stored, drafted = seals.description(self.path), seals.description(self.draft)
+        drafted["attributes"] = stored["attributes"] | (drafted["attributes"] if renewed else {})
+        summary = drafted["consolidated_metadata"]
+        summary["metadata"] = seals.summary(stored) | summary["metadata"]
+        self._put("zarr.json", json.dumps(drafted, indent=2).encode())
+
+    def _put(self, key: str, data: bytes) -> None:
+        if seals.contents(self.path / key) != data:
+            (self.draft / "file").write_bytes(data)
+            self._move_in("file", key)
 
 
-def open_store(path: Path) -> xr.Dataset:
-    """The result, whose variables are read when they are used."""
-    return xr.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
+def claimed(
+    path: Path, template: xr.Dataset, identity: dict[str, str]
+) -> contextlib.AbstractContextManager[Store | None]:
+    """The store of this sweep, made if need be, which no other run can write to meanwhile.
+
+    `identity` holds what must not change between runs, under the words by which a refusal calls it. None
+    stands for a store to which nothing is to be written.
+    """
+    template = template.assign_attrs(identity=json.dumps(identity), numerics_revision=NUMERICS_REVISION)
+    with _writing(path):
+        if _is_vacant(path):
+            _create(path, template)
+        _require_same_sweep(path, identity)
+        store = Store(_layout(path, template), identity, path / "status" / f"{uuid.uuid4().hex}.partial")
+        store.survey()
+    recorded = seals.description(path)["attributes"].get("numerics_revision", 0)
+    if not _needs_writing(store, recorded):
+        return contextlib.nullcontext()
+    if store.points_outdated:
+        warn(f"{_outdated_points(store)}. They are computed anew, and replaced chunk by chunk.")
+    return _open_for_writing(store, template, recorded < NUMERICS_REVISION)
 
 
 @contextlib.contextmanager
-def claimed(path: Path, template: xr.Dataset, identity: dict[str, str]) -> Iterator[Store]:
-    """The store of this sweep, made if need be, which no other run can write to meanwhile.
-
-    `identity` holds what must not change between runs, under the words by which a refusal calls it.
-    """
-    with _writing(path):
-        if _is_vacant(path):
-            _create(path, template.assign_attrs(identity=json.dumps(identity)))
-        _require_same_sweep(path, identity)
-        store = _opened(path, template, identity)
-        store.survey()
-    with contextlib.nullcontext() if len(store.done) == len(store.chunks) else _locked(store):
+def _open_for_writing(store: Store, template: xr.Dataset, was_outdated: bool) -> Iterator[Store]:
+    with _locked(store):
+        with _writing(store.path):
+            write_description(store.draft, template, store.chunks.box)
+            store.renew_description()
         yield store
+        if was_outdated:
+            with _writing(store.path):
+                store.write_attributes(renewed=True)
+
+
+def _needs_writing(store: Store, recorded: int) -> bool:
+    whole = len(store.revisions) == len(store.chunks) and _is_readable(store.path)
+    if whole and recorded >= NUMERICS_REVISION and not store.points_outdated:
+        return False
+    if max([recorded, *store.revisions.values()]) > NUMERICS_REVISION:
+        raise ModelError(
+            f"A jaxseason with newer numerics wrote to {store.path}, which is left as it is. Upgrade "
+            "jaxseason to finish it, or choose another name."
+        )
+    if whole and not os.access(store.path / "status", os.W_OK):
+        if store.points_outdated:
+            warn(
+                f"{_outdated_points(store)}. It is read-only, so they stand. To compute them anew, choose "
+                "another name."
+            )
+        return False
+    return True
+
+
+def _outdated_points(store: Store) -> str:
+    return (
+        f"{store.path} holds {store.points_outdated:,} points from an older revision of the numerics, which "
+        "may have been corrected since"
+    )
+
+
+def _is_readable(path: Path) -> bool:
+    try:
+        open_store(path).close()
+    except (KeyError, RuntimeError, TypeError, ValueError):
+        return False
+    return True
 
 
 def _is_vacant(path: Path) -> bool:
@@ -129,8 +213,8 @@ def _is_vacant(path: Path) -> bool:
 
 def _stored_identity(path: Path) -> dict[str, str] | None:
     try:
-        return dict(json.loads(json.loads((path / "zarr.json").read_bytes())["attributes"]["identity"]))
-    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        return dict(json.loads(seals.description(path)["attributes"]["identity"]))
+    except (KeyError, TypeError, ValueError):
         return None
 
 
@@ -143,17 +227,16 @@ def _require_same_sweep(path: Path, identity: dict[str, str]) -> None:
             raise ModelError(f"{path} holds a sweep with {what}, and is left as it is. {_ELSEWHERE}")
 
 
-def _opened(path: Path, template: xr.Dataset, identity: dict[str, str]) -> Store:
-    names = sorted(map(str, template.data_vars), key=lambda name: name == "status")
-    try:
-        arrays = {name: zarr.open_array(path / name, mode="r+") for name in names}
-    except (FileNotFoundError, ValueError) as error:
-        raise ModelError(
-            f"{path} is damaged: it lacks the description of a variable. {_ELSEWHERE}"
-        ) from error
-    # Otherwise a chunk of nothing but NaN would have no file, and pass for one that is missing.
-    arrays = {name: array.with_config(dict(write_empty_chunks=True)) for name, array in arrays.items()}
-    return Store(path, identity, arrays, Chunks(arrays["status"].shape, arrays["status"].chunks))
+def _layout(path: Path, template: xr.Dataset) -> seals.Layout:
+    """Of the sweep's own variables. Others that were added to the store are left alone."""
+    layout, names = seals.layout_of(path), set(template.data_vars)
+    if not (
+        layout
+        and names <= set(layout.variables)
+        and layout.variables["status"].shape == template["status"].shape
+    ):
+        raise ModelError(f"{path} is damaged, or another program has rewritten it. {_ELSEWHERE}")
+    return dataclasses.replace(layout, variables={k: x for k, x in layout.variables.items() if k in names})
 
 
 @contextlib.contextmanager
@@ -167,8 +250,19 @@ def _locked(store: Store) -> Iterator[None]:
                 raise ModelError(
                     f"Another run is writing to {store.path}. Wait for it to end, or choose another name."
                 ) from None
-            store.clear_drafts()
+            _clear_drafts(store.path)
+        stack.callback(shutil.rmtree, store.draft, ignore_errors=True)
         yield
+
+
+def _clear_drafts(path: Path) -> None:
+    """Remove what killed runs left half written."""
+    beside = path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial")
+    for draft in [*beside, *path.glob("*/**/*.partial")]:
+        if draft.is_dir():
+            shutil.rmtree(draft, ignore_errors=True)
+        else:
+            draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -185,7 +279,7 @@ def _writing(path: Path) -> Iterator[None]:
 def _create(path: Path, template: xr.Dataset) -> None:
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        _write_description(draft, template)
+        write_description(draft, template, Chunks.of(template["status"].shape).box)
         if path.is_dir():
             path.rmdir()
         os.rename(draft, path)
@@ -199,31 +293,3 @@ def _create(path: Path, template: xr.Dataset) -> None:
         ) from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-
-
-def _write_description(path: Path, template: xr.Dataset) -> None:
-    """The coordinates, and variables without chunks. xarray would need Dask to leave those out."""
-    for name in (*template.coords, *template.dims):
-        if {"/", "\\"} & set(str(name)) or name in ("", ".", "..", "zarr.json"):
-            raise ValueError(f"the name {name!r}")
-    coords = {
-        name: x.astype(object) if x.dtype.kind == "U" else x for name, x in template.coords.variables.items()
-    }
-    xr.Dataset(coords=coords, attrs=template.attrs).drop_encoding().to_zarr(
-        path, zarr_format=3, consolidated=False
-    )
-    group, box = zarr.open_group(path), Chunks.of(template["status"].shape).box
-    for name, variable in template.data_vars.variables.items():
-        group.create_array(
-            str(name),
-            shape=variable.shape,
-            dtype=variable.dtype,
-            chunks=box + variable.shape[len(box) :],
-            fill_value=variable.data.flat[0],
-            compressors=ZstdCodec(level=1, checksum=True),
-            dimension_names=list(map(str, variable.dims)),
-            attributes={key: np.asarray(value).tolist() for key, value in variable.attrs.items()},
-        )
-    with warnings.catch_warnings():  # xarray.open_zarr warns without this summary, and Zarr warns with it
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(path)

@@ -45,9 +45,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         cause = f"{error.strerror}. Check its permissions" if isinstance(error, PermissionError) else None
-        raise ModelError(
-            f"Cannot read {source}: {cause or 'it is damaged. Save the result again'}."
-        ) from error
+        remedy = "Run the same sweep" if source.is_dir() else "Save the result"
+        raise ModelError(f"Cannot read {source}: {cause or f'it is damaged. {remedy} again'}.") from error
     return _as_table(dataset) if dataset.attrs.get("layout") == "table" else dataset
 
 
@@ -64,7 +63,9 @@ def _read(source: Path) -> xr.Dataset:
 def _open_store(source: Path) -> xr.Dataset:
     if not any((source / name).exists() for name in ("zarr.json", ".zgroup")):
         raise foreign(source, "it is a folder, but no Zarr store")
-    dataset = xr.open_dataset(source, engine="zarr", consolidated=False, decode_timedelta=False)
+    from jaxseason._results.store_reading import open_store  # Zarr is slow to import
+
+    dataset = open_store(source)
     require_readable(source, dataset.attrs)
     return dataset
 

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
 
+from jaxseason._execution.limits import free_memory
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
 from jaxseason._model.model import Model
 
@@ -88,7 +88,7 @@ def points_of(model: Model, grid: Grid, reserved: Collection[str] = ()) -> Point
 
 def require_room(count: int, bytes_each: int, remedy: str) -> None:
     """Refuse a result that memory cannot hold."""
-    needed, free = count * bytes_each, psutil.virtual_memory().available
+    needed, free = count * bytes_each, free_memory()
     if needed > 0.8 * free:
         raise ModelError(
             f"The grid has {count:,} points, and its result needs {needed / 2**30:,.1f} GiB, but "

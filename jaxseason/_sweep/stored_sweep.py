@@ -10,15 +10,17 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.engine import Tick
 from jaxseason._execution.job import Job
-from jaxseason._execution.store import Store, claimed, open_store
+from jaxseason._execution.store import Store, claimed
 from jaxseason._model.errors import ModelError
+from jaxseason._results.store_reading import open_store
 from jaxseason._sweep.points import Points
 from jaxseason._version import FORMAT_VERSION
 
 
 def into_store(
-    where: Any, job: Job, points: Points, template: xr.Dataset, fill: Callable[[Store], None]
+    where: Any, job: Job, points: Points, template: xr.Dataset, fill: Callable[[Store], None], tick: Tick
 ) -> xr.Dataset:
     """The finished store, opened lazily. `fill` computes what it lacks."""
     if not isinstance(where, str | os.PathLike) or "://" in str(where) or where == "":
@@ -26,10 +28,13 @@ def into_store(
     path = Path(where).expanduser().resolve()
     with claimed(path, template, _identity(job, points)) as store:
         try:
-            fill(store)
+            tick(store.points_done if store else points.count)
+            if store:
+                fill(store)
         except KeyboardInterrupt:
+            done = store.points_done if store else points.count
             raise KeyboardInterrupt(
-                f"Interrupted. {where} holds {store.points_done:,} of {points.count:,} points. "
+                f"Interrupted. {where} holds {done:,} of {points.count:,} points. "
                 "Run the same sweep again to finish it."
             ) from None
     return open_store(path)[list(template.variables)]

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._execution.chunks import Chunks, box_of, chunk_size
+from jaxseason._execution.client import cpu_if_any, sparing_the_gpu_of_a_client
 from jaxseason._execution.job import Columns, Job, Local, Shape
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known
@@ -26,6 +27,7 @@ from jaxseason._sweep.cautions import (
     warn_of_rounded_constants,
 )
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
+from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind, entry_labels
 
 Progress = Callable[[int, int], None]
@@ -47,6 +49,7 @@ _ATTRS: dict[str, dict[str, Any]] = dict(
 )
 
 
+@sparing_the_gpu_of_a_client
 def sweep(
     model: Model,
     grid: Grid,
@@ -99,6 +102,7 @@ def sweep(
     with jax.enable_x64(precision == "float64"):
         rtol = reachable_rtol(model, rtol, 'For more, use precision="float64".')
         system, inputs = bind(model, values)
+        require_no_clock(system, inputs, points.columns)
         warn_of_rounded_constants(model, values, system, inputs, rtol)
     names = _gradient_names(gradients, inputs.params)
     job = Job(model, values, names, averaged, rtol, precision, device, block, bool(growth_rate), solver)
@@ -183,10 +187,9 @@ class _Work:
     def in_store(self, where: Any, template: xr.Dataset) -> xr.Dataset:
         from jaxseason._sweep.stored_sweep import into_store  # Zarr is slow to import
 
-        return into_store(where, self.job, self.points, template, self._fill)
+        return into_store(where, self.job, self.points, template, self._fill, self._tick)
 
     def _fill(self, store: Any) -> None:
-        self._tick(store.points_done)
         appetite = self.place.appetite
         # In a larger box, more points have neighbours.
         room = max(min(32 * appetite, self.points.count // _FEWEST_SAVES, _LONGEST_RUN), appetite)
@@ -210,8 +213,9 @@ class _Work:
     def _check_closed(self, run: range, columns: Columns) -> bool:
         """Look at one point with a closed population, if the run has any."""
         found = np.flatnonzero(columns["closed"] & (columns["r0"] > 0))[:1]
-        # A cluster's kind of device may be missing here.
-        job = self.job if isinstance(self.place, Local) else dataclasses.replace(self.job, device=None)
+        job = (
+            self.job if isinstance(self.place, Local) else dataclasses.replace(self.job, device=cpu_if_any())
+        )
         if len(found):
             with jax.enable_x64(job.precision == "float64"):
                 point = self.points.take(run.start + found)

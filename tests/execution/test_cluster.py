@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 
+import jax
 import numpy as np
 import pytest
 from command_line import refusal, run
@@ -71,6 +72,21 @@ def test_a_command_sends_a_users_file_and_what_it_imports(client, local, tmp_pat
     assert (status, err) == (0, "") and out.startswith("18,000 points")
     assert js.load("a.zarr").equals(local)
     assert "finds no tpu" in refusal(line, client.scheduler.address, "--device", "tpu")
+
+
+def test_a_client_starts_jax_without_preallocation_and_stays_on_the_cpu(client, monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    settings, defaults = [], []
+
+    def local_devices(backend, find=jax.local_devices):
+        settings.append((backend, os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE")))
+        return find(backend=backend)
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    js.sweep(MODEL, GRID, client=client, progress=lambda *_: defaults.append(jax.config.jax_default_device))
+    assert settings[0] == ("cpu", "false") and {backend for backend, _ in settings} == {"cpu"}
+    assert {device.platform for device in defaults} == {"cpu"}
+    assert jax.config.jax_default_device is None and "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ
 
 
 def test_a_model_that_cannot_travel_is_refused(client):

@@ -1,9 +1,12 @@
 import errno
+import json
 import math
 import os
+import pickle
 import shutil
 import signal
 import sys
+import zlib
 from pathlib import Path
 
 import jax
@@ -11,11 +14,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
+from store_files import SPOILERS, files
 from tiny_model import EXACT, GRID, MODEL, field, in_subprocess
 
 import jaxseason as js
 from jaxseason._execution.chunks import Chunks
+from jaxseason._version import NUMERICS_REVISION
 
+TWO_CHUNKS = dict(GRID, beta=GRID["beta"][:10])
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
 # Dies as the n-th file whose path holds a word is about to be renamed into place, and leaves half of it.
@@ -46,12 +53,6 @@ def unbroken(tmp_path_factory):
 @pytest.fixture
 def store(tmp_path):
     return tmp_path / "sweep.zarr"
-
-
-def files(folder):
-    return {
-        path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.rglob("*") if path.is_file()
-    }
 
 
 def done_so_far(store):
@@ -139,13 +140,111 @@ def test_ctrl_c_says_how_to_go_on_and_only_the_rest_is_written(store, unbroken):
 
 def test_spoilt_chunks_are_computed_again(store, unbroken):
     shutil.copytree(unbroken, store)
+    shutil.copy(store / "r0/c/1/0", store / "r0/c/2/0")
     (store / "r0/c/0/0").unlink()
     os.truncate(store / "r0/c/3/0", 0)
     os.truncate(store / "error/c/5/0", 100)
     with (store / "r0/c/8/0").open("r+b") as stream:
         stream.seek(2000)
         stream.write(b"wrong")
-    assert resume(store, unbroken) == EXACT.size - 4 * math.prod(Chunks.of(EXACT.shape).box)
+    before, opened = files(store), js.load(store).load()
+    done = opened.status == js.Status.OK
+    assert files(store) == before and (opened.status.values[~done] == js.Status.NOT_DONE).all()
+    assert opened[["r0", "error"]].equals(js.load(unbroken)[["r0", "error"]].where(done))
+    assert resume(store, unbroken) == done.sum() == EXACT.size - 5 * math.prod(Chunks.of(EXACT.shape).box)
+
+
+@pytest.mark.parametrize("spoil", SPOILERS)
+@pytest.mark.parametrize("key", ["gamma/c/0", "status/zarr.json"])
+def test_a_spoilt_description_is_refused_and_then_mended(key, spoil, store, unbroken):
+    spoil(shutil.copytree(unbroken, store) / key)
+    with pytest.raises(js.ModelError, match=f"'{key.split('/')[0]}' is lost or damaged. Run the same sweep"):
+        js.load(store)
+    assert resume(store, unbroken) == EXACT.size
+
+
+def test_an_open_store_never_mixes_what_it_read_before_and_after_a_change(store, unbroken):
+    interrupted(store)
+    early = pickle.loads(pickle.dumps(js.load(store)))
+    missing = np.isnan(early.r0.values)
+    resume(store, unbroken)
+    assert missing.any() and ((early.status == js.Status.NOT_DONE) == missing).all()
+    (store / "error/c/0/0").unlink()
+    with pytest.raises(js.ModelError, match="changed since it was opened"):
+        early.error.load()
+
+
+def test_what_xarray_adds_or_copies_still_opens(store, unbroken, tmp_path):
+    whole = js.load(shutil.copytree(unbroken, store)).load()
+    (2 * whole.r0).to_dataset(name="twice").assign_attrs(whole.attrs).to_zarr(
+        store, mode="a", consolidated=False
+    )
+    assert js.load(store).equals(whole.assign(twice=2 * whole.r0))
+    assert js.sweep(MODEL, GRID, store=store).equals(whole)
+    blank = js.sweep(MODEL, dict(beta=[np.nan, np.nan], gamma=[1.0, 2.0]), store=tmp_path / "blank.zarr")
+    for k, result in enumerate([whole, whole.drop_encoding(), blank]):
+        result.to_zarr(tmp_path / f"{k}.zarr", consolidated=False)
+        assert js.load(tmp_path / f"{k}.zarr").equals(result)
+
+
+def as_of_revision(revision, store):
+    """Make a store of two chunks look as other numerics left it: with other values, and fewer statuses."""
+    js.sweep(MODEL, TWO_CHUNKS, store=store)
+    for name in ("r0", "error"):
+        zarr.open_array(store / name, mode="r+")[:] = -1.0
+    zarr.open_array(store / "status", mode="r+").attrs.update(flag_values=[0, 1], flag_meanings="ok not_done")
+    zarr.open_group(store, mode="r+").attrs.update(numerics_revision=revision, method="other")
+    for seal in (store / "status/seals/c").glob("*/*"):
+        checksums = {
+            key: zlib.crc32((store / key).read_bytes()) for key in json.loads(seal.read_text())["checksums"]
+        }
+        seal.write_text(json.dumps(dict(revision=revision, checksums=checksums)))
+
+
+@pytest.mark.filterwarnings("ignore:.*older revision")
+@pytest.mark.parametrize("sealed", [True, False])
+def test_at_every_moment_of_a_renewal_each_chunk_is_old_or_new_or_not_done(
+    sealed, store, tmp_path, monkeypatch
+):
+    as_of_revision(NUMERICS_REVISION - 1, store)
+    if not sealed:
+        shutil.rmtree(store / "status/seals")
+    moments = []
+
+    def after_a_copy(change):
+        def changed(file, *args, **options):
+            if ".partial" not in str(args[0] if args else file):  # what a kill at this moment would leave
+                moments.append(shutil.copytree(store, tmp_path / f"{len(moments)}.zarr"))
+            return change(file, *args, **options)
+
+        return changed
+
+    with monkeypatch.context() as patch, pytest.warns(js.ModelWarning, match="1,200 points from an older"):
+        for name in ("replace", "unlink"):
+            patch.setattr(Path, name, after_a_copy(getattr(Path, name)))
+        renewed = js.sweep(MODEL, TWO_CHUNKS, store=store)
+    fresh, seen = js.sweep(MODEL, TWO_CHUNKS, store=tmp_path / "fresh.zarr"), set()
+    assert renewed.identical(fresh) and xr.open_zarr(store).status.attrs == fresh.status.attrs
+    for moment in moments:
+        plain, checked = xr.open_zarr(moment, chunks=None).load(), js.load(moment).load()
+        done, old = plain.status == js.Status.OK, plain.r0 == -1
+        assert checked[["r0", "error"]].equals(plain[["r0", "error"]].where(done))
+        assert checked.status.equals(plain.status) and checked.method == "other"
+        assert checked[["r0", "error"]].equals(fresh[["r0", "error"]].where(~old, -1.0).where(done))
+        seen.add((int(old.where(done).sum()), int(done.sum())))
+    assert seen == {(1200, 1200), (600, 600), (600, 1200), (0, 600), (0, 1200)}
+    for moment in moments[-1], moments[-4]:
+        assert js.sweep(MODEL, TWO_CHUNKS, store=moment).identical(fresh)
+
+
+def test_newer_numerics_are_kept_and_never_added_to(store):
+    as_of_revision(NUMERICS_REVISION + 1, store)
+    assert (js.sweep(MODEL, TWO_CHUNKS, store=store).r0 == -1).all()
+    (store / "status/c/1/0").unlink()
+    before = files(store)
+    with pytest.raises(js.ModelError, match=r"newer numerics.*Upgrade"):
+        js.sweep(MODEL, TWO_CHUNKS, store=store)
+    assert files(store) == before
 
 
 @posix_only

@@ -1,6 +1,7 @@
 """What the release stored keeps opening, and results keep the names under which it stored them."""
 
 import json
+import os
 import shutil
 
 import jax
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from released_results import CALLS, RELEASED, STORE_GRID, exact_r0, sweep_into
+from store_files import SPOILERS, files, lose, truncate
 
 import jaxseason as js
 
@@ -79,14 +81,45 @@ def test_a_released_store_opens(name, rows_done):
         assert stored.r0[rows_done:].isnull().all()
 
 
-def test_the_same_sweep_leaves_a_finished_store_as_it_is(tmp_path):
-    with sweep_into(copy_of("finished.zarr", tmp_path)) as again, js.load(RELEASED / "finished.zarr") as old:
-        xr.testing.assert_equal(again, old)
+@pytest.mark.parametrize(("name", "points"), [("finished.zarr", "1,088"), ("half_finished.zarr", "544")])
+def test_the_same_sweep_finishes_a_released_store_with_todays_numerics(name, points, tmp_path):
+    store = copy_of(name, tmp_path)
+    with pytest.warns(js.ModelWarning, match=f"{points} points from an older revision"):
+        resumed = sweep_into(store)
+    xr.testing.assert_identical(resumed, sweep_into(tmp_path / "fresh.zarr"))
+    with js.load(RELEASED / "finished.zarr") as old:
+        xr.testing.assert_allclose(resumed.drop_vars("error"), old.drop_vars("error"), rtol=1e-5)
+    before = files(store)
+    assert sweep_into(store).identical(resumed) and files(store) == before
 
 
-def test_the_same_sweep_finishes_a_half_finished_store(tmp_path):
-    store = copy_of("half_finished.zarr", tmp_path)
-    with sweep_into(store) as resumed, js.load(RELEASED / "finished.zarr") as whole:
-        assert (resumed.status == js.Status.OK).all()
-        xr.testing.assert_equal(resumed.isel(beta=slice(17)), whole.isel(beta=slice(17)))
-        xr.testing.assert_allclose(resumed.drop_vars("error"), whole.drop_vars("error"), rtol=1e-5)
+def test_a_read_only_released_store_is_given_as_it_is(tmp_path, monkeypatch):
+    store = copy_of("finished.zarr", tmp_path)
+    before = files(store)
+    monkeypatch.setattr(os, "access", lambda *_, **__: False)  # permissions do not bind root
+    with pytest.warns(js.ModelWarning, match="older revision.*read-only"):
+        assert sweep_into(store).equals(js.load(RELEASED / "finished.zarr"))
+    assert files(store) == before
+
+
+@pytest.mark.parametrize("spoil", SPOILERS)
+@pytest.mark.parametrize("name", ["r0", "error", "status", "gradient", "elasticity", "r0_averaged"])
+def test_a_spoilt_chunk_of_a_released_store_opens_as_not_done(name, spoil, tmp_path):
+    store = shutil.copytree(RELEASED / "finished.zarr", tmp_path / "a.zarr")
+    spoil(next(file for file in (store / name / "c/1").rglob("*") if file.is_file()))
+    before, stored = files(store), js.load(store).load()
+    assert stored.isel(beta=slice(17)).equals(js.load(RELEASED / "finished.zarr").isel(beta=slice(17)))
+    assert (stored.status[17:] == js.Status.NOT_DONE).all() and stored.r0[17:].isnull().all()
+    assert files(store) == before
+
+
+@pytest.mark.parametrize("spoil", [lose, truncate])
+@pytest.mark.parametrize("key", ["beta/c/0", "wrt/c/0", "gradient/zarr.json"])
+def test_a_released_store_without_a_coordinate_is_refused_until_it_is_mended(key, spoil, tmp_path):
+    store = copy_of("finished.zarr", tmp_path)
+    spoil(store / key)
+    with pytest.raises(js.ModelError, match=r"damaged\. Run the same sweep again"):
+        js.load(store).load()
+    with pytest.warns(js.ModelWarning, match="older revision"):
+        mended = sweep_into(store)
+    assert mended.coords.equals(js.load(RELEASED / "finished.zarr").coords) and "gradient" in mended

@@ -50,7 +50,7 @@ class Code:
     leaves: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
     careful: bool = False  # see `pulled_back`
 
-    def inputs(self, leaves: Sequence[Array]) -> Inputs:
+    def inputs(self, leaves: Sequence[Array | jax.ShapeDtypeStruct]) -> Inputs:
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -166,7 +166,9 @@ def gradient_kernel(
             return batch.executor(function, careful, *args)
         found = batch.executor(function, batch, *args)
         spoilt = lanes.add_up(lanes.anywhere(~np.isfinite(x)) for x in jax.tree.leaves(found))
-        return where_needed(spoilt, lambda some, _: batch.executor(function, *some), (careful, *args), found)
+        return where_needed(
+            spoilt, lambda some, _: batch.executor(function, some[0], *some[1]), (careful, args), found
+        )
 
     return run
 

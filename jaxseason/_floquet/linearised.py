@@ -152,7 +152,9 @@ class Invasion(NamedTuple):
         """
         function, (opening, closing) = self._function(), piece
 
-        def moved(inputs: Inputs, t: Scalar, shift: Scalar, stretch: Scalar, *args: object) -> object:
+        def moved(
+            inputs: Inputs, t: Scalar, shift: Scalar, stretch: Scalar, *args: object
+        ) -> tuple[State, State]:
             if not self.elastic:
                 return function(inputs, t, *args)
             return jax.tree.map(lambda rate: stretch * rate, function(inputs, t + shift, *args))

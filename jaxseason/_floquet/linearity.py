@@ -46,7 +46,9 @@ def misleading(batch: Batch, found: Breakpoints, wanted: Mask) -> Mask:
     if not guards(batch.code):
         return xp.zeros_like(wanted)
 
-    def one_rung(context: tuple, last: _Ladder, _: Mask, turn: Index) -> tuple[_Ladder, Mask]:
+    def one_rung(
+        context: tuple[Batch, Breakpoints], last: _Ladder, _: Mask, turn: Index
+    ) -> tuple[_Ladder, Mask]:
         mismatch = _mismatch(*context, Shared(xp.asarray(_INFECTIONS)[turn]))
         first, final = xp.where(turn == 0, mismatch, last.first), turn == len(_INFECTIONS) - 1
         # A quotient that falls steadily, like that of I^1.1, is on its way to the derivative.

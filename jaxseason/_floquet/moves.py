@@ -120,7 +120,7 @@ def _limit(path: _Path) -> _Powers:
 
 
 @kernel
-def _doubled(_: Batch, path: _Path, wanted: Mask, most: Shared[int]) -> _Powers:
+def _doubled(_batch: Batch, path: _Path, wanted: Mask, most: Shared[int]) -> _Powers:
     y, change, excess, reach, _ = path
 
     def double(_: None, last: _Powers, __: Mask, turn: Index) -> tuple[_Powers, Mask]:

@@ -109,7 +109,7 @@ def _suspects(
 @kernel
 def _excess(batch: Batch, times: Vector | Shared[Vector], periods: Reals, rtol: Shared) -> Vector:
     return batch.map(
-        lambda inputs, *args: _excess_at(batch, inputs, *args, rtol.value), unshared(times), periods
+        lambda inputs, t, ahead: _excess_at(batch, inputs, t, ahead, rtol.value), unshared(times), periods
     )
 
 

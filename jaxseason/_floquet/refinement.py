@@ -35,6 +35,7 @@ class Progress(NamedTuple):
     reach: Matrix | None  # see `FittedMesh`
     shift: Reals  # relative, from the mesh before
     change: Reals  # its size, or what the root search left if that is more
+    erratic: Mask  # that change was larger than the one before
     tail: Reals  # what all finer meshes would add to the value, where the order of convergence shows
     error: Reals
     status: Integers  # NOT_DONE while the lane goes on
@@ -138,6 +139,7 @@ def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
         reach,
         zero,
         zero + xp.inf,
+        zero > 0,
         zero,
         zero + xp.inf,
         status,
@@ -187,6 +189,7 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
         first_y=xp.where(last.level == 0, orbit.y, last.first_y),
         shift=shift,
         change=change,
+        erratic=change > last.change,
         tail=tail * found.unit,
         error=error,
         status=status,
@@ -205,7 +208,7 @@ def _weakening(coarse: Vector, fine: Vector) -> Mask:
 def _truncation(last: Progress, shift: Reals, change: Reals, slack: Reals) -> tuple[Reals, Reals]:
     """The relative error that this mesh leaves, and the part of it that extrapolation can take out."""
     xp, gain = namespace(shift), last.shift / shift
-    orderly = xp.isfinite(last.change + change) & (gain > 0.5 * GAIN) & (gain < 2 * GAIN)
+    orderly = xp.isfinite(last.change + change) & (gain > 0.5 * GAIN) & (gain < 2 * GAIN) & ~last.erratic
     # Two meshes can agree by chance, so the change before counts too, at what it predicts for this one.
     cautious = xp.maximum(change, last.change / (2 * GAIN))
     # A rough field, such as a square root's end, converges so slowly that more is to come than just came.

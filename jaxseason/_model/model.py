@@ -94,7 +94,10 @@ def _check_kinds(model: Model) -> None:
     if not isinstance(model.params, Mapping):
         raise ModelError("params must be a dict of name → value.")
     if not (callable(model.state) or isinstance(model.state, Mapping)):
-        raise ModelError("state must be a dict of compartment → value, or a function of p that returns one.")
+        raise ModelError(
+            "state must be a dict of compartment → value, or a function of p that returns one. It is not a "
+            "vector: write dict(S=0.99, I=0.01)."
+        )
 
 
 def _check_names(model: Model) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxseason._tracing.places import LIBRARIES
+from jaxseason._tracing.places import is_own
 
 AnyJaxpr = core.ClosedJaxpr | core.Jaxpr
 
@@ -67,7 +67,7 @@ def _placed_at(call: core.JaxprEqn, code: AnyJaxpr) -> AnyJaxpr:
 
 def is_from_library(code: AnyJaxpr) -> bool:
     source = getattr(code, "jaxpr", code).debug_info.func_src_info or ""  # type: ignore[union-attr]
-    return source.partition(" at ")[2].startswith(LIBRARIES)
+    return " at " in source and not is_own(source.partition(" at ")[2])
 
 
 def _traced(function: Callable[..., list[Array]], equation: core.JaxprEqn) -> core.ClosedJaxpr:

@@ -38,8 +38,8 @@ def _unguarded_place(equation: core.JaxprEqn) -> Place | None:
         or params.get("mode") == lax.GatherScatterMode.CLIP
     ):
         return None
-    place = place_of(equation)
-    if place is None or place.entry == "forcing.py":
+    place = place_of(equation) or Place("an installed package", 0)
+    if place.entry == "forcing.py":
         return None
     if name.startswith("scatter"):  # the mode that drops is both the default of `.at` and a choice
         return place if place.entry == "array_methods.py" and "drop" not in place.text else None

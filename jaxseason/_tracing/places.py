@@ -1,26 +1,27 @@
-"""Where in its author's files a piece of a model's code was written."""
+"""Where in the code of a model's author something happened, in words that fit into a message."""
 
+import dis
+import functools
+import inspect
 import linecache
 import os
-from collections.abc import Iterable
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterable
+from types import CodeType, FrameType
 from typing import NamedTuple
 
-import equinox
-import jax
 from jax.extend import core
 
-_OWN = os.path.dirname(os.path.dirname(__file__))
-LIBRARIES = tuple(
-    folder + os.sep for folder in (_OWN, os.path.dirname(jax.__file__), os.path.dirname(equinox.__file__))
-)
-_CATALOGUE = os.path.join(_OWN, "catalogue")
-_MOST_NAMED = 3
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LIBRARIES = (_PACKAGE, sysconfig.get_path("stdlib") + os.sep, "<frozen ")
+_MOST_LISTED = 3
 
 
 class Place(NamedTuple):
     file: str
     line: int
-    entry: str  # the file of the library's function that this line called
+    entry: str = ""  # the file of the library's function that this line called
 
     @property
     def text(self) -> str:
@@ -30,16 +31,60 @@ class Place(NamedTuple):
         return f"{self.file}:{self.line}" + f" (`{self.text}`)" * bool(self.text)
 
 
+@functools.lru_cache(maxsize=1024)
+def is_own(filename: str) -> bool:
+    installed = {"site-packages", "dist-packages"} & set(filename.split(os.sep))
+    return not (installed or filename.startswith(_LIBRARIES)) or filename.startswith(_PACKAGE + "catalogue")
+
+
+def frames_of(error: BaseException) -> list[tuple[FrameType, int]]:
+    """With their lines, from the outermost."""
+    return list(traceback.walk_tb(error.__traceback__))
+
+
+def raised_at(error: BaseException) -> str:
+    own = [(frame.f_code, line) for frame, line in frames_of(error) if is_own(frame.f_code.co_filename)]
+    return _at(own[-1][0].co_filename, own[-1][1]) if own else ""
+
+
 def place_of(equation: core.JaxprEqn) -> Place | None:
-    traceback, entry = equation.source_info.traceback, ""
-    for frame in traceback.frames if traceback else ():
-        if frame.file_name.startswith(_CATALOGUE) or not frame.file_name.startswith(LIBRARIES):
+    if (stack := equation.source_info.traceback) is None:
+        return None
+    entry = ""
+    for frame in stack.frames:
+        if is_own(frame.file_name):
             return Place(frame.file_name, frame.line_num, os.path.basename(entry))
         entry = frame.file_name
     return None
 
 
-def places_of(equations: Iterable[core.JaxprEqn]) -> str:
-    """The first few, for a message."""
-    places = dict.fromkeys(str(place) for place in map(place_of, equations) if place)
-    return " and ".join(list(places)[:_MOST_NAMED])
+def traced_at(equation: core.JaxprEqn) -> str:
+    return _at(place.file, place.line) if (place := place_of(equation)) else ""
+
+
+def listed(places: Iterable[Place | None]) -> str:
+    """The first few."""
+    return " and ".join(list(dict.fromkeys(map(str, filter(None, places))))[:_MOST_LISTED])
+
+
+def defined_at(function: Callable[..., object]) -> str:
+    code = _own_code(function)
+    return _at(code.co_filename, code.co_firstlineno) if code else ""
+
+
+def returns_at(function: Callable[..., object]) -> str:
+    """The function's last `return`."""
+    if (code := _own_code(function)) is None:
+        return ""
+    returns = [step.positions for step in dis.get_instructions(code) if step.opname.startswith("RETURN_")]
+    return _at(code.co_filename, max([code.co_firstlineno, *(x.lineno for x in returns if x and x.lineno)]))
+
+
+def _own_code(function: Callable[..., object]) -> CodeType | None:
+    inner = inspect.unwrap(function.func if isinstance(function, functools.partial) else function)
+    code = getattr(inner, "__code__", None) or getattr(type(inner).__call__, "__code__", None)
+    return code if code and is_own(code.co_filename) else None
+
+
+def _at(filename: str, line: int) -> str:
+    return f" at {filename}:{line}"

@@ -51,7 +51,7 @@ class _Proof:
         values, varying = evaluate(equation, operands), any(x.tag.varying for x in operands)
         shifted = any(x.tag.shift is not None for x in operands)
         shifts = self._shifts(equation, operands, values[0]) if shifted else None
-        return [Tagged(x, _Tag(varying, shifts and shifts[k])) for k, x in enumerate(values)]
+        return [Tagged(x, _Tag(varying, shifts[k] if shifts else None)) for k, x in enumerate(values)]
 
     def require_none(self, operands: list[Tagged]) -> None:
         for x in operands:

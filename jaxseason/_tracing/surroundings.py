@@ -5,7 +5,6 @@ A digest of it is cheap, so every call can tell whether the model may have chang
 
 import dis
 import functools
-import sysconfig
 import types
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,9 +13,8 @@ import jax
 import numpy as np
 
 from jaxseason._model.model import Model
-from jaxseason._tracing.places import LIBRARIES
+from jaxseason._tracing.places import is_own
 
-_INSTALLED = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
 _PLAIN = bool, int, float, complex, str, bytes, np.generic, type(None)
 _MOST_OBJECTS = 2000
 _MOST_BYTES = 2**18  # of an array. Of a larger one, evenly spread entries are read
@@ -58,7 +56,7 @@ class _Walk:
         read, attributes = _names_in(code)
         cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
         found = {free: cell.cell_contents for free, cell in cells if cell != types.CellType()}
-        if _is_library(code.co_filename):
+        if not is_own(code.co_filename):
             # A wrapper, such as a decorator makes: only what it wraps may be the user's.
             found = {
                 free: value for free, value in found.items() if callable(value) or isinstance(value, Model)
@@ -85,7 +83,7 @@ def _parts(value: object, attributes: frozenset[str]) -> Iterator[object]:
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
     elif isinstance(value, types.ModuleType):
-        if not _is_library(getattr(value, "__file__", None) or _INSTALLED[0]):
+        if value.__name__ == "__main__" or is_own(getattr(value, "__file__", None) or "<frozen >"):
             yield from (vars(value)[key] for key in sorted(attributes) if key in vars(value))
     elif hasattr(type(value), "to_numpy") and not isinstance(value, type):
         yield value.to_numpy()  # type: ignore[attr-defined]
@@ -100,10 +98,6 @@ def _parts(value: object, attributes: frozenset[str]) -> Iterator[object]:
         yield from own.values()
         if not isinstance(value, type):
             yield from getattr(value, "__dict__", {}).values()
-
-
-def _is_library(file: str) -> bool:
-    return file.startswith(LIBRARIES + _INSTALLED)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxseason._floquet.loops import namespace
-from jaxseason._floquet.shapes import Array, Index, Integers, Mask, Matrix, Reals, Vector
+from jaxseason._floquet.shapes import Array, Index, Integers, Mask, Matrix, Reals, Vector, host
 from jaxseason._tracing.fence import materialised
 
 _LARGEST_UNROLLED = 12
@@ -39,7 +39,8 @@ def first_of(cases: Sequence[tuple[Mask, int | Integers]], otherwise: int | Inte
     """Lane by lane, the whole number that goes with the first mask that holds."""
     xp = namespace(cases[0][0])
     for mask, number in reversed(cases):
-        otherwise = xp.where(mask, number, otherwise)
+        # NumPy takes long to find that a member of an enum is a number.
+        otherwise = xp.where(mask, int(number) if isinstance(number, int) else number, otherwise)
     return xp.asarray(otherwise, int)
 
 
@@ -81,7 +82,12 @@ def everywhere(mask: Array) -> Mask:
 
 def identity(like: Vector | Matrix) -> Matrix:
     """With as many rows as `like`, and one lane."""
-    return namespace(like).eye(len(like))[:, :, None]
+    return _host_identity(len(like)) if namespace(like) is np else jnp.eye(len(like))[:, :, None]
+
+
+@functools.cache
+def _host_identity(size: int) -> Matrix:
+    return host.broadcast_to(np.eye(size)[:, :, None], (size, size, 1))  # which cannot be written to
 
 
 def diagonal(matrix: Matrix) -> Vector:

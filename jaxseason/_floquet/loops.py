@@ -18,6 +18,7 @@ from jaxseason._floquet.shapes import Array, Index, Mask, host
 Tree = TypeVar("Tree")
 Context = TypeVar("Context")
 
+_ON_HOST = np.ndarray, np.generic
 _MOST_MASKED = 32  # so few lanes fill one call of a kernel anyway
 
 
@@ -36,7 +37,7 @@ def unshared(array: Array | Shared[Array]) -> Array:
 
 
 def namespace(array: object) -> ModuleType:
-    return np if isinstance(array, np.ndarray | np.generic) else jnp
+    return np if isinstance(array, _ON_HOST) else jnp
 
 
 def choose(mask: Mask, chosen: Tree, other: Tree) -> Tree:

@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxseason._model.errors import ModelError
 
+_DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether this call runs under one of the user's own transformations."""
@@ -23,11 +25,13 @@ def precision_for(*trees: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def working_dtype() -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
 def as_array(what: str, value: Any) -> Any:
     """`value` in the working precision: a NumPy array, unless it is traced."""
+    if type(value) is float:
+        return np.array(value, working_dtype())
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([value], lambda x: x is None)):
         return jnp.asarray(value, working_dtype())
     try:

@@ -15,6 +15,8 @@ from ._dynamics.trend import frozen_r0 as frozen_r0
 from ._dynamics.trend import yearly_r0 as yearly_r0
 from ._fit.cases import read_cases as read_cases
 from ._fit.fit import fit as fit
+from ._model.derived import by_type as by_type
+from ._model.derived import invading as invading
 from ._model.errors import ModelError as ModelError
 from ._model.errors import ModelWarning as ModelWarning
 from ._model.model import Model as Model
@@ -31,6 +33,7 @@ from ._sensitivity.timing import timing as timing
 from ._sweep.check import check as check
 from ._sweep.disease_free import disease_free as disease_free
 from ._sweep.monodromy import monodromy as monodromy
+from ._sweep.outbreak import outbreak_probability as outbreak_probability
 from ._sweep.r0 import growth_rate as growth_rate
 from ._sweep.r0 import r0 as r0
 from ._sweep.r0 import r0_averaged as r0_averaged

@@ -89,13 +89,31 @@ class ClimateFormat:
 
 @dataclasses.dataclass(kw_only=True)
 class BareSubject:
-    """MODEL and --set, for a command that takes no --climate or has its own. JAX loads on first use."""
+    """MODEL and what changes it, for a command without --climate or with its own. JAX loads on first use."""
 
     model_name: Annotated[
         str, typer.Argument(metavar="MODEL", help="NAME or NAME:PRESET from the catalogue, or FILE.py:NAME.")
     ]
     set_values: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter. Repeatable.")
+    ] = None
+    into: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--into", metavar="NAMES", help="Use the type reproduction number of these compartments (a,b)."
+        ),
+    ] = None
+    invading: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--invading", metavar="NAMES", help="Use the invasion number of the strain in these (a,b)."
+        ),
+    ] = None
+    period: Annotated[
+        str | None,
+        typer.Option(
+            "--period", metavar="TIME", help="A multiple of the period: that of a resident's cycle."
+        ),
     ] = None
     no_cache: Annotated[bool, typer.Option("--no-cache", help="Do not keep or reuse compiled code.")] = False
 
@@ -108,7 +126,10 @@ class BareSubject:
         configure_cache(not self.no_cache)
         model = load_model(self.model_name)
         require_known("parameter", self.values, model.params)
-        return model
+        if self.period is not None:
+            model = model.replace(period=parsing.number(self.period, f"--period {self.period}"))
+        model = js.invading(model, parsing.names(self.invading)) if self.invading else model
+        return js.by_type(model, parsing.names(self.into)) if self.into else model
 
     @functools.cached_property
     def params(self) -> dict[str, Any]:

@@ -1,10 +1,18 @@
 """What a command says about a result that has many points."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxseason._model.status import Status
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _POINTS_AT_ONCE = 2**21
+
+
+def number_in(result: "xr.Dataset") -> str:
+    """What the result's variable `r0` is."""
+    return result.attrs.get("number", "R0")
 
 
 def summary(result: Any, noun: str = "point") -> str:
@@ -12,7 +20,7 @@ def summary(result: Any, noun: str = "point") -> str:
     counts, low, high = _tally(result)
     total, flagged = sum(counts.values()), {s: n for s, n in counts.items() if s != Status.OK}
     line = f"{total:,} {noun}{'' if total == 1 else 's'}"
-    line += f", R0 from {low:.6g} to {high:.6g}" if low <= high else ""
+    line += f", {number_in(result)} from {low:.6g} to {high:.6g}" if low <= high else ""
     reasons = ", ".join(f"{count:,} {status.name.lower()}" for status, count in flagged.items())
     return f"{line}; {sum(flagged.values()):,} flagged" + (f" ({reasons})" if flagged else "")
 

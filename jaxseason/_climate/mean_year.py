@@ -62,6 +62,8 @@ def _period(model: Model | None, params: Params | None, time_unit: str | None) -
     period = overridden(model, params)[model.period] if isinstance(model.period, str) else model.period
     year = YEAR / DAYS_PER_UNIT[model.time_unit]
     # 52 weeks and 360 days pass for a year.
+    if model._question.resident and isinstance(period, int | float) and year < period < np.inf:
+        period /= round(period / year)  # a resident strain may cycle over several years
     if np.shape(period) or period is None or not abs(period / year - 1) < 0.02:
         raise ModelError(
             f"A climate repeats every year, but the period of {model.name} is {period} {model.time_unit}s. "

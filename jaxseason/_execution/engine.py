@@ -15,11 +15,13 @@ from jaxseason._execution.threads import in_threads
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.loops import put, take
+from jaxseason._floquet.outbreak import solve_outbreak
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
 from jaxseason._floquet.scattered import Report
 from jaxseason._floquet.shapes import host
 from jaxseason._floquet.solve import solve
 from jaxseason._model.errors import ModelError
+from jaxseason._model.question import PLAIN, Question
 from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
@@ -41,6 +43,8 @@ class Engine:
     block: int | None = None
     solver: diffrax.AbstractSolver | None = None
     cured: bool = False
+    question: Question = PLAIN
+    times: tuple[float, ...] = ()
     report: Report = lambda *_: None
 
     def run(
@@ -66,7 +70,9 @@ class Engine:
         tick: Tick = lambda _: None,
     ) -> Result:
         """The same by the places of leaves. Blocks shrink until they fit the device's memory."""
-        request = Request(self.quantity, self.rtol, tuple(wrt), self.solver, self.cured)
+        request = Request(
+            self.quantity, self.rtol, tuple(wrt), self.solver, self.cured, self.question, self.times
+        )
         if self.solver is not None and wrt:
             own = dataclasses.replace(self, solver=None).run_leaves(inputs, swept, wrt, shape)
             found = self.run_leaves(inputs, swept, (), shape, tick)
@@ -101,11 +107,12 @@ class Engine:
     ) -> Result:
         threads, whole = workers(list(batches)), next(iter(batches.values()))
         result = blank_result(whole, request, host.zeros(whole.lanes, int))
+        solver = solve_outbreak if request.quantity is Quantity.OUTBREAK else solve
 
         def run_tile(device: jax.Device, tile: np.ndarray, report: Report) -> None:
             points = tile.ravel()
             with jax.enable_x64(self.float64):
-                put(result, points, solve(request, take(batches[device], points), tile.shape, report))
+                put(result, points, solver(request, take(batches[device], points), tile.shape, report))
 
         def report(way: str, finished: int) -> None:
             self.report(way, finished)

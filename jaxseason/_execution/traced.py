@@ -76,7 +76,14 @@ def _solve(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
     if is_traced(leaves):
         return _mappable(call)(*leaves)
     inputs = call.code.inputs(leaves)
-    engine = Engine(call.code.system, inputs, request.quantity, request.rtol, solver=request.solver)
+    engine = Engine(
+        call.code.system,
+        inputs,
+        request.quantity,
+        request.rtol,
+        solver=request.solver,
+        question=request.question,
+    )
     result = engine.run_leaves(inputs, call.swept, request.wrt, call.lanes)
     return jax.tree.map(jnp.asarray, (result.value, result.gradient))
 

@@ -54,6 +54,13 @@ def fitted_mesh(problem: Problem, course: Course, level: Index, wanted: Mask) ->
     return _fit(problem.batch, edges, found.longest_step, course, level + 0 * problem.period, wanted)
 
 
+def orbit_mesh(problem: Problem, y: Vector, level: int | Index, wanted: Mask) -> tuple[FittedMesh, Mask]:
+    """One that follows the uninfected alone."""
+    xp, size = problem.batch.xp, problem.batch.system.size(problem.batch.system.infected)
+    x = xp.zeros((size, len(wanted)))
+    return fitted_mesh(problem, Course(y, x, x[0], xp.ones((size, *x.shape))), xp.asarray(level), wanted)
+
+
 @kernel
 def _fit(
     batch: Batch, edges: Edges, longest: Reals, course: Course, level: Reals, wanted: Mask

@@ -28,7 +28,7 @@ class Lap(NamedTuple):
     sound: Mask  # the signs of y, F and V held, and the orbit crossed no switch of the state
 
 
-def _step(
+def runge_kutta_step(
     batch: Batch, rates: Callable[[Reals, Carry], Carry], step: Step, z: Carry, busy: bool = False
 ) -> tuple:
     unrolled = batch.executor.platform != "cpu" or (busy and batch.lanes >= FEWEST_BUSY_LANES)
@@ -64,7 +64,7 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
 
     def advance(step: Step, state: tuple[Vector, Mask, Reals]) -> tuple[Vector, Mask, Reals]:
         z, sound, trough = state
-        end, _, found = _step(batch, rates, step, z, busy=True)
+        end, _, found = runge_kutta_step(batch, rates, step, z, busy=True)
         # Only a point that has neighbours needs watching.
         return (
             end,
@@ -101,7 +101,7 @@ def spectrum_of(matrix: Matrix) -> Perron:
 @kernel
 def period_map(batch: Batch, mesh: Mesh, y: Vector) -> PeriodMap:
     def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix]:
-        (_, matrix), _, stages = _step(
+        (_, matrix), _, stages = runge_kutta_step(
             batch, lambda t, z: linearised.variation(batch, t, *z), step, (y, matrix)
         )
         return stages["change"][0], matrix
@@ -111,13 +111,13 @@ def period_map(batch: Batch, mesh: Mesh, y: Vector) -> PeriodMap:
 
 @kernel
 def averages(batch: Batch, mesh: Mesh, y: Vector) -> Averages:
-    return marched_averages(batch, mesh, y, _follow)
+    return marched_averages(batch, mesh, y, follow)
 
 
-def _follow(batch: Batch, step: Step, y: Vector) -> Nodes:
+def follow(batch: Batch, step: Step, y: Vector) -> Nodes:
     stages, change = (y,) * len(lawson.WEIGHTS), jnp.zeros_like(y)
     if linearised.is_seasonal(batch):
-        found = _step(batch, functools.partial(linearised.drift, batch), step, y)[2]
+        found = runge_kutta_step(batch, functools.partial(linearised.drift, batch), step, y)[2]
         stages, change = found["stages"], found["change"]
     used = [k for k, weight in enumerate(lawson.WEIGHTS) if weight]
     times = step.time(jnp.array([lawson.FRACTIONS[k] for k in used])[:, None])
@@ -132,7 +132,7 @@ def adjoint(
 
 
 def _forward(flow: Invasion, step: Step, z: Vector) -> StageVectors:
-    end, _, found = _step(flow.batch, flow.rates, step, z)
+    end, _, found = runge_kutta_step(flow.batch, flow.rates, step, z)
     return jnp.stack([*found["stages"], end])
 
 

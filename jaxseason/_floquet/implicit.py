@@ -70,7 +70,7 @@ def follow_with_error(batch: Batch, step: Step, y: Vector) -> tuple[Nodes, Vecto
     return Nodes(_times(step), y + moves, tuple(radau.COUPLING[-1]), moves[-1]), error
 
 
-def _follow(batch: Batch, step: Step, y: Vector) -> Nodes:
+def follow(batch: Batch, step: Step, y: Vector) -> Nodes:
     return follow_with_error(batch, step, y)[0]
 
 
@@ -103,7 +103,7 @@ def _log_monodromy(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) 
 
     def advance(step: Step, state: tuple[Vector, LogMatrix, Reals]) -> tuple[Vector, LogMatrix, Reals]:
         y, so_far, log_scale = state
-        nodes = _follow(batch, step, y)
+        nodes = follow(batch, step, y)
         matrices, growth = without_growth(Invasion(batch, infection), step, nodes, mesh.reach)
         factor, fastest = (
             log_matrix(radau.linear_stages(matrices, step.length, unit)[-1]),
@@ -130,7 +130,7 @@ def spectrum(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> Per
 @kernel
 def period_map(batch: Batch, mesh: FittedMesh, y: Vector) -> PeriodMap:
     def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix]:
-        nodes = _follow(batch, step, y)
+        nodes = follow(batch, step, y)
         return nodes.change, radau.linear_stages(
             _jacobians(batch, nodes.times, nodes.states), step.length, matrix
         )[-1]
@@ -144,7 +144,7 @@ def _jacobians(batch: Batch, times: Vector, states: StageVectors) -> StageMatric
 
 @kernel
 def averages(batch: Batch, mesh: FittedMesh, y: Vector) -> Averages:
-    return marched_averages(batch, mesh, y, _follow)
+    return marched_averages(batch, mesh, y, follow)
 
 
 @kernel
@@ -156,7 +156,7 @@ def sampled_orbit(batch: Batch, mesh: FittedMesh, y: Vector, times: Vector) -> S
         step, t = mesh.step(k), times[done]
         within = (t <= step.start + step.length)[0] | (k >= mesh.steps)
         moved = (
-            y + _follow(batch, step._replace(length=jnp.where(within, t - step.start, step.length)), y).change
+            y + follow(batch, step._replace(length=jnp.where(within, t - step.start, step.length)), y).change
         )
         return k + ~within, done + within, jnp.where(within, y, moved), samples.at[done].set(moved)
 
@@ -174,7 +174,7 @@ def adjoint(
 def _forward(flow: Invasion, step: Step, z: Vector) -> StageVectors:
     """The start, the growth rate that is left out, and the three stages. So x is off by a positive factor."""
     y, x = z[: flow.split], z[flow.split :]
-    nodes = _follow(flow.batch, step, y)
+    nodes = follow(flow.batch, step, y)
     matrices, growth = without_growth(flow, step, nodes, None)
     stages = jnp.concatenate(
         [nodes.states, radau.linear_stages(matrices, step.length, x[:, None])[:, :, 0]], 1

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxseason._floquet import adaptive, explicit, implicit, linearised, passes
+from jaxseason._floquet import adaptive, explicit, implicit, linearised, passes, resident
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.mesh import MOST_STEPS, EvenMesh, Mesh, even_mesh
 from jaxseason._floquet.method import Averages, Method
 from jaxseason._floquet.orbit import periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem, pose
 from jaxseason._floquet.refinement import MOST_FAILURES, MOST_LEVELS
+from jaxseason._floquet.request import Request
 from jaxseason._floquet.shapes import Array, Index, Matrix, StageVectors, Vector, host
 from jaxseason._floquet.spectrum import Along
 from jaxseason._model.status import Status
@@ -30,7 +31,7 @@ class _Agreed(NamedTuple):
     measure: Array
 
 
-def sampled_orbit(batch: Batch, shares: Sequence[float], rtol: float) -> OrbitView | Status:
+def sampled_orbit(batch: Batch, shares: Sequence[float], request: Request) -> OrbitView | Status:
     """At these shares of the period, or the reason why there is no orbit."""
 
     def samples(_: Method, along: Along) -> StageVectors:
@@ -39,15 +40,15 @@ def sampled_orbit(batch: Batch, shares: Sequence[float], rtol: float) -> OrbitVi
         return implicit.sampled_orbit(batch, along.mesh, along.y, host.outer(shares, problem.period))
 
     with host.errstate(all="ignore"):
-        problem, seasonal = pose(batch, rtol, roomy=True), linearised.is_seasonal(batch)
+        problem, seasonal = _posed(batch, request), linearised.is_seasonal(batch)
         method: Method = implicit if seasonal else explicit  # type: ignore[assignment]
         first = even_mesh(problem.breakpoints.edges, host.full(1, _STEPS_FOR_MEANS))
         meshes = _fitted_meshes(problem, infection=None) if seasonal else _even_meshes(first)
-        found = _until_agreed(problem, method, meshes, samples, lambda sizes: sizes.max(0), rtol)
+        found = _until_agreed(problem, method, meshes, samples, lambda sizes: sizes.max(0), request.rtol)
         return found if isinstance(found, Status) else OrbitView(found.measure, method.averages(*found.along))
 
 
-def monodromy(batch: Batch, rtol: float) -> Matrix | Status:
+def monodromy(batch: Batch, request: Request) -> Matrix | Status:
     """W(1). An entry's scale is set by its row and its column, so the compartments' units do not matter."""
 
     def matrix(method: Method, along: Along) -> Matrix:
@@ -57,7 +58,7 @@ def monodromy(batch: Batch, rtol: float) -> Matrix | Status:
         return host.minimum(sizes.max(0, keepdims=True), sizes.max(1, keepdims=True))
 
     with host.errstate(all="ignore"):
-        problem = pose(batch, rtol, roomy=True)
+        problem, rtol = _posed(batch, request), request.rtol
         found = _until_agreed(
             problem, explicit, _even_meshes(passes.first_mesh(problem)), matrix, scale, rtol
         )
@@ -66,6 +67,10 @@ def monodromy(batch: Batch, rtol: float) -> Matrix | Status:
                 problem, implicit, _fitted_meshes(problem, infection=1.0), matrix, scale, rtol
             )
     return found if isinstance(found, Status) else found.measure
+
+
+def _posed(batch: Batch, request: Request) -> Problem:
+    return resident.settled_implicitly(request, pose(batch, request.rtol, roomy=True))
 
 
 def _even_meshes(first: EvenMesh) -> Meshes:

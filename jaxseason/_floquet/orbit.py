@@ -9,7 +9,7 @@ import numpy as np
 from jaxseason._floquet import lanes, linearised
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import seasonal_leaves
-from jaxseason._floquet.loops import Shared, choose, is_shared, iterate, namespace, take
+from jaxseason._floquet.loops import Shared, Tree, choose, is_shared, iterate, namespace, take
 from jaxseason._floquet.mesh import EvenMesh, Mesh
 from jaxseason._floquet.method import Method, PeriodMap
 from jaxseason._floquet.moves import Move, noise, propose
@@ -68,7 +68,7 @@ def resting_orbit(problem: Problem, rtol: float, wanted: Mask) -> Orbit:
     if len(start) and not linearised.is_seasonal(batch):
         # Away from a linear field the moves are many and each is cheap, so their loop is compiled too.
         search = _rest if linearised.is_affine(batch) else _compiled_rest
-        return _once_for_equals(
+        return once_for_equals(
             search, batch, linearised.orbit_leaves(batch), wanted, problem.period, start, Shared(rtol)
         )
     xp, zero = batch.xp, batch.xp.zeros(batch.lanes)
@@ -108,9 +108,7 @@ def periodic_orbit(
     batch, args = problem.batch, (wanted, mesh, y, problem.start, landmark)
     if not isinstance(mesh, EvenMesh):
         return search(batch, *args)
-    return _once_for_equals(
-        search, batch, linearised.orbit_leaves(batch) | seasonal_leaves(batch.code), *args
-    )
+    return once_for_equals(search, batch, linearised.orbit_leaves(batch) | seasonal_leaves(batch.code), *args)
 
 
 @kernel
@@ -124,9 +122,9 @@ def _short_step(batch: Batch, period: Reals, y: Vector) -> PeriodMap:
     )
 
 
-def _once_for_equals(
-    search: Callable[..., Orbit], batch: Batch, read: frozenset[int], wanted: Mask, *args: object
-) -> Orbit:
+def once_for_equals(
+    search: Callable[..., Tree], batch: Batch, read: frozenset[int], wanted: Mask, *args: object
+) -> Tree:
     """Lanes that agree in the leaves that are `read`, and in their mesh, have the same orbit."""
     if namespace(wanted) is not np or not batch.swept:
         return search(batch, wanted, *args)

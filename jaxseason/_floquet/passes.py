@@ -76,7 +76,6 @@ def first_pass(
     )
     status, found = progress.status, progress.estimate
     final = xp.isin(status, xp.array(_FINAL_IN_FIRST_PASS)) & ~found.means.kinked
-    final &= ~((status == Status.NO_WAY_OUT) & (found.sensitivity > 0))  # seen by integrating
     if not linearised.is_seasonal(problem.batch):
         final |= progress.orbit.status != Status.OK
     return FirstPass(choose(able & final, progress.result, unsolved(request, problem)), progress)
@@ -115,6 +114,7 @@ def implicit_plan(quantity: Quantity) -> Plan:
         stuck = (last.level >= 3) & (last.change > _STUCK) & (known.means.status == Status.OK)
         reach = xp.where(stuck, strains.reach_of(*known.means[:2]), last.reach)
         x = xp.where(followed, xp.where(lanes.everywhere(reach > 0), known.spectrum.perron.right, 1.0), 0.0)
+        x = xp.where(xp.isfinite(known.log_survival), 1.0, x)
         return adaptive.fitted_mesh(problem, adaptive.Course(y, x, infection, reach), level, going)
 
     return Plan(implicit, mesh, implicit.adjoint, fitted=True)

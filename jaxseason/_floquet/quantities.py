@@ -3,14 +3,14 @@
 import functools
 from typing import NamedTuple
 
-from jaxseason._floquet import lanes
+from jaxseason._floquet import lanes, linearised, strains
 from jaxseason._floquet.averages import averaged_r0
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.loops import choose, namespace, where_needed
 from jaxseason._floquet.method import Averages, Method
 from jaxseason._floquet.perron import Perron
 from jaxseason._floquet.request import Quantity
-from jaxseason._floquet.root import FARTHEST_ROOT, Found, Root, find_root, first_guess
+from jaxseason._floquet.root import FARTHEST_ROOT, Found, Root, decays, find_root, first_guess
 from jaxseason._floquet.shapes import Integers, Mask, Reals
 from jaxseason._floquet.spectrum import Along, Spectrum
 from jaxseason._model.status import Status
@@ -29,6 +29,7 @@ class Estimate(NamedTuple):
     spectrum: Spectrum
     root: Root
     means: Averages
+    log_survival: Reals  # ln ρ without new infections, where the means leave its sign in doubt; else NaN
 
 
 class Search(NamedTuple):
@@ -45,7 +46,16 @@ def blank_estimate(batch: Batch, spectrum: Spectrum) -> Estimate:
     square = xp.zeros((len(spectrum.perron.right), *spectrum.perron.right.shape))
     status = xp.full(batch.lanes, Status.NOT_DONE, int)
     return Estimate(
-        nan, status, nan, nan, nan, nan, spectrum, Root(*[nan] * 5), Averages(square, square, status, no, no)
+        nan,
+        status,
+        nan,
+        nan,
+        nan,
+        nan,
+        spectrum,
+        Root(*[nan] * 5),
+        Averages(square, square, status, no, no),
+        nan,
     )
 
 
@@ -63,13 +73,17 @@ def estimate(
         return start
     if quantity is Quantity.GROWTH:
         return where_needed(wanted, functools.partial(_growth, method), (along, period, start), start)
+    unclear = (start.status == Status.NO_WAY_OUT) | (start.value == 0) | (last.log_survival > 0)
+    start = where_needed(
+        wanted & fresh & (start.means.status == Status.OK) & unclear, _in_doubt, start, start
+    )
     # If infection cannot pass round a cycle on average, it cannot at all, and R0 is 0.
-    rooted = wanted & (start.status == Status.OK) & (start.value > 0)
+    rooted = wanted & (start.status == Status.OK) & ((start.value > 0) | (start.root.u == xp.inf))
     goal = xp.maximum(xp.where(fresh, _FIRST_GOAL, xp.minimum(goal, _LOOSEST_GOAL)), search.finest_goal)
     found = find_root(
         method, along, start.root, start.spectrum, goal, search.finest_goal, rooted, search.most_evaluations
     )
-    return choose(rooted, _r0(start, found), start)
+    return choose(rooted, _r0(start, found, last.log_survival), start)
 
 
 def _averaged(method: Method, context: tuple[Along, Reals, Spectrum], _: Mask) -> Estimate:
@@ -88,7 +102,31 @@ def _averaged(method: Method, context: tuple[Along, Reals, Spectrum], _: Mask) -
         spectrum=Spectrum(Perron(zero, found.right, found.left, zero + 1, vector), zero, deflation),
         root=first_guess(found.value, -found.turnover * period),
         means=means,
+        log_survival=zero + xp.nan,
     )
+
+
+def _in_doubt(start: Estimate, _: Mask) -> Estimate:
+    """Have the search test V itself, wherever its mean cannot tell whether it is stable.
+
+    The mean can tell if no flow in V leads round a cycle, or if a compartment does not even empty by itself.
+    """
+    xp, (infection, transfer) = namespace(start.value), start.means[:2]
+    flows = transfer < -linearised.ROUNDING * lanes.epsilon() * infection
+    onward = strains.reach_of(flows, flows) * (1 - lanes.identity(flows))
+    doubtful = lanes.anywhere(onward * lanes.transposed(onward) > 0)
+    doubtful &= lanes.everywhere(lanes.diagonal(transfer) > 0)
+    spreads = lanes.anywhere(infection * lanes.transposed(strains.reach_of(infection, flows)) > 0)
+    one, vector = xp.ones_like(start.value), xp.ones_like(start.spectrum.perron.right)
+    tested = start._replace(
+        value=spreads * one,
+        status=xp.full_like(start.status, Status.OK),
+        unit=spreads * one,
+        rounding=xp.where(start.status == Status.OK, start.rounding, 0.0),
+        spectrum=start.spectrum._replace(perron=start.spectrum.perron._replace(right=vector, left=vector)),
+        root=first_guess(one, -one)._replace(u=xp.where(spreads, FARTHEST_ROOT * one, xp.inf)),
+    )
+    return choose(doubtful, tested, start)
 
 
 def _growth(method: Method, context: tuple[Along, Reals, Estimate], _: Mask) -> Estimate:
@@ -107,16 +145,27 @@ def _growth(method: Method, context: tuple[Along, Reals, Estimate], _: Mask) -> 
     )
 
 
-def _r0(start: Estimate, found: Found) -> Estimate:
-    value = namespace(found.distance).exp(found.root.u)
-    endless = found.rising & (found.root.u >= FARTHEST_ROOT)
-    outcomes = [(found.converged, Status.OK), (endless, Status.NO_WAY_OUT)]
-    return start._replace(
+def _r0(start: Estimate, found: Found, survival_before: Reals) -> Estimate:
+    xp = namespace(found.distance)
+    value, rootless = xp.exp(found.root.u), found.root.u >= FARTHEST_ROOT
+    survival = xp.where(rootless, found.spectrum.perron.log_radius, xp.nan)
+    # Its sign counts once two meshes agree on it, with room to spare.
+    agreed = ~decays(abs(survival) / 2 - abs(survival - survival_before))
+    outcomes = [
+        (found.converged, Status.OK),
+        (~xp.isfinite(survival), Status.TOLERANCE_NOT_MET),
+        (~agreed | ~xp.isfinite(survival_before), Status.NOT_DONE),
+        (~decays(survival), Status.NO_WAY_OUT),
+        (start.value == 0, Status.OK),
+    ]
+    at_root = start._replace(
         value=value,
-        status=lanes.first_of(outcomes, Status.TOLERANCE_NOT_MET),
         unit=value,
         slack=found.distance,
         sensitivity=-1 / found.root.chord,
         spectrum=found.spectrum,
         root=found.root,
+    )
+    return choose(rootless, start, at_root)._replace(
+        status=lanes.first_of(outcomes, Status.TOLERANCE_NOT_MET), log_survival=survival
     )

@@ -39,9 +39,7 @@ class Collocation(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         share = lanes.ratio(jnp.asarray(t0 - self.t0), self.t1 - self.t0)
-        return self.y0 + lanes.add_up(
-            share ** (k + 1) * _weighted(row, self.moves) for k, row in enumerate(_TO_POLYNOMIAL)
-        )
+        return self.y0 + lanes.add_up(share ** (k + 1) * c for k, c in enumerate(coefficients(self.moves)))
 
 
 class Radau5(diffrax.AbstractAdaptiveSolver):
@@ -83,6 +81,11 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
         slope, jacobian = linearised(t0, y0)
         error = local_error(jacobian, length, slope, moves)
         return y0 + moves[-1], error, dict(y0=y0, moves=moves), None, diffrax.RESULTS.successful
+
+
+def coefficients(moves: StageVectors) -> tuple[Vector, ...]:
+    """Of θ, θ² and θ³ in the cubic through the stages, where θ is the share of the step."""
+    return tuple(_weighted(row, moves) for row in _TO_POLYNOMIAL)
 
 
 def linear_stages(matrices: StageMatrices, length: Reals, x: Matrix) -> StageMatrices:

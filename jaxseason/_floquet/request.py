@@ -7,7 +7,8 @@ from typing import NamedTuple
 import diffrax
 
 from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.shapes import Integers, Mask, Reals, Slopes
+from jaxseason._floquet.shapes import Integers, Mask, Reals, Slopes, StageVectors
+from jaxseason._model.question import PLAIN, Question
 from jaxseason._model.status import Status
 
 
@@ -15,6 +16,7 @@ class Quantity(enum.Enum):
     R0 = enum.auto()
     AVERAGED = enum.auto()
     GROWTH = enum.auto()
+    OUTBREAK = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Request:
     wrt: tuple[int, ...] = ()  # the leaves to differentiate by
     solver: diffrax.AbstractSolver | None = None  # in place of the two passes
     cured: bool = False  # see `pose`
+    question: Question = PLAIN
+    times: tuple[float, ...] = ()  # within the period, for the chance of an outbreak
 
 
 class Result(NamedTuple):
@@ -33,12 +37,17 @@ class Result(NamedTuple):
     steps: Integers  # of the last mesh
     closed: Mask  # the orbit depends on the initial state
     gradient: Slopes
+    chances: StageVectors | None = None  # of an outbreak: their mean, their largest, and those at `times`
 
 
 def blank_result(batch: Batch, request: Request, status: Integers) -> Result:
     xp = batch.xp
     value, error = xp.full(batch.lanes, xp.nan), xp.full(batch.lanes, xp.nan)
-    return Result(value, error, status + 0, 0 * status, status < Status.OK, blank_slopes(batch, request))
+    result = Result(value, error, status + 0, 0 * status, status < Status.OK, blank_slopes(batch, request))
+    if request.quantity is not Quantity.OUTBREAK:
+        return result
+    shape = 2 + len(request.times), batch.system.size(batch.system.infected), batch.lanes
+    return result._replace(chances=xp.full(shape, xp.nan))
 
 
 def blank_slopes(batch: Batch, request: Request) -> Slopes:

@@ -2,10 +2,14 @@
 
 f is convex and falling. So a chord to any point beyond the root is no steeper than f is between here and the
 root, and |f| over the chord's slope bounds the distance to it, even across the kink where two strains tie.
+
+There is a root only if f(∞) < 0, that is, if infection dies out without new infections. A search that starts
+at `FARTHEST_ROOT` tests that first, and goes on from λ = 1. One that starts at ∞ only tests it.
 """
 
 from typing import NamedTuple
 
+from jaxseason._floquet import lanes
 from jaxseason._floquet.loops import choose, iterate, namespace
 from jaxseason._floquet.method import Method
 from jaxseason._floquet.shapes import Index, Mask, Reals
@@ -30,7 +34,6 @@ class Found(NamedTuple):
     spectrum: Spectrum  # at the last evaluation
     distance: Reals  # from there to the root, at most
     converged: Mask
-    rising: Mask  # f stayed positive however large λ grew
 
 
 class _Search(NamedTuple):
@@ -46,6 +49,11 @@ def first_guess(value: Reals, slope: Reals) -> Root:
     """Start a little beyond the guess, so that the first evaluation can serve as the chord's far end."""
     xp = namespace(value)
     return Root(xp.log(value) + _ANCHOR, slope, slope, xp.full_like(value, xp.nan), xp.zeros_like(value))
+
+
+def decays(log_radius: Reals) -> Mask:
+    """By more than rounding, which is all that moves infected who have no way out."""
+    return log_radius < -1e3 * lanes.epsilon()
 
 
 def find_root(
@@ -75,13 +83,12 @@ def find_root(
         )
         bracket = xp.where(f > spread, u, state.bracket[0]), xp.where(f < -spread, u, state.bracket[1])
         target = _next_point(u, f, slope, bracket, state.stride)
+        target = xp.where(u >= FARTHEST_ROOT, xp.where(decays(f) & (u < xp.inf), 0.0, u), target)
         anchor = choose((f < 0) & (u - target >= _NEAREST_ANCHOR), (u, f), state.anchor)
         # Close to the root with no chord in sight: fetch one.
         fetch = ~converged & ~_in_reach(anchor[0] - target) & (abs(target - u) < _ANCHOR)
         fetch &= ~(abs(target - root.centre) <= root.radius)
-        found = Found(
-            root._replace(u=target + fetch * _ANCHOR), spectrum, distance, converged, bracket[1] == xp.inf
-        )
+        found = Found(root._replace(u=target + fetch * _ANCHOR), spectrum, distance, converged)
         stride = xp.where(abs(target - u) >= 0.99 * state.stride, 2, 1) * state.stride
         # A second matrix is paid for, so let it do more than scrape by.
         goal = xp.where(
@@ -92,7 +99,7 @@ def find_root(
 
     nan, inf, no = xp.full_like(root.u, xp.nan), xp.full_like(root.u, xp.inf), xp.zeros_like(wanted)
     start = _Search(
-        Found(root, spectrum, inf, no, no), (nan, nan), (nan, nan), (-inf, inf), xp.ones_like(nan), goal
+        Found(root, spectrum, inf, no), (nan, nan), (nan, nan), (-inf, inf), xp.ones_like(nan), goal
     )
     return iterate(evaluate, along, start, wanted).found
 

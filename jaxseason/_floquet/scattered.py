@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 
-from jaxseason._floquet import passes
+from jaxseason._floquet import passes, resident
 from jaxseason._floquet.loops import is_shared, put, take
 from jaxseason._floquet.mesh import GAIN, even_mesh
 from jaxseason._floquet.problem import Problem, pose
@@ -68,7 +68,7 @@ def first_pass(work: Work, points: Array) -> None:
 def _solved(work: Work, points: Array, factor: float) -> Array:
     """With `factor` times the fewest steps. Gives the factors that would have suited them."""
     wishes = [host.zeros(0)]
-    for group in _groups(work, points):
+    for group in groups(work, points):
         problem = work.part(group)
         needed = passes.steps_needed(problem)
         mesh = even_mesh(problem.breakpoints.edges, factor * needed)
@@ -94,6 +94,12 @@ def spread(points: Array, most: int) -> Array:
 
 
 def second_pass(work: Work) -> None:
+    for group, problem in hard_groups(work):
+        work.record("second pass", group, passes.second_pass(work.request, problem))
+
+
+def hard_groups(work: Work) -> Iterator[tuple[Array, Problem]]:
+    """The points that are left, ready for the second pass."""
     points, width = work.unfinished(), work.problem.batch.executor.narrowed().width
     points = points[host.argsort(work.problem.fastest_rate[points], kind="stable")]
     for group in pieces_of(points, width):
@@ -101,14 +107,14 @@ def second_pass(work: Work) -> None:
         problem = problem._replace(batch=problem.batch.narrowed())
         if not problem.breakpoints.complete.all():
             problem = pose(problem.batch, work.request.rtol, roomy=True, cured=work.request.cured)
-        work.record("second pass", group, passes.second_pass(work.request, problem))
+        yield group, resident.settled_implicitly(work.request, problem)
 
 
 def pieces_of(points: Array, size: int) -> Iterator[Array]:
     return (points[start : start + size] for start in range(0, len(points), size))
 
 
-def _groups(work: Work, points: Array) -> Iterator[Array]:
+def groups(work: Work, points: Array) -> Iterator[Array]:
     """A block takes as long as its most demanding lane. But each group costs time in Python too."""
     needed = passes.steps_needed(work.problem)[points] + work.problem.breakpoints.pieces[points]
     order = host.argsort(needed, kind="stable")[: host.isfinite(needed).sum()]

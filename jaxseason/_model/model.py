@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.question import PLAIN, Question
 
 Params = Mapping[str, Any]
 Rates = Mapping[str, Any]
@@ -48,6 +49,7 @@ class Model:
     time_unit: str = "day"
     name: str = ""
     about: Mapping[str, Parameter] = dataclasses.field(default_factory=dict)
+    _question: Question = PLAIN  # set by `by_type` and `invading`
 
     def __post_init__(self) -> None:
         _check_kinds(self)
@@ -65,7 +67,8 @@ class Model:
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed. `params` overrides values, and keeps the others."""
-        require_known("argument", changes, [field.name for field in dataclasses.fields(self)])
+        arguments = [field.name for field in dataclasses.fields(self) if field.name != "_question"]
+        require_known("argument", changes.keys() - {"_question"}, arguments)
         changes["params"] = overridden(self, changes.get("params"))
         return dataclasses.replace(self, **changes)
 

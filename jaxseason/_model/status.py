@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     NO_WAY_OUT = 12
     TOO_MANY_JUMPS = 13
     TOLERANCE_NOT_MET = 14
+    OTHER_ROUTES_SUSTAIN = 15
+    NO_RESIDENT = 16
     NOT_LINEARISABLE = 17
     BAD_INDEX = 18
     HELD_AT_A_JUMP = 20
@@ -66,7 +68,8 @@ _MESSAGES = {
     ),
     Status.NO_ORBIT: (
         "The uninfected population grows without bound, or settles on no orbit of this period. Give it "
-        "deaths or a carrying capacity, leave out counters, and check the period."
+        "deaths or a carrying capacity, leave out counters, and check the period. If a resident strain "
+        "cycles over several periods, set `period` to the length of its cycle."
     ),
     Status.UNSTABLE_ORBIT: (
         "The initial state lies on a disease-free orbit that is unstable. Start every population that can "
@@ -82,7 +85,8 @@ _MESSAGES = {
     ),
     Status.NEGATIVE_TRANSFER: (
         "One infected compartment drains another (V has a positive entry off its diagonal). Check for a "
-        "negative rate, and that each new infection is also part of its compartment's rate."
+        "negative rate, and that each new infection is also part of its compartment's rate. Or, for the "
+        "chance of an outbreak, a flow makes individuals out of nothing: return it as a new infection."
     ),
     Status.NO_WAY_OUT: (
         "An infected compartment has no way out, or grows without new infections, so V is not stable. Give "
@@ -95,5 +99,14 @@ _MESSAGES = {
     Status.TOLERANCE_NOT_MET: (
         "The error could not be brought below rtol. Loosen rtol, or move away from the point at which a "
         "population dies out."
+    ),
+    Status.OTHER_ROUTES_SUSTAIN: (
+        "The other routes alone sustain the disease, so no control of this type is enough, and it has no "
+        "type reproduction number. Add another compartment to the type. If the whole model has no R0 either, "
+        "an infected compartment has no way out."
+    ),
+    Status.NO_RESIDENT: (
+        "The resident strain cannot persist, so there is nothing to invade. Choose parameters at which its "
+        "own R0 is above 1, and start it above 0 in `state`. Or use the R0 of the whole model."
     ),
 }

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxseason._model.model import Model, Params, overridden
+from jaxseason._model.question import PLAIN
 from jaxseason._model.status import Status
 from jaxseason._version import FORMAT_VERSION, __version__
 
@@ -31,6 +32,7 @@ def provenance(
         model=model.name,
         parameters=json.dumps(fixed),
         time_unit=model.time_unit,
+        **({} if model._question == PLAIN else dict(number=model._question.number)),
         **dict(precision="float64", device=jax.default_backend()) | settings,
         versions=_versions(),
     )

@@ -26,7 +26,10 @@ class Probe:
             system, inputs = bind(model, values)
             require_no_clock(system, inputs, first)
             warn_of_rounded_constants(model, values, system, inputs, self.rtol)
-        self._model, self._engine = model, Engine(system, inputs, Quantity.R0, self.rtol)
+        self._model, self._engine = (
+            model,
+            Engine(system, inputs, Quantity.R0, self.rtol, question=model._question),
+        )
         self._saw_closed = False
 
     def __call__(self, points: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:

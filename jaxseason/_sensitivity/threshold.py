@@ -47,7 +47,7 @@ def threshold(
     if not traced:
         return _on_host(Probe(model, values, {}, rtol), name, bounds)
     rtol = reachable_rtol(model, rtol, 'For float64, call jax.config.update("jax_enable_x64", True) first.')
-    return traced_threshold(*bind(model, values), name, bounds, rtol)
+    return traced_threshold(*bind(model, values), name, bounds, rtol, model._question)
 
 
 def _on_host(probe: Probe, name: str, bounds: tuple[float, float]) -> np.float64:

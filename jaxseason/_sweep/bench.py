@@ -87,7 +87,9 @@ def bench(
     start = time.perf_counter()
     with jax.enable_x64(True):
         system, inputs = bind(model, overridden(model, params) | points.first())
-        engine = Engine(system, inputs, Quantity.R0, reachable_rtol(model, rtol, ""))
+        engine = Engine(
+            system, inputs, Quantity.R0, reachable_rtol(model, rtol, ""), question=model._question
+        )
     tracing, compiled_before, swept = (
         time.perf_counter() - start,
         seconds_compiling(),

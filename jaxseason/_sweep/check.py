@@ -13,9 +13,10 @@ from jaxseason._floquet.request import Quantity
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
 from jaxseason._sweep.disease_free import as_dataset, look
-from jaxseason._sweep.r0 import on_host
+from jaxseason._sweep.r0 import explanation, on_host
 from jaxseason._tracing.system import bind, entry_labels
 
+_RESIDENT = "the resident strain persists"
 # In the order in which the kernels test them, each with the statuses that say that it fails.
 _ASSUMPTIONS = {
     "the inputs are usable": (Status.MISSING_INPUT, Status.BAD_SETUP, Status.TOO_MANY_JUMPS),
@@ -27,10 +28,14 @@ _ASSUMPTIONS = {
         Status.UNSTABLE_ORBIT,
         Status.NEGATIVE_ORBIT,
     ),
+    _RESIDENT: (Status.NO_RESIDENT,),
     "no new infection is negative (F ≥ 0)": (Status.NEGATIVE_INFECTION,),
     "V has no positive entry off its diagonal": (Status.NEGATIVE_TRANSFER,),
-    "infection dies out without new infections (V is stable)": (Status.NO_WAY_OUT,),
-    "R0 meets rtol": (Status.TOLERANCE_NOT_MET,),
+    "infection dies out without new infections (V is stable)": (
+        Status.NO_WAY_OUT,
+        Status.OTHER_ROUTES_SUSTAIN,
+    ),
+    "{number} meets rtol": (Status.TOLERANCE_NOT_MET,),
 }
 _LARGEST_PRINTED_MATRIX = 10
 
@@ -54,6 +59,7 @@ class Findings:
     F: pd.DataFrame | None
     V: pd.DataFrame | None
     _model: Model
+    _cause: str
 
     @property
     def ok(self) -> bool:
@@ -66,11 +72,14 @@ class Findings:
 
     def _assumptions(self) -> Iterator[str]:
         yield f"Assumptions of {self._model.name}"
-        verdict = "ok"
-        for assumption, failures in _ASSUMPTIONS.items():
+        verdict, question = "ok", self._model._question
+        for text, failures in _ASSUMPTIONS.items():
+            if text == _RESIDENT and not question.resident:
+                continue
+            assumption = text.format(number=question.label)
             if self.status in failures:
                 yield f"  {'FAILS':<9}{assumption}"
-                yield textwrap.indent(textwrap.fill(self.status.message, 88), " " * 11)
+                yield textwrap.indent(textwrap.fill(self._cause, 88), " " * 11)
                 verdict = "untested"
             else:
                 yield f"  {verdict:<9}{assumption}"
@@ -80,7 +89,7 @@ class Findings:
             [] if self.orbit is None else [n for n in self.orbit.data_vars if n not in self._model.infected]
         )
         if self.orbit is not None and names:
-            yield "Disease-free orbit"
+            yield "Orbit without the invader" if self._model._question.resident else "Disease-free orbit"
             for name in map(str, names):
                 values = self.orbit[name].values
                 for label, entry in zip(
@@ -98,12 +107,18 @@ class Findings:
     def _thresholds(self) -> Iterator[str]:
         if not self.ok:
             return
-        yield f"R0           {self.r0:.7g}"
-        yield f"averaged R0  {self.r0_averaged:.7g}"
-        yield f"growth rate  {self.growth_rate:.7g} per {self._model.time_unit}"
+        number = self._model._question.label
+        rows = {
+            number: f"{self.r0:.7g}",
+            f"averaged {number}": "none" if np.isnan(self.r0_averaged) else f"{self.r0_averaged:.7g}",
+            "growth rate": f"{self.growth_rate:.7g} per {self._model.time_unit}",
+        }
+        yield from (f"{name:<{max(map(len, rows))}}  {value}" for name, value in rows.items())
         if (self.r0 - 1) * (self.r0_averaged - 1) < 0:
             fate = "grow" if self.r0 > 1 else "die out"
-            yield f"Warning: the averaged R0 lies on the other side of 1. A few cases {fate}, as R0 says."
+            truth = "R0" if number == "R0" else "the true one"
+            warning = f"Warning: the averaged {number} lies on the other side of 1."
+            yield f"{warning} A few cases {fate}, as {truth} says."
 
 
 def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Findings:
@@ -123,7 +138,8 @@ def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> 
         on_host(quantity, model, params, rtol)[1] if status is Status.OK else np.nan
         for quantity in (Quantity.AVERAGED, Quantity.GROWTH)
     )
-    return Findings(status, r0, averaged, growth, orbit, infection, transfer, model)
+    cause = explanation(status, model, params)
+    return Findings(status, r0, averaged, growth, orbit, infection, transfer, model, cause)
 
 
 def _nonzero_entries(matrix: pd.DataFrame) -> str:

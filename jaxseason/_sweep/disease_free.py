@@ -7,6 +7,7 @@ import xarray as xr
 from jaxseason._execution.engine import single_point
 from jaxseason._floquet.inspection import OrbitView, sampled_orbit
 from jaxseason._floquet.linearised import parted
+from jaxseason._floquet.request import Quantity, Request
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import Model, Params
 from jaxseason._model.precision import is_traced
@@ -42,7 +43,8 @@ def look(model: Model, params: Params | None, rtol: float) -> OrbitView | Status
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
         require_no_clock(system, inputs)
-        return sampled_orbit(single_point(system, inputs), _SHARES.tolist(), reachable_rtol(model, rtol, ""))
+        request = Request(Quantity.R0, reachable_rtol(model, rtol, ""), question=model._question)
+        return sampled_orbit(single_point(system, inputs), _SHARES.tolist(), request)
 
 
 def as_dataset(model: Model, params: Params | None, rtol: float, found: OrbitView) -> xr.Dataset:

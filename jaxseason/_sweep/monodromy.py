@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxseason._execution.engine import single_point
 from jaxseason._floquet import inspection
+from jaxseason._floquet.request import Quantity, Request
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.precision import is_traced
@@ -42,7 +43,8 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
                 f"A few cases change by a factor of e^{exponent:.0f} in a period, which no float can hold. "
                 "Use js.growth_rate."
             )
-        matrix = inspection.monodromy(single_point(system, inputs), reachable_rtol(model, rtol, ""))
+        request = Request(Quantity.GROWTH, reachable_rtol(model, rtol, ""), question=model._question)
+        matrix = inspection.monodromy(single_point(system, inputs), request)
     if isinstance(matrix, Status):
         raise ModelError(matrix.message)
     labels = system.labels(system.infected)

@@ -25,6 +25,11 @@ from jaxseason._tracing.system import bind
 Solver = diffrax.AbstractSolver | None
 
 _TURN_ON_FLOAT64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
+_UNSTABLE_AVERAGE = (
+    "The averaged system has no R0: its infected have no way out, or grow without new infections, so the "
+    "mean of V is not stable. Use js.r0, which judges the seasonal system itself."
+)
+_LONGEST_CYCLE = 6  # in periods, of those that are looked for
 
 
 def r0(model: Model, params: Params | None = None, *, rtol: float = 1e-6, solver: Solver = None) -> Any:
@@ -67,9 +72,8 @@ def on_host(
     """A call from plain Python, in float64."""
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
-        engine = Engine(
-            system, inputs, quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64), solver=solver
-        )
+        rtol = reachable_rtol(model, rtol, _TURN_ON_FLOAT64)
+        engine = Engine(system, inputs, quantity, rtol, solver=solver, question=model._question)
         warn_of_rounded_constants(model, params, system, inputs, engine.rtol)
         result = engine.run({}, 1)
         status = Status(int(result.status[0]))
@@ -88,15 +92,46 @@ def _at_point(
     # The model itself may hold the tracers, so only its inputs can tell.
     if is_traced(inputs):
         system, inputs = bind(model, params)
-        return traced_value(
-            system, inputs, Request(quantity, reachable_rtol(model, rtol, _TURN_ON_FLOAT64), solver=solver)
-        )
+        rtol = reachable_rtol(model, rtol, _TURN_ON_FLOAT64)
+        return traced_value(system, inputs, Request(quantity, rtol, solver=solver, question=model._question))
     status, value = on_host(quantity, model, params, rtol, solver)
-    if status is Status.MISSING_INPUT:
-        missing = [
-            name for name, x in inputs.params.items() if any(np.isnan(a).any() for a in jax.tree.leaves(x))
-        ]
-        raise ModelError(f"{status.message} See {', '.join(missing) or '`state`, `period` and `jumps`'}.")
+    if status is Status.NO_WAY_OUT and quantity is Quantity.AVERAGED:
+        raise ModelError(_UNSTABLE_AVERAGE)
     if status is not Status.OK:
-        raise ModelError(status.message)
+        raise ModelError(explanation(status, model, params))
     return value
+
+
+def explanation(status: Status, model: Model, params: Params | None) -> str:
+    """The status's message, with what can be added for one point."""
+    with jax.enable_x64(True):
+        system, inputs = bind(model, params)
+        if status is Status.MISSING_INPUT:
+            given = inputs.params.items()
+            missing = [name for name, x in given if any(np.isnan(a).any() for a in jax.tree.leaves(x))]
+            return f"{status.message} See {', '.join(missing) or '`state`, `period` and `jumps`'}."
+        if not (resident := model._question.resident):
+            return status.message
+        period, state = float(system.period(inputs)), system.state(inputs)
+    if status is Status.NO_ORBIT:
+        return _about_cycles(model, params, period)
+    if status is Status.NO_RESIDENT and not any(np.any(state.get(name, 0)) for name in resident):
+        return f"The initial state holds none of the resident strain. Start {resident[0]} above 0 in `state`."
+    return status.message
+
+
+def _about_cycles(model: Model, params: Params | None, period: float) -> str:
+    cause = f"The resident strain settles on no orbit of the period {period:g}"
+    for length in period * np.arange(2, _LONGEST_CYCLE + 1):
+        with jax.enable_x64(True):
+            system, inputs = bind(model.replace(period=length), params)
+        if Engine(system, inputs, Quantity.GROWTH, 1e-3, question=model._question).run({}, 1).status[0] == 0:
+            return (
+                f"{cause}, but on a cycle of {length:g} {model.time_unit}s. Use "
+                f"model.replace(period={length:.15g}), or --period {length:.15g}."
+            )
+    return (
+        f"{cause}, nor of up to {_LONGEST_CYCLE} times that. It may be chaotic, or a population may grow "
+        "without bound. If js.simulate shows a longer cycle, give its length with model.replace(period=), or "
+        "--period."
+    )

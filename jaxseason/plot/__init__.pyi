@@ -6,6 +6,7 @@ from ._elasticities import elasticities as elasticities
 from ._figure import save as save
 from ._fit import fit as fit
 from ._map import r0_map as r0_map
+from ._outbreak import outbreak_probability as outbreak_probability
 from ._study import study as study
 from ._sweep import sweep as sweep
 from ._threshold import threshold_curve as threshold_curve

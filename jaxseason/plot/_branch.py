@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxseason._model.errors import require_known
 from jaxseason.plot import _panels
-from jaxseason.plot._figure import R0, label, literal
+from jaxseason.plot._figure import label_in, literal, r0_name
 from jaxseason.plot._view import make_logarithmic
 
 _STYLES: dict[bool, dict[str, Any]] = {
@@ -56,7 +56,7 @@ def branch(
         _draw(panel, result, name, against)
         for ends, stable in _disease_free(result, against) if name in infected else ():
             panel.plot(ends, [0.0, 0.0], linewidth=1.0, **_STYLES[stable])
-    _panels.label_x(panels, label(result[against], 62 if len(panels) == 1 else 34))
+    _panels.label_x(panels, label_in(result, against, 62 if len(panels) == 1 else 34))
     _add_legend(panels, outside=ax is None)
     return _panels.one_or_all(panels)
 
@@ -91,7 +91,7 @@ def _event(point: xr.Dataset) -> str:
     event = point["event"].item()
     if event in _THRESHOLDS:
         return f"{event} bifurcation"
-    return f"{event}, {R0} = {point['r0'].item():.4g}"
+    return f"{event}, {r0_name(point)} = {point['r0'].item():.4g}"
 
 
 def _runs(result: xr.Dataset) -> Iterator[tuple[slice, bool]]:

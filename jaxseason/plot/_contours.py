@@ -10,10 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 from jaxseason.plot._colours import ColourScale
-from jaxseason.plot._figure import MASKED, R0
-from jaxseason.plot._view import AVERAGED, NO_RESULT, View, set_up
+from jaxseason.plot._figure import MASKED
+from jaxseason.plot._view import NO_RESULT, View, set_up
 
-_THRESHOLD = f"{R0} = 1"
 _HATCHED: dict[str, Any] = dict(facecolor=MASKED, edgecolor="0.35", hatch="////", linewidth=0)
 
 
@@ -55,11 +54,12 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 def _draw_thresholds(ax: Axes, view: View) -> dict[str, Artist]:
     keys: dict[str, Artist] = {}
     line = _line_at_one(ax, view, "r0", "solid") if "r0" in view.result else None
+    threshold = f"{view.r0} = 1"
     with_averaged = view.averaged or view.name == "r0_averaged"
-    if line and (not _label(ax, line) or with_averaged):
-        keys[_THRESHOLD] = Line2D([], [], color="black", linewidth=1.5)
+    if line and (not _label(ax, line, threshold) or with_averaged):
+        keys[threshold] = Line2D([], [], color="black", linewidth=1.5)
     if with_averaged and _line_at_one(ax, view, "r0_averaged", "dashed"):
-        keys[f"{AVERAGED} = 1"] = Line2D([], [], color="black", linewidth=1.5, linestyle="dashed")
+        keys[f"{view.r0_averaged} = 1"] = Line2D([], [], color="black", linewidth=1.5, linestyle="dashed")
     return keys
 
 
@@ -74,7 +74,7 @@ def _line_at_one(ax: Axes, view: View, name: str, style: str) -> ContourSet | No
     return line if len(line.get_paths()[0]) else None
 
 
-def _label(ax: Axes, line: ContourSet) -> bool:
+def _label(ax: Axes, line: ContourSet, text: str) -> bool:
     """Label the line halfway along its longest piece, unless the label would hide it or leave the axes."""
     to_unit_square = ax.transScale + ax.transLimits
     piece = max((to_unit_square.transform(piece) for piece in line.allsegs[0]), key=lambda p: _along(p)[-1])
@@ -83,7 +83,7 @@ def _label(ax: Axes, line: ContourSet) -> bool:
     if along[-1] < 0.35 or np.abs(middle - 0.5).max() > 0.46:
         return False
     place = tuple(to_unit_square.inverted().transform(middle))
-    line.clabel(fmt={1: _THRESHOLD}, manual=[place], inline_spacing=4, use_clabeltext=True)
+    line.clabel(fmt={1: text}, manual=[place], inline_spacing=4, use_clabeltext=True)
     return True
 
 

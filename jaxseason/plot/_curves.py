@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 
 from jaxseason._model.errors import ModelError
 from jaxseason.plot._colours import add_colourbar, colour_scale
-from jaxseason.plot._figure import R0, SIZE, literal
-from jaxseason.plot._view import AVERAGED, NO_RESULT, View, entry, is_scale, make_logarithmic, set_up
+from jaxseason.plot._figure import SIZE, literal
+from jaxseason.plot._view import NO_RESULT, View, entry, is_scale, make_logarithmic, set_up
 
 _MOST_CURVES = 10
 _MOST_ROWS = 40
@@ -58,9 +58,9 @@ def _draw_curves(ax: Axes, view: View) -> dict[str, Artist]:
         keys[entry(name)] = _draw_curve(ax, view.at(others[0].name, index), f"C{index}")
     if not others:
         line = _draw_curve(ax, view, _BLUE)
-        keys |= {R0: line} if _with_averaged(view) else {}
+        keys |= {view.r0: line} if _with_averaged(view) else {}
     if _with_averaged(view):
-        keys[AVERAGED] = Line2D([], [], color="black" if others else _BLUE, linestyle="dashed")
+        keys[view.r0_averaged] = Line2D([], [], color="black" if others else _BLUE, linestyle="dashed")
     _set_up_values(ax.yaxis, view)
     failed = np.isnan(view.values).any(axis=view.result[view.name].get_axis_num([a.name for a in others]))
     return keys | _mark_failed(ax, along.values[failed], ax.xaxis)
@@ -81,7 +81,10 @@ def _draw_rows(ax: Axes, view: View) -> dict[str, Artist]:
     dots = ax.plot(values, rows, "o", color=_BLUE, zorder=3)[0]
     keys: dict[str, Artist] = {}
     if _with_averaged(view):
-        keys = {R0: dots, AVERAGED: ax.plot(np.atleast_1d(view.values_of("r0_averaged")), rows, **_RING)[0]}
+        keys = {
+            view.r0: dots,
+            view.r0_averaged: ax.plot(np.atleast_1d(view.values_of("r0_averaged")), rows, **_RING)[0],
+        }
     names = [entry(name) for name in view.axes[0].values] if view.axes else [""]
     ax.set_yticks(rows, [name if len(name) <= 40 else f"{name[:39]}…" for name in names])
     ax.set(ylim=(len(rows) - 0.5, -0.5), ylabel=literal(view.axes[0].name) if view.axes else "")
@@ -96,7 +99,10 @@ def _draw_ranked(ax: Axes, view: View) -> dict[str, Artist]:
     keys: dict[str, Artist] = {}
     dots = ax.plot(ranks, view.values[order], ".", color=_BLUE, zorder=3)[0]
     if _with_averaged(view):
-        keys = {R0: dots, AVERAGED: ax.plot(ranks, view.values_of("r0_averaged")[order], ".", color="0.6")[0]}
+        keys = {
+            view.r0: dots,
+            view.r0_averaged: ax.plot(ranks, view.values_of("r0_averaged")[order], ".", color="0.6")[0],
+        }
     ax.set_xlabel(f"{literal(view.axes[0].name)}, in rising order")
     _set_up_values(ax.yaxis, view)
     return keys | _mark_failed(ax, ranks[np.isnan(view.values[order])], ax.xaxis)

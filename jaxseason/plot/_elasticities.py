@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._sensitivity.elasticities import ranked
 from jaxseason.plot import _bars
-from jaxseason.plot._figure import R0, SIZE, axes_for
+from jaxseason.plot._figure import SIZE, axes_for, r0_name
 from jaxseason.plot._sweep import draw_view, tidied
 from jaxseason.plot._view import View, is_scale
 
@@ -67,6 +67,6 @@ def _draw_tornado(result: xr.Dataset, ax: Axes | None, total: int) -> Axes:
     ax.use_sticky_edges = False
     ax.margins(x=0.15)
     note = f"; the {len(mean)} largest of {total}" if len(mean) < total else ""
-    ax.set_xlabel(f"elasticity of {R0}" + ", mean and range" * many + note)
+    ax.set_xlabel(f"elasticity of {r0_name(result)}" + ", mean and range" * many + note)
     ax.set_title(View(result, "elasticity", False).title, fontsize="medium")
     return ax

@@ -4,7 +4,7 @@ ax = axes_for(ax)
 ax.set_xlabel(label(result["beta"]))
 scale = colour_scale(result["r0"])
 mesh = ax.pcolormesh(x, y, result["r0"], cmap=scale.cmap, norm=scale.norm)
-add_colourbar(scale, ax, R0)
+add_colourbar(scale, ax, r0_name(result))
 """
 
 import contextlib
@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
@@ -24,7 +25,7 @@ from jaxseason._results.atomic import check_writable, replacing
 from jaxseason.plot._colours import add_colourbar as add_colourbar
 from jaxseason.plot._colours import colour_scale as colour_scale
 
-R0 = "$R_0$"
+_R0 = "$R_0$"
 SIZE = (6.0, 4.4)  # inches
 MASKED = "0.75"  # the grey of points that have no value
 _DOTS_PER_INCH = 200
@@ -76,12 +77,27 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def r0_name(result: xr.Dataset) -> str:
+    """What the result's variable `r0` is: R0, or the number of a model from `by_type` or `invading`."""
+    return literal(result.attrs.get("number", "")) or _R0
+
+
+def spaced(name: str) -> str:
+    """To follow the d of a derivative: words stand apart from it, and a symbol does not."""
+    return name if name == _R0 else f" {name}"
+
+
+def label_in(result: xr.Dataset, name: str, width: int = 58) -> str:
+    """The `label` of one of a result's variables."""
+    return r0_name(result) if name == "r0" and "number" in result.attrs else label(result[name], width)
+
+
 def label(variable: Any, width: int = 58) -> str:
     """An axis label for a DataArray: its `long_name`, its name and its `units`, in lines of `width`."""
     name, units = str(variable.name or ""), str(variable.attrs.get("units", ""))
     meaning = str(variable.attrs.get("long_name", ""))
     if name == "r0" and not units:
-        return R0
+        return _R0
     word = name.lower().replace("_", " ")
     named = meaning == name or (len(word) > 3 and f" {word} " in f" {meaning.lower()} ")
     text = meaning if named else ", ".join(filter(None, [meaning, name]))

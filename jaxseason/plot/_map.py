@@ -13,11 +13,11 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.status import Status
-from jaxseason.plot._figure import R0, add_colourbar, axes_for, colour_scale, label, literal
+from jaxseason.plot._figure import add_colourbar, axes_for, colour_scale, label, literal, r0_name, spaced
 
 _NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}
 _FLAGGED = "#e6b800"  # a yellow, which no colour scale has
-_OF_R0 = {"r0": R0, "r0_averaged": f"{R0} of the averaged model"}
+_OF_R0 = {"r0": "{}", "r0_averaged": "{} of the averaged model"}
 
 
 def r0_map(
@@ -43,9 +43,9 @@ def r0_map(
     ax = _map_axes(ax, aspect * np.ptp(edges[1]) / np.ptp(edges[0]))
     scale = colour_scale(values, 1.0 if variable in _OF_R0 else 0.0 if _is_signed(variable, values) else None)
     ax.pcolormesh(*edges, np.ma.masked_invalid(values), cmap=scale.cmap, norm=scale.norm, rasterized=True)
-    handles = [*_draw_threshold(ax, x, y, r0), *_draw_flags(ax, edges, status)]
+    handles = [*_draw_threshold(ax, x, y, r0, r0_name(result)), *_draw_flags(ax, edges, status)]
     _frame(ax, edges, aspect, handles)
-    add_colourbar(scale, ax, _title(result[variable]))
+    add_colourbar(scale, ax, _title(result[variable], r0_name(result)))
     return ax
 
 
@@ -104,18 +104,20 @@ def _is_signed(variable: str, values: np.ndarray) -> bool:
     return variable.startswith(("gradient", "elasticity")) or bool((values < 0).any())
 
 
-def _title(array: xr.DataArray) -> str:
+def _title(array: xr.DataArray, number: str) -> str:
     wrt = literal(array["wrt"].item()) if "wrt" in array.coords else None
     if wrt and array.name in ("gradient", "elasticity"):
-        return f"∂{R0} / ∂ {wrt}" if array.name == "gradient" else f"elasticity of {R0} to {wrt}"
-    return _OF_R0.get(str(array.name)) or label(array, 35)
+        return (
+            f"∂{spaced(number)} / ∂ {wrt}" if array.name == "gradient" else f"elasticity of {number} to {wrt}"
+        )
+    return _OF_R0.get(str(array.name), "").format(number) or label(array, 35)
 
 
-def _draw_threshold(ax: Axes, x: np.ndarray, y: np.ndarray, r0: np.ndarray) -> list[Any]:
+def _draw_threshold(ax: Axes, x: np.ndarray, y: np.ndarray, r0: np.ndarray, number: str) -> list[Any]:
     if min(r0.shape) < 2 or not ((r0 < 1).any() and (r0 > 1).any()):
         return []
     ax.contour(x, y, np.ma.masked_invalid(r0), levels=[1], colors="black", linewidths=0.8)
-    return [Line2D([], [], color="black", linewidth=0.8, label=f"{R0} = 1")]
+    return [Line2D([], [], color="black", linewidth=0.8, label=f"{number} = 1")]
 
 
 def _draw_flags(ax: Axes, edges: tuple[np.ndarray, np.ndarray], status: np.ndarray) -> list[Any]:

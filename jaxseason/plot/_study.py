@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxseason._model.errors import require_known
 from jaxseason.plot import _bars
-from jaxseason.plot._figure import R0, label, literal, panels_for
+from jaxseason.plot._figure import label_in, literal, panels_for, r0_name
 from jaxseason.plot._panels import BLUE, RED, one_or_all, require_kind
 
 _INDICES = dict(
@@ -52,9 +52,13 @@ def _draw_distribution(ax: Axes, result: xr.Dataset) -> None:
     spans_decades = 0 < values.min() < values.max() / 1000
     edges = np.geomspace(values.min(), values.max(), 41).tolist() if spans_decades else 40
     ax.hist(values, edges, color="0.6")
-    ax.set(xlabel=label(output, 40), ylabel="samples", xscale="log" if spans_decades else "linear")
+    ax.set(
+        xlabel=label_in(result, str(output.name), 40),
+        ylabel="samples",
+        xscale="log" if spans_decades else "linear",
+    )
     if "probability" in result.attrs:
-        ax.axvline(1, color=RED, label=f"P({R0} > 1) = {result.attrs['probability']:.3g}")
+        ax.axvline(1, color=RED, label=f"P({r0_name(result)} > 1) = {result.attrs['probability']:.3g}")
         ax.legend(fontsize="small")
 
 

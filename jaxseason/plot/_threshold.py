@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxseason._sensitivity.brackets import is_wide
-from jaxseason.plot._figure import R0, axes_for, label, literal
+from jaxseason.plot._figure import axes_for, label, literal, r0_name
 from jaxseason.plot._panels import require_kind
 from jaxseason.plot._view import make_logarithmic
 
@@ -20,9 +20,11 @@ def threshold_curve(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ax.set_title(literal(result.attrs["model"]), fontsize="medium")
     breaks = np.flatnonzero(np.diff(result["piece"])) + 1
     across, up, jump = (np.insert(v.values.astype(float), breaks, np.nan) for v in (x, y, result["jump"]))
-    lines = ax.plot(across, np.where(jump == 0, up, np.nan), color="black", label=f"{R0} = 1")
+    lines = ax.plot(across, np.where(jump == 0, up, np.nan), color="black", label=f"{r0_name(result)} = 1")
     if result["jump"].any():
-        lines += ax.plot(across, up, color="black", linestyle="dotted", label=f"{R0} jumps over 1")
+        lines += ax.plot(
+            across, up, color="black", linestyle="dotted", label=f"{r0_name(result)} jumps over 1"
+        )
     ax.legend(handles=lines, fontsize="small")
     return ax
 

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxseason._model.errors import ModelError, require_known
-from jaxseason.plot._figure import R0, axes_for, label, literal
+from jaxseason.plot._figure import axes_for, label, literal, r0_name
 from jaxseason.plot._panels import BLUE, RED, require_kind
 
 _MOST_CURVES = 10
@@ -24,7 +24,7 @@ def timing(result: xr.Dataset, *, ax: Axes | None = None, variable: str | None =
     lines = [ax.plot(result["time"], result[variable].sel(wrt=name))[0] for name in names]
     ax.axhline(0, color="black", linewidth=0.8, zorder=1)
     ax.legend(lines, map(literal, names), fontsize="small")
-    ax.set_ylabel(f"{variable} of {R0}, per {result.attrs['time_unit']}")
+    ax.set_ylabel(f"{variable} of {r0_name(result)}, per {result.attrs['time_unit']}")
     return _over_the_period(ax, result, "time")
 
 
@@ -33,14 +33,15 @@ def best_start(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     require_kind(result, "best_start", "js.best_start")
     ax, about = axes_for(ax), result.attrs
     ax.plot(result["start"], result["r0"], color=BLUE)
-    best = f"best: {R0} = {about['best_r0']:.4g} from {about['time_unit']} {about['best_start']:.4g}"
+    start = f"{about['time_unit']} {about['best_start']:.4g}"
+    best = f"best: {r0_name(result)} = {about['best_r0']:.4g} from {start}"
     ax.plot(about["best_start"], about["best_r0"], "o", color=RED, clip_on=False, label=best)
     if np.isfinite(about.get("r0_without", np.nan)):
         ax.axhline(about["r0_without"], color="0.45", linestyle="dashed", label="without the intervention")
     if ax.get_ylim()[0] < 1 < ax.get_ylim()[1]:
         ax.axhline(1, color="black", linewidth=0.8, zorder=1)
     ax.legend(fontsize="small")
-    ax.set_ylabel(R0)
+    ax.set_ylabel(r0_name(result))
     return _over_the_period(ax, result, "start")
 
 

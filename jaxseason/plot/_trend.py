@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from jaxseason._dynamics.clock import Clock, as_date
 from jaxseason._model.errors import ModelError
 from jaxseason.plot import _panels
-from jaxseason.plot._figure import R0
+from jaxseason.plot._figure import r0_name
 
 
 def trend(result: xr.Dataset, other: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
@@ -21,7 +21,7 @@ def trend(result: xr.Dataset, other: xr.Dataset | None = None, *, ax: Axes | Non
     for each in results:
         (_draw_yearly if each.attrs["meaning"] == "yearly" else _draw_frozen)(panel, each)
     panel.axhline(1.0, color="black", linewidth=0.8, zorder=1)
-    panel.set(ylabel=R0, xmargin=0.0)
+    panel.set(ylabel=r0_name(result), xmargin=0.0)
     if ax is None:
         panel.figure.legend(loc="outside lower center", ncols=2, frameon=False)
     else:
@@ -31,7 +31,14 @@ def trend(result: xr.Dataset, other: xr.Dataset | None = None, *, ax: Axes | Non
 
 def _draw_frozen(ax: Axes, result: xr.Dataset) -> None:
     x, marker = _panels.time_axis([ax], result), "o" if result.sizes["time"] <= 20 else ""
-    ax.plot(x, result["r0"], color="0.55", linewidth=0.8, marker=marker, label=f"frozen {R0} (no threshold)")
+    ax.plot(
+        x,
+        result["r0"],
+        color="0.55",
+        linewidth=0.8,
+        marker=marker,
+        label=f"frozen {r0_name(result)} (no threshold)",
+    )
 
 
 def _draw_yearly(ax: Axes, result: xr.Dataset) -> None:
@@ -39,4 +46,4 @@ def _draw_yearly(ax: Axes, result: xr.Dataset) -> None:
     if "date" in result.coords:
         ends = Clock(result["time"].attrs["units"], as_date(result.attrs["start"])).dates(ends).to_numpy()
     x, y = np.column_stack([begins, ends]).ravel(), np.repeat(result["r0"].values, 2)
-    ax.plot(x, y, color=_panels.BLUE, linewidth=1.8, zorder=3, label=f"{R0} of each year")
+    ax.plot(x, y, color=_panels.BLUE, linewidth=1.8, zorder=3, label=f"{r0_name(result)} of each year")

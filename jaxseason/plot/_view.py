@@ -9,9 +9,8 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axis import Axis
 
-from jaxseason.plot._figure import R0, label, literal
+from jaxseason.plot._figure import label, label_in, literal, r0_name, spaced
 
-AVERAGED = f"averaged {R0}"
 NO_RESULT = "no result"
 _CENTRES = dict(r0=1.0, r0_averaged=1.0, gradient=0.0, elasticity=0.0, growth_rate=0.0)
 
@@ -41,13 +40,25 @@ class View:
         return _CENTRES.get(self.name)
 
     @property
+    def r0(self) -> str:
+        return r0_name(self.result)
+
+    @property
+    def r0_averaged(self) -> str:
+        return f"averaged {self.r0}"
+
+    @property
     def label(self) -> str:
         if self.name == "elasticity" and "wrt" in self.result.dims:
-            return f"elasticity of {R0}"
+            return f"elasticity of {self.r0}"
         if self.name in ("gradient", "elasticity") and "wrt" in self.result.coords:
             wrt = literal(self.result["wrt"].item())
-            return f"d{R0} / d {wrt}" if self.name == "gradient" else f"elasticity of {R0} to {wrt}"
-        return AVERAGED if self.name == "r0_averaged" else label(self.result[self.name], 45)
+            return (
+                f"d{spaced(self.r0)} / d {wrt}"
+                if self.name == "gradient"
+                else f"elasticity of {self.r0} to {wrt}"
+            )
+        return self.r0_averaged if self.name == "r0_averaged" else label_in(self.result, self.name, 45)
 
     @property
     def title(self) -> str:

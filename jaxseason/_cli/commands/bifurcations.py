@@ -11,6 +11,7 @@ from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.options import Json, Outputs, Rtol, Variables
 from jaxseason._cli.subject import Subject
+from jaxseason._cli.summary import number_in
 from jaxseason._cli.terminal import print_json, print_table, progress_bar, report
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
@@ -79,11 +80,14 @@ def _print_events(result: Any, name: str, as_json: bool) -> None:
         summary = {key: result.attrs.get(key) for key in ("parameter", "bifurcation", "fold_r0")}
         print_json(summary | dict(events=listed))
         return
+    number = number_in(result)
     if rows:
-        print_table(["event", name, "R0"], rows)
+        print_table(["event", name, number], rows)
     direction = result.attrs["bifurcation"]
     verdict = (
-        "The branch meets no R0 = 1" if direction == "none" else f"The bifurcation at R0 = 1 is {direction}"
+        f"The branch meets no {number} = 1"
+        if direction == "none"
+        else f"The bifurcation at {number} = 1 is {direction}"
     )
     print(f"{result.sizes['point']} points, {int(result['stable'].sum())} of them stable. {verdict}.")
 
@@ -130,7 +134,8 @@ def _print_series(result: Any, saved: bool) -> None:
     elif not saved:
         report("Nothing is saved. Add -o FILE to keep the values, or --plot FILE to draw them.")
     if known := int(r0.count()):
-        print(f"R0 is {r0.min():.7g} to {r0.max():.7g}, above 1 in {int((r0 > 1).sum())} of {known}.")
+        span = f"{r0.min():.7g} to {r0.max():.7g}"
+        print(f"{number_in(result)} is {span}, above 1 in {int((r0 > 1).sum())} of {known}.")
     for status in sorted(set(statuses) - {Status.OK}):
         cause = (
             "The record has a gap, or a parameter is NaN."

@@ -15,6 +15,7 @@ from jaxseason._cli.history import History, State, initial_state, moment
 from jaxseason._cli.loading import load_object
 from jaxseason._cli.options import Json, Outputs
 from jaxseason._cli.subject import ClimateFormat, missing_codes, row_choices
+from jaxseason._cli.summary import number_in
 from jaxseason._cli.terminal import print_frame, print_json, progress_bar
 from jaxseason._model.errors import ModelError
 
@@ -192,7 +193,9 @@ def _print_json(result: Any) -> None:
 
 def _print(result: Any) -> None:
     print_frame(result.estimates)
-    print("R0 {:.5g} (95 %: {:.5g} to {:.5g})".format(result.r0, *result.r0_interval))
+    print(
+        "{} {:.5g} (95 %: {:.5g} to {:.5g})".format(number_in(result.series), result.r0, *result.r0_interval)
+    )
     print(
         f"Log-likelihood {result.log_likelihood:.2f}, dispersion {result.dispersion:.3g}, "
         f"{'' if result.converged else 'not '}converged. t = 0 is {result.series.attrs['start'][:10]}."

@@ -1,5 +1,6 @@
 """Commands about one point: r0, check and bench."""
 
+import math
 from typing import Any
 
 import typer
@@ -9,6 +10,7 @@ from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Averaged, Gradients, Json, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
+from jaxseason._cli.summary import number_in
 from jaxseason._cli.terminal import print_json, print_table
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
@@ -30,8 +32,12 @@ def r0(
     model = subject.model
     point = js.sweep(model, {}, subject.params, **options)
     if status := Status(int(point["status"])):
-        raise ModelError(f"No R0 ({status.name.lower()}). {status.message}")
-    record = {"model": model.name, **_values(point), "rtol": rtol}
+        from jaxseason._sweep.r0 import explanation
+
+        cause = explanation(status, model, subject.params)
+        raise ModelError(f"No {number_in(point)} ({status.name.lower()}). {cause}")
+    named = {key: point.attrs[key] for key in ("model", "number") if key in point.attrs}
+    record = {**named, **_values(point), "rtol": rtol}
     print_json(record) if as_json else _print_point(record)
 
 
@@ -43,9 +49,11 @@ def _values(point: Any) -> dict[str, Any]:
 
 def _print_point(record: dict[str, Any]) -> None:
     digits = min(15, max(7, 1 - int(f"{record['rtol']:e}".split("e")[1])))
-    print(f"R0 = {record['r0']:.{digits}g} (relative error {record['error']:.1e})")
+    number = record.get("number", "R0")
+    print(f"{number} = {record['r0']:.{digits}g} (relative error {record['error']:.1e})")
     if "r0_averaged" in record:
-        print(f"averaged R0 = {record['r0_averaged']:.{digits}g}")
+        averaged = record["r0_averaged"]
+        print(f"averaged {number}" + (": none" if math.isnan(averaged) else f" = {averaged:.{digits}g}"))
     if "gradient" in record:
         print()
         rows = [(name, value, record["elasticity"][name]) for name, value in record["gradient"].items()]

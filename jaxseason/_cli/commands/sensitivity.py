@@ -10,7 +10,7 @@ from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Json, Outputs, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
-from jaxseason._cli.summary import summary
+from jaxseason._cli.summary import number_in, summary
 from jaxseason._cli.terminal import print_frame, print_json, print_table, progress_bar
 from jaxseason._model.errors import ModelError, require_known
 
@@ -59,7 +59,7 @@ def _print_elasticities(result: Any, as_json: bool) -> None:
         return
     rows = zip(result["wrt"].values, *(column.values for column in columns.values()), strict=True)
     print_table(["parameter", *columns], rows)
-    print(summary(result) if points else f"R0 = {result['r0'].item():.7g}")
+    print(summary(result) if points else f"{number_in(result)} = {result['r0'].item():.7g}")
 
 
 def threshold(
@@ -96,7 +96,8 @@ def _one_threshold(
     subject: Subject, name: str, bounds: tuple[float, float], rtol: float, outputs: Outputs, as_json: bool
 ) -> None:
     value = js.threshold(subject.model, name, bounds, subject.params, rtol=rtol)
-    print_json(dict(parameter=name, threshold=value)) if as_json else print(f"R0 = 1 at {name} = {value:.7g}")
+    line = f"{subject.model._question.label} = 1 at {name} = {value:.7g}"
+    print_json(dict(parameter=name, threshold=value)) if as_json else print(line)
     if outputs.output or outputs.plot:
         axis = parsing.Axis(bounds, _POINTS_ALONG, "log" if 0 < 100 * bounds[0] <= bounds[1] else "linear")
         along = js.sweep(subject.model, {name: axis.values()}, subject.params, rtol=rtol)
@@ -176,4 +177,4 @@ def _print_starts(result: Any, as_json: bool) -> None:
     rows = [("best", round(about["best_start"], 2), about["best_r0"])]
     rows += [("worst", round(r0.idxmax().item(), 2), r0.max().item())]
     rows += [("without", None, about["r0_without"])] if "r0_without" in about else []
-    print_table(["", f"start ({about['time_unit']})", "R0"], rows)
+    print_table(["", f"start ({about['time_unit']})", number_in(result)], rows)

@@ -11,6 +11,7 @@ from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Json, Outputs
 from jaxseason._cli.subject import Subject
+from jaxseason._cli.summary import number_in
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
 
 _SUMMARY = ("output", "flagged", "mean", "std", "median", "low", "high")
@@ -111,7 +112,7 @@ def _print_study(result: Any) -> None:
         f"95 % between {about['low']:.4g} and {about['high']:.4g}"
     )
     if "probability" in about:
-        print(f"P(R0 > 1) = {_with_interval(about, 'probability').strip()}")
+        print(f"P({number_in(result)} > 1) = {_with_interval(about, 'probability').strip()}")
 
 
 def _with_interval(row: Any, name: str) -> str:

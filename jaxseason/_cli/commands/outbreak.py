@@ -1,0 +1,81 @@
+"""The command outbreak."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import jaxseason as js
+from jaxseason._cli import parsing
+from jaxseason._cli.groups import add_commands
+from jaxseason._cli.options import Json, Outputs, Rtol, Variables
+from jaxseason._cli.subject import Subject
+from jaxseason._cli.terminal import print_json, print_table
+from jaxseason._model.errors import ModelError, require_known
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TIMES = 365
+_MOST_ROWS_PRINTED = 50
+
+
+def register(app: typer.Typer) -> None:
+    add_commands(app, outbreak)
+
+
+def outbreak(
+    subject: Subject,
+    *,
+    times: Annotated[
+        str | None,
+        typer.Option(
+            "--times", metavar="AXIS", help="Of the first case: START:STOP:COUNT or A,B,C. Default: a period."
+        ),
+    ] = None,
+    variable: Variables = None,
+    rtol: Rtol = 1e-6,
+    outputs: Outputs,
+    as_json: Json = False,
+) -> None:
+    """Compute the chance that one case starts an outbreak, through the year."""
+    moments = parsing.grid([f"time={times}"])["time"] if times else _over_one_period(subject)
+    require_known("variable", parsing.names(variable), subject.model.infected)
+    result = js.outbreak_probability(subject.model, moments, subject.params, rtol=rtol)
+    outputs.save(result)
+    if as_json:
+        chances = {
+            name: dict(chance=x.values, mean=x.attrs["mean"], max=x.attrs["max"])
+            for name, x in result.items()
+        }
+        print_json(dict(r0=result.attrs["r0"], time=result["time"].values, first_case=chances))
+    else:
+        _print_chances(result, subject.model._question.label)
+    outputs.draw(lambda: js.plot.outbreak_probability(result, variable=parsing.names(variable) or None))
+
+
+def _over_one_period(subject: Subject) -> list[float]:
+    period = subject.model.period
+    period = (dict(subject.model.params) | subject.params)[period] if isinstance(period, str) else period
+    try:
+        return [float(period) * k / _TIMES for k in range(_TIMES + 1)]
+    except (TypeError, ValueError) as error:
+        raise ModelError("The period must be one number. Mend `period`.") from error
+
+
+def _print_chances(result: "xr.Dataset", number: str) -> None:
+    import numpy as np
+
+    from jaxseason._tracing.system import entry_labels
+
+    times, arrays = result["time"].values, list(result.values())
+    labels = [entry for x in arrays for entry in entry_labels(str(x.name), x.shape[1:])]
+    chances = np.hstack([x.values.reshape(len(times), -1) for x in arrays])
+    if len(times) <= _MOST_ROWS_PRINTED:
+        print_table([result.attrs["time_unit"], *labels], np.column_stack([times, chances]))
+        print()
+    mean, peak = (np.hstack([x.attrs[key] for x in arrays]) for key in ("mean", "max"))
+    worst = [time if top else None for time, top in zip(times[chances.argmax(0)], peak, strict=True)]
+    header = ["first case in", "mean chance", "largest", f"worst {result.attrs['time_unit']} listed"]
+    print_table(header, zip(labels, mean, peak, worst, strict=True))
+    r0 = result.attrs["r0"]
+    print(f"{number} = {r0:.7g}" + (f", and 1 − 1/{number} = {1 - 1 / r0:.7g}" if r0 > 1 else ""))

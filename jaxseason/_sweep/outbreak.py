@@ -1,0 +1,116 @@
+"""The chance that one case starts an outbreak, through the year."""
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from jaxseason._execution.engine import Engine
+from jaxseason._floquet.linearised import parted
+from jaxseason._floquet.request import Quantity
+from jaxseason._model.errors import ModelError, require_no_clash
+from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.precision import is_traced
+from jaxseason._model.status import Status
+from jaxseason._results.compartments import about_compartments, variable
+from jaxseason._results.provenance import provenance
+from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
+from jaxseason._sweep.r0 import r0
+from jaxseason._tracing.system import bind
+
+_MOST_TIMES = 10_000
+_ROOM = (512, _MOST_TIMES)  # for times. A kernel is compiled for each
+_OUT_OF_NOTHING = (
+    "A flow makes infected individuals out of nothing: more arrive from one infected compartment than leave "
+    "it, as where hosts shed a pathogen, or where compartments have different units. Count individuals in "
+    "each, and return every flow that adds to their number as a new infection."
+)
+_OUT_OF_REACH = (
+    "The chance of an outbreak could not be had to rtol. Loosen rtol, or move away from R0 = 1. No rtol "
+    "helps if the chance falls below 1e-277 in some season, as where fast rates meet a long pause in "
+    "transmission."
+)
+
+
+def outbreak_probability(
+    model: Model, times: ArrayLike, params: Params | None = None, *, rtol: float = 1e-6
+) -> xr.Dataset:
+    """The chance that the line of one case never dies out, by the time at which the case appears.
+
+    The infected compartments must count individuals, or all share one unit.
+
+    Args:
+        model: The model.
+        times: When the first case appears. They may lie in any period.
+        params: Values that override the model's own.
+        rtol: The relative error to meet. A chance under a millionth of its largest is held to the absolute
+            error of that millionth, and none to less than about 1e-12.
+
+    Returns:
+        A Dataset on `time`, with a variable for a first case in each infected compartment. The attributes
+        `mean` and `max` of each are over the whole period. All are 0 if the attribute `r0` is at most 1.
+
+    Raises:
+        ModelError: If the model has no R0, or has a flow that makes individuals out of nothing.
+    """
+    require_branching(model)
+    if is_traced(params):
+        raise ModelError("outbreak_probability cannot run under jit or grad. Use plain Python, or js.sweep.")
+    moments = _checked_times(times)
+    with jax.enable_x64(True):
+        system, inputs = bind(model, params)
+        require_no_clash(system.infected, ["time"], "compartment")
+        rtol, period = reachable_rtol(model, rtol, ""), float(system.period(inputs))
+        warn_of_rounded_constants(model, params, system, inputs, rtol)
+        phases = np.resize(moments % (period or 1.0), next(room for room in _ROOM if room >= len(moments)))
+        engine = Engine(
+            system, inputs, Quantity.OUTBREAK, rtol, question=model._question, times=tuple(phases)
+        )
+        result = engine.run({}, 1)
+        if status := Status(int(result.status[0])):
+            r0(model, params, rtol=rtol)  # which says why, if R0 is what fails
+            raise ModelError(_OUT_OF_NOTHING if status is Status.NEGATIVE_TRANSFER else _OUT_OF_REACH)
+        if result.closed[0]:
+            of_r0 = Engine(system, inputs, Quantity.R0, rtol, question=model._question)
+            warn_of_closed_population(model, of_r0, {}, float(result.value[0]))
+    assert result.chances is not None
+    parts = parted(system, system.infected, result.chances[: 2 + len(moments), :, 0].T)
+
+    def series(name: str) -> tuple:
+        mean, peak, *_ = values = np.moveaxis(np.array(parts[name]), -1, 0)
+        dims, chances, attrs = variable(system, name, ("time",), values[2:], "chance of an outbreak")
+        return dims, chances, attrs | dict(mean=_plain(mean), max=_plain(peak))
+
+    settings = dict(rtol=rtol, period=period, r0=float(result.value[0]), error=float(result.error[0]))
+    return xr.Dataset(
+        {name: series(name) for name in system.infected},
+        dict(time=("time", moments, dict(long_name="time of the first case", units=model.time_unit))),
+        provenance("outbreak_probability", model, params, (), **settings) | about_compartments(system),
+    )
+
+
+def require_branching(model: Model) -> None:
+    """Refuse a model whose F and V are not the births and the moves of a branching process."""
+    require_model(model)
+    if model._question.types:
+        raise ModelError(
+            "The chance of an outbreak needs every route of infection, and by_type hides some among the "
+            "other flows. Use the whole model."
+        )
+
+
+def _checked_times(times: ArrayLike) -> NDArray[np.float64]:
+    try:
+        given = np.atleast_1d(times)
+    except ValueError:
+        given = np.zeros(0)
+    if not (given.dtype.kind in "iuf" and given.ndim == 1 and given.size and np.isfinite(given).all()):
+        raise ModelError("times must be a list of finite numbers, such as numpy.arange(365).")
+    if given.size > _MOST_TIMES:
+        raise ModelError(f"There are {given.size:,} times; the limit is {_MOST_TIMES:,}. Use fewer.")
+    return given.astype(float)
+
+
+def _plain(values: NDArray[np.float64]) -> float | NDArray[np.float64]:
+    """As an attribute, which has at most one axis."""
+    return values.ravel() if values.ndim else float(values)

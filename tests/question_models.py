@@ -11,8 +11,8 @@ def season(t, swing, peak):
 
 def two_routes(t, y, p):
     """Hosts catch it from vectors, and from each other."""
-    new_h = (0.12 * y.Iv + p.c * season(t, 0.5 * p.seasons, 30) * y.Ih) * (1 - y.Ih)
-    new_v = 0.15 * y.Sv * y.Ih
+    new_h = p.to_hosts * (0.12 * y.Iv + p.c * season(t, 0.5 * p.seasons, 30) * y.Ih) * (1 - y.Ih)
+    new_v = p.to_vectors * 0.15 * y.Sv * y.Ih
     rates = dict(
         Ih=new_h - 0.1 * y.Ih,
         Sv=0.4 * season(t, 0.8 * p.seasons, 200) - new_v - 0.1 * y.Sv,
@@ -42,7 +42,11 @@ def pair(resident, invader, w, x):
 
 
 TWO_ROUTES = js.Model(
-    two_routes, dict(Ih=0.0, Sv=4.0, Ev=0.0, Iv=0.0), ["Ih", "Ev", "Iv"], dict(c=0.06, seasons=1.0), 365.0
+    two_routes,
+    dict(Ih=0.0, Sv=4.0, Ev=0.0, Iv=0.0),
+    ["Ih", "Ev", "Iv"],
+    dict(c=0.06, seasons=1.0, to_hosts=1.0, to_vectors=1.0),
+    365.0,
 )
 STRAINS = js.Model(
     strains,

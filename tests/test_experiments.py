@@ -15,7 +15,14 @@ from experiments._pictures import wrong_sides
 
 # The pictures of each script. Those of the fits need outside data.
 PICTURES = dict(
-    africa_map=1, lassa=3, malaria_immunity=3, malaria_larval=1, malaria_rainfall=2, malaria_thermal=3, zika=7
+    africa_map=1,
+    lassa=3,
+    malaria_immunity=3,
+    malaria_larval=1,
+    malaria_rainfall=2,
+    malaria_thermal=3,
+    questions=3,
+    zika=7,
 )
 
 

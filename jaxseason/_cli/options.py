@@ -39,6 +39,14 @@ Gradients = Annotated[  # `gradient_names` turns it into a verb's `gradients`
     list[str] | None,
     typer.Option("--gradients", metavar="NAMES", help="Parameters to differentiate by (a,b,c), or all."),
 ]
+Outbreak = Annotated[
+    str | None,
+    typer.Option(
+        "--outbreak",
+        metavar="NAME",
+        help="Also compute the chance of an outbreak from a case in this compartment. --plot draws its mean.",
+    ),
+]
 Scenarios = Annotated[
     Path | None,
     typer.Option("--scenarios", metavar="FILE", help="A table of points: a row each, a column a parameter."),

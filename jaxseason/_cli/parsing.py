@@ -93,10 +93,10 @@ class Axis:
 
 def axes(texts: Iterable[str] | None) -> dict[str, Axis]:
     given = assignments("--vary", texts, "NAME=START:STOP:COUNT")
-    return {name: _axis(text, f"--vary {name}={text}") for name, text in given.items()}
+    return {name: read_axis(text, f"--vary {name}={text}") for name, text in given.items()}
 
 
-def _axis(text: str, where: str) -> Axis:
+def read_axis(text: str, where: str) -> Axis:
     if ":" in text:
         return _spaced_axis(text, where)
     listed = tuple(number(part, where) for part in text.split(","))

@@ -28,6 +28,7 @@ def r0_map(
     gradients: str | Sequence[str] = (),
     rtol: float = 1e-6,
     progress: Progress | None = None,
+    outbreak: str | None = None,
 ) -> xr.Dataset:
     """R0 in each cell, under the mean year of that cell's twelve months.
 
@@ -35,7 +36,7 @@ def r0_map(
         model: A model with a parameter `temperature`, `rainfall` or both.
         climatology: What `js.read_climatology` gives: `temperature` (°C), `rainfall` (mm/day) or both, on
             `month` (1 to 12) and any other dimensions.
-        params, gradients, rtol, progress: As for `js.sweep`.
+        params, gradients, rtol, progress, outbreak: As for `js.sweep`.
 
     Returns:
         What `js.sweep` gives, on the climatology's coordinates. A cell that lacks a month of a variable
@@ -48,7 +49,7 @@ def r0_map(
     for name in plain.keys() & set(params or ()):
         raise ModelError(f"The climatology and the parameters both give {name}. Leave out one of the two.")
     cells = _cells(climatology[list(plain)], plain)
-    result = sweep(model, cells, params, gradients=gradients, rtol=rtol, progress=progress)
+    result = sweep(model, cells, params, gradients=gradients, rtol=rtol, progress=progress, outbreak=outbreak)
     return result.assign_attrs(kind="map", climate=str(climatology.attrs.get("source", "")))
 
 

@@ -22,16 +22,22 @@ from jaxseason._model.status import Status
 
 Ground = TypeVar("Ground")
 
-_LEVEL = 4  # of the meshes that follow the resident
+_LEVEL = 4  # of the coarser mesh that follows the resident
 _PERIODS_AT_ONCE = 12  # after which a cycle of 2, 3, 4 or 6 periods is back where it was
 _MOST_TURNS = 84
 _NEARLY_LINEAR, _CALM_PERIODS = 1e-3, 4
-_SAME_STATE = 1e-6
+_SAME_STATE, _SAME_ORBIT = 1e-6, 0.05
 
 
 class _Path(NamedTuple):
     y: Vector
     status: Integers  # OK once it is calm, NO_ORBIT if it never is, NOT_FINITE if the method fails
+
+
+class _Fate(NamedTuple):
+    start: Vector  # for the search
+    orbit: Vector  # NaN if none is known
+    status: Integers  # as that of a path, or NO_RESIDENT
 
 
 class _Periods(NamedTuple):
@@ -46,17 +52,22 @@ def settled_explicitly(request: Request, problem: Problem) -> Problem:
     if not request.question.resident or not linearised.is_seasonal(problem.batch):
         return _at_rest(request, problem)
     batch, xp = problem.batch, problem.batch.xp
+    able = xp.isfinite(passes.steps_needed(problem))
 
     def follow(batch: Batch, wanted: Mask, mesh: EvenMesh, y: Vector) -> _Path:
         return _followed(lambda ground, y, _: explicit.period_map(*ground, y), (batch, mesh), y, wanted)
 
-    able, mesh = xp.isfinite(passes.steps_needed(problem)), passes.first_mesh(problem).at_level(_LEVEL)
-    read = linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)
-    path = once_for_equals(follow, batch, read, able, mesh, problem.start)
-    path = path._replace(status=xp.where(able, path.status, Status.NOT_FINITE))
-    orbit = periodic_orbit(explicit, problem, mesh, path.y, request.rtol, path.status == Status.OK)
-    pace = xp.where(path.status == Status.NOT_FINITE, xp.inf, problem.fastest_rate)
-    return _judged(request, problem._replace(fastest_rate=pace), path, orbit)
+    def fate(level: Index) -> _Fate:
+        mesh = passes.first_mesh(problem).at_level(level)
+        read = linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)
+        path = once_for_equals(follow, batch, read, able, mesh, problem.start)
+        path = path._replace(status=xp.where(able, path.status, Status.NOT_FINITE))
+        orbit = periodic_orbit(explicit, problem, mesh, path.y, request.rtol, path.status == Status.OK)
+        return _fate(request, problem, path, orbit)
+
+    found = _on_two_meshes(problem, fate)
+    pace = xp.where(found.status == Status.NOT_FINITE, xp.inf, problem.fastest_rate)
+    return _with_fate(problem._replace(fastest_rate=pace), found)
 
 
 def settled_implicitly(request: Request, problem: Problem) -> Problem:
@@ -64,17 +75,20 @@ def settled_implicitly(request: Request, problem: Problem) -> Problem:
     if not request.question.resident or not linearised.is_seasonal(problem.batch):
         return _at_rest(request, problem)
 
-    def one_period(problem: Problem, y: Vector, going: Mask) -> PeriodMap:
-        mesh, whole = adaptive.orbit_mesh(problem, y, _LEVEL, going)
-        there = implicit.period_map(problem.batch, mesh, y)
-        return there._replace(negative=there.negative | ~whole)
+    def fate(level: Index) -> _Fate:
+        def one_period(problem: Problem, y: Vector, going: Mask) -> PeriodMap:
+            mesh, whole = adaptive.orbit_mesh(problem, y, level, going)
+            there = implicit.period_map(problem.batch, mesh, y)
+            return there._replace(negative=there.negative | ~whole)
 
-    path = _followed(one_period, problem, problem.start, problem.status == Status.NOT_DONE)
-    calm = path.status == Status.OK
-    mesh = adaptive.orbit_mesh(problem, path.y, _LEVEL, calm)[0]
-    return _judged(
-        request, problem, path, periodic_orbit(implicit, problem, mesh, path.y, request.rtol, calm)
-    )
+        path = _followed(one_period, problem, problem.start, problem.status == Status.NOT_DONE)
+        calm = path.status == Status.OK
+        mesh = adaptive.orbit_mesh(problem, path.y, level, calm)[0]
+        return _fate(
+            request, problem, path, periodic_orbit(implicit, problem, mesh, path.y, request.rtol, calm)
+        )
+
+    return _with_fate(problem, _on_two_meshes(problem, fate))
 
 
 def _at_rest(request: Request, problem: Problem) -> Problem:
@@ -83,10 +97,10 @@ def _at_rest(request: Request, problem: Problem) -> Problem:
         return problem
     path = _Path(problem.start, problem.batch.xp.full_like(problem.status, Status.OK))
     orbit = resting_orbit(problem, request.rtol, problem.status == Status.NOT_DONE)
-    return _judged(request, problem, path, orbit)
+    return _with_fate(problem, _fate(request, problem, path, orbit))
 
 
-def _judged(request: Request, problem: Problem, path: _Path, orbit: Orbit) -> Problem:
+def _fate(request: Request, problem: Problem, path: _Path, orbit: Orbit) -> _Fate:
     xp, system, calm = problem.batch.xp, problem.batch.system, path.status == Status.OK
 
     def lacks_resident(y: Vector) -> Mask:
@@ -94,15 +108,29 @@ def _judged(request: Request, problem: Problem, path: _Path, orbit: Orbit) -> Pr
         held = [lanes.anywhere(part > 0) for name, part in parts.items() if name in request.question.resident]
         return ~lanes.add_up([xp.zeros_like(calm), *held])
 
-    absent = calm & lacks_resident(orbit.y) & ((orbit.status == Status.OK) | lacks_resident(problem.start))
-    verdicts: list[tuple[Mask, int | Integers]] = [
-        (problem.status != Status.NOT_DONE, problem.status),
-        (absent, Status.NO_RESIDENT),
-        (path.status == Status.NO_ORBIT, Status.NO_ORBIT),
-    ]
-    return problem._replace(
-        start=xp.where(calm, path.y, problem.start), status=lanes.first_of(verdicts, Status.NOT_DONE)
-    )
+    found = calm & (orbit.status == Status.OK)
+    absent = calm & lacks_resident(orbit.y) & (found | lacks_resident(problem.start))
+    status = lanes.first_of([(absent, Status.NO_RESIDENT)], path.status)
+    return _Fate(xp.where(calm, path.y, problem.start), xp.where(found, orbit.y, xp.nan), status)
+
+
+def _on_two_meshes(problem: Problem, fate: Callable[[Index], _Fate]) -> _Fate:
+    """If they lead to different orbits, the first waves are chaotic, and no orbit is the start's own."""
+    xp = problem.batch.xp
+
+    def finer(turn: Index, last: _Fate) -> _Fate:
+        found = fate(_LEVEL + turn)
+        apart = distance(found.orbit - last.orbit, found.orbit, last.orbit) > _SAME_ORBIT
+        torn = (found.status == Status.OK) & (apart | (last.status == Status.NO_ORBIT))
+        return found._replace(status=lanes.first_of([(torn, Status.NO_ORBIT)], found.status))
+
+    return repeat(2, finer, _Fate(problem.start, problem.start + xp.nan, xp.zeros(problem.batch.lanes, int)))
+
+
+def _with_fate(problem: Problem, fate: _Fate) -> Problem:
+    final = (fate.status == Status.NO_ORBIT) | (fate.status == Status.NO_RESIDENT)
+    status = lanes.first_of([(final & (problem.status == Status.NOT_DONE), fate.status)], problem.status)
+    return problem._replace(start=fate.start, status=status)
 
 
 def _followed(

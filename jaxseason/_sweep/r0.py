@@ -132,6 +132,6 @@ def _about_cycles(model: Model, params: Params | None, period: float) -> str:
             )
     return (
         f"{cause}, nor of up to {_LONGEST_CYCLE} times that. It may be chaotic, or a population may grow "
-        "without bound. If js.simulate shows a longer cycle, give its length with model.replace(period=), or "
-        "--period."
+        "without bound. If js.simulate shows that it settles in the end, take `state` from there, and give "
+        "the cycle's length with model.replace(period=), or --period."
     )

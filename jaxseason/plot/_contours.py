@@ -11,7 +11,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from jaxseason.plot._colours import ColourScale
 from jaxseason.plot._figure import MASKED
-from jaxseason.plot._view import NO_RESULT, View, set_up
+from jaxseason.plot._view import View, set_up
 
 _HATCHED: dict[str, Any] = dict(facecolor=MASKED, edgecolor="0.35", hatch="////", linewidth=0)
 
@@ -22,7 +22,7 @@ def draw(ax: Axes, view: View, scale: ColourScale) -> dict[str, Artist]:
     set_up(ax.xaxis, across)
     set_up(ax.yaxis, up, 45)
     x, y, values = across.values, up.values, view.values.T
-    keys = _mask(ax, x, y, values, scale) if np.isnan(values).any() else {}
+    keys = {view.no_result: _mask(ax, x, y, values, scale)} if np.isnan(values).any() else {}
     if np.isfinite(values).any():
         ax.contourf(x, y, values, levels=scale.levels, cmap=scale.cmap, norm=scale.norm, corner_mask=False)
         _note_if_constant(ax, view)
@@ -37,14 +37,12 @@ def _note_if_constant(ax: Axes, view: View) -> None:
         ax.text(0.5, 0.5, f"{view.label} = {low}", transform=ax.transAxes, ha="center", va="center")
 
 
-def _mask(
-    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: ColourScale
-) -> dict[str, Artist]:
+def _mask(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: ColourScale) -> Artist:
     # Contours stop a whole cell short of a failed point. Cells beneath them fill that rim, so that the
     # hatching covers the failed points and no others.
     ax.add_artist(Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=0.5, **_HATCHED))
     ax.pcolormesh(_edges(x), _edges(y), values, cmap=scale.cmap, norm=scale.norm, rasterized=True)
-    return {NO_RESULT: Patch(**_HATCHED)}
+    return Patch(**_HATCHED)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -56,7 +54,8 @@ def _draw_thresholds(ax: Axes, view: View) -> dict[str, Artist]:
     line = _line_at_one(ax, view, "r0", "solid") if "r0" in view.result else None
     threshold = f"{view.r0} = 1"
     with_averaged = view.averaged or view.name == "r0_averaged"
-    if line and (not _label(ax, line, threshold) or with_averaged):
+    in_words = "number" in view.result.attrs  # too long to stand on the line
+    if line and (in_words or not _label(ax, line, threshold) or with_averaged):
         keys[threshold] = Line2D([], [], color="black", linewidth=1.5)
     if with_averaged and _line_at_one(ax, view, "r0_averaged", "dashed"):
         keys[f"{view.r0_averaged} = 1"] = Line2D([], [], color="black", linewidth=1.5, linestyle="dashed")

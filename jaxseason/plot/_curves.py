@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from jaxseason._model.errors import ModelError
 from jaxseason.plot._colours import add_colourbar, colour_scale
 from jaxseason.plot._figure import SIZE, literal
-from jaxseason.plot._view import NO_RESULT, View, entry, is_scale, make_logarithmic, set_up
+from jaxseason.plot._view import View, entry, is_scale, make_logarithmic, set_up
 
 _MOST_CURVES = 10
 _MOST_ROWS = 40
@@ -63,7 +63,7 @@ def _draw_curves(ax: Axes, view: View) -> dict[str, Artist]:
         keys[view.r0_averaged] = Line2D([], [], color="black" if others else _BLUE, linestyle="dashed")
     _set_up_values(ax.yaxis, view)
     failed = np.isnan(view.values).any(axis=view.result[view.name].get_axis_num([a.name for a in others]))
-    return keys | _mark_failed(ax, along.values[failed], ax.xaxis)
+    return keys | _mark_failed(ax, view, along.values[failed], ax.xaxis)
 
 
 def _draw_curve(ax: Axes, view: View, colour: str) -> Artist:
@@ -90,7 +90,7 @@ def _draw_rows(ax: Axes, view: View) -> dict[str, Artist]:
     ax.set(ylim=(len(rows) - 0.5, -0.5), ylabel=literal(view.axes[0].name) if view.axes else "")
     ax.grid(axis="y", color="0.9")
     _set_up_values(ax.xaxis, view)
-    return keys | _mark_failed(ax, rows[np.isnan(values)], ax.yaxis)
+    return keys | _mark_failed(ax, view, rows[np.isnan(values)], ax.yaxis)
 
 
 def _draw_ranked(ax: Axes, view: View) -> dict[str, Artist]:
@@ -105,7 +105,7 @@ def _draw_ranked(ax: Axes, view: View) -> dict[str, Artist]:
         }
     ax.set_xlabel(f"{literal(view.axes[0].name)}, in rising order")
     _set_up_values(ax.yaxis, view)
-    return keys | _mark_failed(ax, ranks[np.isnan(view.values[order])], ax.xaxis)
+    return keys | _mark_failed(ax, view, ranks[np.isnan(view.values[order])], ax.xaxis)
 
 
 def _draw_cloud(ax: Axes, view: View, x: Any, y: Any) -> dict[str, Artist]:
@@ -115,7 +115,7 @@ def _draw_cloud(ax: Axes, view: View, x: Any, y: Any) -> dict[str, Artist]:
     style: dict[str, Any] = dict(s=np.clip(12_000 / x.size, 2, 36), edgecolors="0.3", linewidths=0.3)
     ax.scatter(x.values, y.values, c=view.values, cmap=scale.cmap, norm=scale.norm, **style)
     add_colourbar(scale, ax, view.label)
-    return {NO_RESULT: ax.plot(x.values[failed], y.values[failed], **_CROSS)[0]} if failed.any() else {}
+    return {view.no_result: ax.plot(x.values[failed], y.values[failed], **_CROSS)[0]} if failed.any() else {}
 
 
 def _set_up_values(axis: Axis, view: View) -> None:
@@ -128,11 +128,11 @@ def _set_up_values(axis: Axis, view: View) -> None:
         (ax.axvline if axis is ax.xaxis else ax.axhline)(view.centre, color="black", linewidth=0.8, zorder=1)
 
 
-def _mark_failed(ax: Axes, places: np.ndarray, along: Axis) -> dict[str, Artist]:
+def _mark_failed(ax: Axes, view: View, places: np.ndarray, along: Axis) -> dict[str, Artist]:
     """Crosses on the axis itself, where they cannot be taken for values."""
     if not places.size:
         return {}
     edge = np.zeros(len(places))
     x, y = (places, edge) if along is ax.xaxis else (edge, places)
     transform = ax.get_xaxis_transform() if along is ax.xaxis else ax.get_yaxis_transform()
-    return {NO_RESULT: ax.plot(x, y, transform=transform, clip_on=False, zorder=4, **_CROSS)[0]}
+    return {view.no_result: ax.plot(x, y, transform=transform, clip_on=False, zorder=4, **_CROSS)[0]}

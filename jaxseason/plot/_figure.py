@@ -12,7 +12,7 @@ import contextvars
 import io
 import os
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,10 @@ def r0_name(result: xr.Dataset) -> str:
 def spaced(name: str) -> str:
     """To follow the d of a derivative: words stand apart from it, and a symbol does not."""
     return name if name == _R0 else f" {name}"
+
+
+def chance_label(attrs: Mapping[Hashable, str]) -> str:
+    return literal(f"{attrs['long_name']}\nfrom a case in {attrs['first_case']}")
 
 
 def label_in(result: xr.Dataset, name: str, width: int = 58) -> str:

@@ -13,7 +13,16 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.status import Status
-from jaxseason.plot._figure import add_colourbar, axes_for, colour_scale, label, literal, r0_name, spaced
+from jaxseason.plot._figure import (
+    add_colourbar,
+    axes_for,
+    chance_label,
+    colour_scale,
+    label,
+    literal,
+    r0_name,
+    spaced,
+)
 
 _NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}
 _FLAGGED = "#e6b800"  # a yellow, which no colour scale has
@@ -110,6 +119,8 @@ def _title(array: xr.DataArray, number: str) -> str:
         return (
             f"∂{spaced(number)} / ∂ {wrt}" if array.name == "gradient" else f"elasticity of {number} to {wrt}"
         )
+    if "first_case" in array.attrs:
+        return chance_label(array.attrs)
     return _OF_R0.get(str(array.name), "").format(number) or label(array, 35)
 
 

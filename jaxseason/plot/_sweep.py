@@ -29,7 +29,7 @@ def sweep(
         result: What `js.sweep` returned, or a selection from it. Axes of length one do not count.
         ax: The axes to draw on; for three swept axes, one for each panel.
         variable: What to draw. The default is "r0", or "elasticity" if `wrt` is given. Others are
-            "growth_rate", "r0_averaged", "gradient" and "error".
+            "growth_rate", "r0_averaged", "outbreak_mean", "outbreak_max", "gradient" and "error".
         wrt: The parameter whose "gradient" or "elasticity" to draw.
         averaged: Also draw the averaged R0: its curve, or the line where it is 1.
 
@@ -77,6 +77,10 @@ def _require_variable(result: xr.Dataset, name: str) -> None:
     if name == "growth_rate" and name not in result:
         raise ModelError(
             "This sweep has no growth rate. Run it again with growth_rate=True, or --growth-rate."
+        )
+    if name in ("outbreak_mean", "outbreak_max") and name not in result:
+        raise ModelError(
+            "This sweep has no chance of an outbreak. Run it again with outbreak=, or --outbreak."
         )
     require_known("variable", [name], [str(key) for key in result if result[key].dtype.kind in "biuf"])
 

@@ -9,9 +9,13 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axis import Axis
 
-from jaxseason.plot._figure import label, label_in, literal, r0_name, spaced
+from jaxseason._model.status import Status
+from jaxseason.plot._figure import chance_label, label, label_in, literal, r0_name, spaced
 
-NO_RESULT = "no result"
+_ANSWERS = {  # the statuses that answer the question in words
+    Status.OTHER_ROUTES_SUSTAIN: "the other routes alone sustain it",
+    Status.NO_RESIDENT: "the resident cannot persist",
+}
 _CENTRES = dict(r0=1.0, r0_averaged=1.0, gradient=0.0, elasticity=0.0, growth_rate=0.0)
 
 
@@ -48,6 +52,13 @@ class View:
         return f"averaged {self.r0}"
 
     @property
+    def no_result(self) -> str:
+        """What a legend calls the points without a value."""
+        is_named = "number" in self.result.attrs and "status" in self.result
+        causes = set(np.unique(self.result["status"]).tolist()) - {Status.OK} if is_named else set()
+        return _ANSWERS.get(causes.pop(), "no result") if len(causes) == 1 else "no result"
+
+    @property
     def label(self) -> str:
         if self.name == "elasticity" and "wrt" in self.result.dims:
             return f"elasticity of {self.r0}"
@@ -58,6 +69,8 @@ class View:
                 if self.name == "gradient"
                 else f"elasticity of {self.r0} to {wrt}"
             )
+        if "first_case" in (attrs := self.result[self.name].attrs):
+            return chance_label(attrs)
         return self.r0_averaged if self.name == "r0_averaged" else label_in(self.result, self.name, 45)
 
     @property

@@ -9,7 +9,7 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Gradients, Json, Outputs, Plot, Rtol, gradient_names
+from jaxseason._cli.options import Gradients, Json, Outbreak, Outputs, Plot, Rtol, gradient_names
 from jaxseason._cli.subject import BareSubject, ClimateFormat, RainfallUnit, TemperatureUnit
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
@@ -74,6 +74,7 @@ def r0_map(
         float | None, typer.Option("--warming", metavar="X", help="Add X °C everywhere.")
     ] = None,
     gradients: Gradients = None,
+    outbreak: Outbreak = None,
     rtol: Rtol = 1e-6,
     outputs: Outputs,
     grid_format: GridFormat,
@@ -85,11 +86,12 @@ def r0_map(
     climatology = js.read_climatology(files, box=edges, **dataclasses.asdict(grid_format))
     outputs.prepare()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), rtol=rtol)
+    options |= dict(outbreak=outbreak) if outbreak is not None else {}
     with progress_bar("Mapping") as progress:
         result = js.r0_map(subject.model, climatology, params, progress=progress, **options)
     outputs.save(result)
     print(summary(result, "cell"), flush=True)
-    outputs.draw(lambda: js.plot.r0_map(result))
+    outputs.draw(lambda: js.plot.r0_map(result, variable="outbreak_mean" if outbreak else "r0"))
 
 
 def _edges(text: str) -> tuple[float, float, float, float]:

@@ -13,6 +13,7 @@ from jaxseason._cli.terminal import print_json, print_table
 from jaxseason._model.errors import ModelError, require_known
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
 _TIMES = 365
@@ -38,7 +39,7 @@ def outbreak(
     as_json: Json = False,
 ) -> None:
     """Compute the chance that one case starts an outbreak, through the year."""
-    moments = parsing.grid([f"time={times}"])["time"] if times else _over_one_period(subject)
+    moments = _listed(times) if times else _over_one_period(subject)
     require_known("variable", parsing.names(variable), subject.model.infected)
     result = js.outbreak_probability(subject.model, moments, subject.params, rtol=rtol)
     outputs.save(result)
@@ -51,6 +52,12 @@ def outbreak(
     else:
         _print_chances(result, subject.model._question.label)
     outputs.draw(lambda: js.plot.outbreak_probability(result, variable=parsing.names(variable) or None))
+
+
+def _listed(times: str) -> "np.ndarray":
+    axis = parsing.read_axis(times, f"--times {times}")
+    parsing.require_room([axis.length], 0)
+    return axis.values()
 
 
 def _over_one_period(subject: Subject) -> list[float]:

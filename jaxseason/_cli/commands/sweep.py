@@ -9,7 +9,16 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Averaged, Gradients, Outputs, Rtol, Scenarios, Vary, gradient_names
+from jaxseason._cli.options import (
+    Averaged,
+    Gradients,
+    Outbreak,
+    Outputs,
+    Rtol,
+    Scenarios,
+    Vary,
+    gradient_names,
+)
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_table, progress_bar, report
@@ -75,6 +84,7 @@ def sweep(
     growth_rate: Annotated[
         bool, typer.Option("--growth-rate", help="Also compute the growth rate, which --plot then draws.")
     ] = False,
+    outbreak: Outbreak = None,
     rtol: Rtol = 1e-6,
     outputs: SweepOutputs,
     hardware: Hardware,
@@ -86,15 +96,15 @@ def sweep(
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
     options |= hardware.options | (dict(store=outputs.store) if outputs.store else {})
     options |= dict(growth_rate=True) if growth_rate else {}
+    options |= dict(outbreak=outbreak) if outbreak is not None else {}
     with progress_bar("Sweeping") as progress:
         result = js.sweep(subject.model, points, subject.params, progress=progress, **options)
     outputs.save(result)
     if not (outputs.output or outputs.store or outputs.plot):
         _print_points(result)
     print(summary(result), flush=True)
-    outputs.draw(
-        lambda: js.plot.sweep(result, variable="growth_rate" if growth_rate else None, averaged=averaged)
-    )
+    drawn = "outbreak_mean" if outbreak else "growth_rate" if growth_rate else None
+    outputs.draw(lambda: js.plot.sweep(result, variable=drawn, averaged=averaged))
 
 
 def _points(vary: list[str] | None, scenarios: Path | None, outputs: SweepOutputs) -> Any:

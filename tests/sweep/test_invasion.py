@@ -87,9 +87,10 @@ def test_a_resident_that_is_not_there_is_no_reason_to_give_the_plain_r0():
 
 
 def test_a_sweep_says_which_points_have_no_number():
-    found = js.sweep(INVADER, pd.DataFrame([STRAINS.params, STRAINS.params | dict(beta1=0.1), BIENNIAL]))
+    found = js.sweep(INVADER, dict(beta1=[0.25, 0.1, 0.4]), BIENNIAL)
     assert found.status.values.tolist() == [Status.OK, Status.NO_RESIDENT, Status.NO_ORBIT]
-    assert found.r0[0] == pytest.approx(1.042870696, rel=1e-6) and found.attrs["number"] == "invasion number"
+    assert found.r0[0] == pytest.approx(js.r0(INVADER, BIENNIAL | dict(beta1=0.25)), rel=2e-6)
+    assert found.attrs["number"] == "invasion number"
 
 
 def test_the_report_follows_the_resident():

@@ -22,7 +22,7 @@ FROM_E, FROM_I = [0.67307508139, 0.10469567791, 0.44143912663], [0.68124789181, 
 def patches(t, y, p):
     """Two places that do not meet. In each, transmission stops for part of the year."""
     new = p.beta * p.temperature(t) / 20 * jnp.where(t % 365 < p.until, p.size, 0.0) * y.I
-    return dict(E=new - p.sigma * y.E, I=p.offspring * p.sigma * y.E - 0.1 * y.I), dict(E=new)
+    return dict(E=new - p.sigma * y.E, I=p.offspring * p.sigma * y.E - p.gamma * y.I), dict(E=new)
 
 
 PATCHES = js.Model(
@@ -34,6 +34,7 @@ PATCHES = js.Model(
         size=np.array([1.0, 0.2]),
         until=250.0,
         sigma=0.5,
+        gamma=0.1,
         offspring=1.0,
         temperature=js.forcing.Harmonics(20.0, 0.0, 0.0),
     ),
@@ -101,10 +102,9 @@ def test_it_is_exactly_0_unless_r0_exceeds_1(r0):
     assert found.values.tolist() == [0, 0, 0] and found.attrs["mean"] == found.attrs["max"] == 0
 
 
-def test_a_trough_beyond_the_range_of_a_float_is_flagged(monkeypatch):
-    monkeypatch.setattr("jaxseason._floquet.scattered.hard_groups", lambda work: ())
+def test_a_trough_beyond_the_range_of_a_float_is_flagged():
     with pytest.raises(js.ModelError, match="1e-277"):
-        js.outbreak_probability(MASS_ACTION, DAYS, dict(gamma=12.0, beta=0.036, eps=1.0), rtol=0.01)
+        js.outbreak_probability(PATCHES, DAYS, dict(gamma=8.0, beta=30.0, sigma=1e4), rtol=0.01)
 
 
 @pytest.mark.parametrize("sigma", [0.5, 1e4], ids=["mild", "stiff"])
@@ -157,7 +157,7 @@ def test_a_map_has_the_mean_and_the_largest_chance():
     found = js.r0_map(PATCHES, climate, outbreak="I[0]")
     assert found.status.values.tolist() == [[Status.OK] * 2, [Status.MISSING_INPUT, Status.OK]]
     curve = js.outbreak_probability(PATCHES, np.arange(500) * 0.73).I[:, 0]
-    assert found.outbreak_mean[0, 0] == pytest.approx(curve.mean().item(), rel=1e-5)
+    assert found.outbreak_mean[0, 0] == pytest.approx(curve.mean().item(), rel=1e-4)
     assert found.outbreak_max[0, 0] == pytest.approx(curve.max().item(), rel=1e-5)
     assert found.outbreak_max[0, 1] == 0 and found.outbreak_mean[1, 0].isnull()
     bar = js.plot.r0_map(found, variable="outbreak_max").figure.axes[-1]

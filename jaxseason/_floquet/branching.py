@@ -1,7 +1,7 @@
 """One period of the branching process that a few cases start, integrated backward in time.
 
 The chance p_j(t) that the line of one case in compartment j never dies out obeys, as a row,
-p' = p V − (1 − p) ∘ (p F) (Bacaër & Ait Dads 2014). That is stable only backward, and the uninfected only
+p' = p V − (1 − p) ∘ (p F). That is stable only backward, and the uninfected only
 forward. So they go first, and leave checkpoints.
 """
 

@@ -45,18 +45,8 @@ def blank_estimate(batch: Batch, spectrum: Spectrum) -> Estimate:
     nan, no = xp.full(batch.lanes, xp.nan), xp.zeros(batch.lanes, bool)
     square = xp.zeros((len(spectrum.perron.right), *spectrum.perron.right.shape))
     status = xp.full(batch.lanes, Status.NOT_DONE, int)
-    return Estimate(
-        nan,
-        status,
-        nan,
-        nan,
-        nan,
-        nan,
-        spectrum,
-        Root(*[nan] * 5),
-        Averages(square, square, status, no, no),
-        nan,
-    )
+    means = Averages(square, square, status, no, no)
+    return Estimate(nan, status, nan, nan, nan, nan, spectrum, Root(*[nan] * 5), means, nan)
 
 
 def estimate(

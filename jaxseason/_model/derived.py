@@ -10,8 +10,8 @@ from jaxseason._model.model import Model, require_model
 def by_type(model: Model, into: str | Sequence[str]) -> Model:
     """The model in which only the infections into these compartments are new.
 
-    Its R0 is the type reproduction number (Roberts & Heesterbeek 2003): the factor by which those infections
-    alone must be divided to hold the disease at its threshold. There is none if the other routes sustain it.
+    Its R0 is the type reproduction number: the factor by which those infections alone must be divided to
+    hold the disease at its threshold. There is none if the other routes sustain it.
 
     Args:
         model: The model.

@@ -74,13 +74,13 @@ def test_the_closed_forms_of_constant_models():
     survives = 0.125 / 0.1251
     from_i = 1 - 0.1001 / (0.2 * survives)
     np.testing.assert_allclose(found.to_dataarray(), [[survives * from_i] * 2, [from_i] * 2], rtol=1e-6)
-    # A host infects 6 vectors, of which half become infectious and then infect 1.2 hosts (Bartlett 1964).
+    # A host infects 6 vectors, of which half become infectious and then infect 1.2 hosts.
     found = js.outbreak_probability(TWO_ROUTES, 0, dict(c=0.0, seasons=0.0))
     assert found.Ih.item() == pytest.approx((3.6 - 1) / (3.6 + 1.2), rel=1e-6)
 
 
-def kendall(r0, t):
-    """The closed form for one compartment (Kendall 1948), with its integral over all years summed."""
+def closed_form(r0, t):
+    """For one compartment, with its integral over all years summed."""
 
     def growth(s):
         wave = 365 / (2 * np.pi) * (np.sin(2 * np.pi * s / 365) - np.sin(2 * np.pi * t / 365))
@@ -93,7 +93,7 @@ def kendall(r0, t):
 @pytest.mark.parametrize("r0", [1 + 1e-9, 1 + 1e-6, 1 + 1e-4, 1.01, 8.0])
 def test_it_is_right_however_close_r0_is_to_1(r0):
     found = js.outbreak_probability(MASS_ACTION, DAYS, dict(beta=1e-4 * r0))
-    np.testing.assert_allclose(found.I, [kendall(r0, t) for t in DAYS], rtol=max(1e-6, 1e-12 / (r0 - 1)))
+    np.testing.assert_allclose(found.I, [closed_form(r0, t) for t in DAYS], rtol=max(1e-6, 1e-12 / (r0 - 1)))
 
 
 @pytest.mark.parametrize("r0", [0.0, 0.5, 1 - 1e-9, 1.0])

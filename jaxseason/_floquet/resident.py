@@ -57,11 +57,11 @@ def settled_explicitly(request: Request, problem: Problem) -> Problem:
     def follow(batch: Batch, wanted: Mask, mesh: EvenMesh, y: Vector) -> _Path:
         return _followed(lambda ground, y, _: explicit.period_map(*ground, y), (batch, mesh), y, wanted)
 
-    def fate(level: Index) -> _Fate:
+    def fate(level: Index, wanted: Mask) -> _Fate:
         mesh = passes.first_mesh(problem).at_level(level)
         read = linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)
-        path = once_for_equals(follow, batch, read, able, mesh, problem.start)
-        path = path._replace(status=xp.where(able, path.status, Status.NOT_FINITE))
+        path = once_for_equals(follow, batch, read, able & wanted, mesh, problem.start)
+        path = path._replace(status=xp.where(able & wanted, path.status, Status.NOT_FINITE))
         orbit = periodic_orbit(explicit, problem, mesh, path.y, request.rtol, path.status == Status.OK)
         return _fate(request, problem, path, orbit)
 
@@ -75,13 +75,13 @@ def settled_implicitly(request: Request, problem: Problem) -> Problem:
     if not request.question.resident or not linearised.is_seasonal(problem.batch):
         return _at_rest(request, problem)
 
-    def fate(level: Index) -> _Fate:
+    def fate(level: Index, wanted: Mask) -> _Fate:
         def one_period(problem: Problem, y: Vector, going: Mask) -> PeriodMap:
             mesh, whole = adaptive.orbit_mesh(problem, y, level, going)
             there = implicit.period_map(problem.batch, mesh, y)
             return there._replace(negative=there.negative | ~whole)
 
-        path = _followed(one_period, problem, problem.start, problem.status == Status.NOT_DONE)
+        path = _followed(one_period, problem, problem.start, wanted & (problem.status == Status.NOT_DONE))
         calm = path.status == Status.OK
         mesh = adaptive.orbit_mesh(problem, path.y, level, calm)[0]
         return _fate(
@@ -114,15 +114,16 @@ def _fate(request: Request, problem: Problem, path: _Path, orbit: Orbit) -> _Fat
     return _Fate(xp.where(calm, path.y, problem.start), xp.where(found, orbit.y, xp.nan), status)
 
 
-def _on_two_meshes(problem: Problem, fate: Callable[[Index], _Fate]) -> _Fate:
+def _on_two_meshes(problem: Problem, fate: Callable[[Index, Mask], _Fate]) -> _Fate:
     """If they lead to different orbits, the first waves are chaotic, and no orbit is the start's own."""
     xp = problem.batch.xp
 
     def finer(turn: Index, last: _Fate) -> _Fate:
-        found = fate(_LEVEL + turn)
+        restless = last.status == Status.NO_ORBIT
+        found = fate(_LEVEL + turn, ~restless)
         apart = distance(found.orbit - last.orbit, found.orbit, last.orbit) > _SAME_ORBIT
-        torn = (found.status == Status.OK) & (apart | (last.status == Status.NO_ORBIT))
-        return found._replace(status=lanes.first_of([(torn, Status.NO_ORBIT)], found.status))
+        torn = apart & (found.status == Status.OK)
+        return found._replace(status=lanes.first_of([(restless | torn, Status.NO_ORBIT)], found.status))
 
     return repeat(2, finer, _Fate(problem.start, problem.start + xp.nan, xp.zeros(problem.batch.lanes, int)))
 

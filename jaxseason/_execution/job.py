@@ -11,8 +11,10 @@ import numpy as np
 from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.engine import LARGEST_TILE, Engine, Tick
 from jaxseason._execution.widths import block_widths
-from jaxseason._floquet.request import Quantity
+from jaxseason._floquet.request import Quantity, Result
+from jaxseason._floquet.shapes import host
 from jaxseason._model.model import Model
+from jaxseason._model.status import Status
 from jaxseason._tracing.system import bind
 
 Columns = dict[str, np.ndarray]
@@ -35,13 +37,15 @@ class Job:
     block: int | None
     growth_rate: bool
     solver: diffrax.AbstractSolver | None
+    outbreak: str | None = None  # the infected entry that holds the first case
 
     def engine(self, quantity: Quantity = Quantity.R0) -> Engine:
         with jax.enable_x64(self.precision == "float64"):
             system, inputs = bind(self.model, self.params)
         gradients = self.gradients if quantity is Quantity.R0 else ()
-        solver = None if quantity is Quantity.AVERAGED else self.solver
-        return Engine(system, inputs, quantity, self.rtol, gradients, self.device, self.block, solver)
+        solver = None if quantity in (Quantity.AVERAGED, Quantity.OUTBREAK) else self.solver
+        options = gradients, self.device, self.block, solver
+        return Engine(system, inputs, quantity, self.rtol, *options, question=self.model._question)
 
     def appetite(self) -> int:
         """The fewest points that keep this process's cores or devices busy."""
@@ -59,9 +63,13 @@ class Job:
             r0_averaged=(self.averaged, Quantity.AVERAGED), growth_rate=(self.growth_rate, Quantity.GROWTH)
         )
         others = {name: self.engine(quantity) for name, (asked, quantity) in wanted.items() if asked}
+        outbreak = None if self.outbreak is None else self.engine(Quantity.OUTBREAK)
 
         def run(swept: dict[str, Any], shape: Shape, tick: Tick) -> Columns:
-            result: Any = engine.run(swept, shape, tick)
+            result: Any = engine.run(swept, shape, tick if outbreak is None else lambda _: None)
+            chances: Columns = {}
+            if outbreak is not None:
+                result, chances = self._with_chances(result, outbreak, outbreak.run(swept, shape, tick))
             columns = dict(
                 r0=result.value,
                 error=result.error,
@@ -73,11 +81,24 @@ class Job:
                 with np.errstate(all="ignore"):
                     relative = [g * x / result.value for g, x in zip(result.gradient, values, strict=True)]
                 columns |= dict(gradient=_along_wrt(result.gradient), elasticity=_along_wrt(relative))
-            return columns | {
-                name: np.asarray(other.run(swept, shape).value) for name, other in others.items()
-            }
+            return (
+                columns
+                | chances
+                | {name: np.asarray(other.run(swept, shape).value) for name, other in others.items()}
+            )
 
         return run
+
+    def _with_chances(self, result: Result, engine: Engine, found: Result) -> tuple[Result, Columns]:
+        """A point has one status, so it fails as a whole if either R0 or the chance does."""
+        status = host.where(result.status == Status.OK, found.status, result.status)
+        value, error, gradient, chances = jax.tree.map(
+            lambda x: np.where(status == Status.OK, x, np.nan),
+            (result.value, result.error, result.gradient, found.chances),
+        )
+        mean, peak = chances[:, engine.system.labels(engine.system.infected).index(str(self.outbreak))]
+        result = result._replace(value=value, error=error, status=status, gradient=gradient)
+        return result, dict(outbreak_mean=mean, outbreak_max=peak)
 
 
 class Local:

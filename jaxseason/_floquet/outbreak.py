@@ -6,7 +6,7 @@ Newton's method lands above its largest fixed point, and further steps descend t
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxseason._floquet import (
@@ -23,10 +23,10 @@ from jaxseason._floquet import (
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.branching import Lap
 from jaxseason._floquet.loops import Shared, iterate, put, take
-from jaxseason._floquet.mesh import MOST_STEPS, Mesh, even_mesh
+from jaxseason._floquet.mesh import GAIN, MOST_STEPS, Mesh, even_mesh
 from jaxseason._floquet.orbit import Orbit, distance, periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem, pose
-from jaxseason._floquet.refinement import GAIN, MOST_FAILURES, MOST_LEVELS
+from jaxseason._floquet.refinement import MOST_FAILURES, MOST_LEVELS
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
 from jaxseason._floquet.shapes import Index, Integers, Mask, Reals, StageVectors, Vector, host
 from jaxseason._floquet.solve import solve
@@ -65,9 +65,7 @@ class _Newton(NamedTuple):
     move: Reals
 
 
-def solve_outbreak(
-    request: Request, batch: Batch, shape: Sequence[int], report: Callable[[str, int], None]
-) -> Result:
+def solve_outbreak(request: Request, batch: Batch, shape: Sequence[int], report: scattered.Report) -> Result:
     """NumPy results, whose value is R0. The arguments are those of `solve`."""
     threshold = _sharp_r0(dataclasses.replace(request, quantity=Quantity.R0), batch, shape)
     with host.errstate(all="ignore"):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxseason._execution.engine import Engine
 from jaxseason._floquet.linearised import parted
 from jaxseason._floquet.request import Quantity
-from jaxseason._model.errors import ModelError, require_no_clash
+from jaxseason._model.errors import ModelError, require_known, require_no_clash
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
@@ -16,7 +16,8 @@ from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
 from jaxseason._sweep.r0 import r0
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.clocks import require_no_clock
+from jaxseason._tracing.system import System, bind
 
 _MOST_TIMES = 10_000
 _ROOM = (512, _MOST_TIMES)  # for times. A kernel is compiled for each
@@ -53,12 +54,13 @@ def outbreak_probability(
     Raises:
         ModelError: If the model has no R0, or has a flow that makes individuals out of nothing.
     """
-    require_branching(model)
+    _require_branching(model)
     if is_traced(params):
         raise ModelError("outbreak_probability cannot run under jit or grad. Use plain Python, or js.sweep.")
     moments = _checked_times(times)
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
+        require_no_clock(system, inputs)
         require_no_clash(system.infected, ["time"], "compartment")
         rtol, period = reachable_rtol(model, rtol, ""), float(system.period(inputs))
         warn_of_rounded_constants(model, params, system, inputs, rtol)
@@ -89,7 +91,15 @@ def outbreak_probability(
     )
 
 
-def require_branching(model: Model) -> None:
+def require_first_case(model: Model, system: System, entry: str, precision: str) -> None:
+    """Check a sweep's `outbreak`."""
+    _require_branching(model)
+    require_known("compartment of a first case", [entry], system.labels(system.infected))
+    if precision != "float64":
+        raise ModelError("The chance of an outbreak is computed in float64 only. Leave out float32.")
+
+
+def _require_branching(model: Model) -> None:
     """Refuse a model whose F and V are not the births and the moves of a branching process."""
     require_model(model)
     if model._question.types:

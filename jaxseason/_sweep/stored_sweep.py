@@ -14,6 +14,7 @@ from jaxseason._execution.engine import Tick
 from jaxseason._execution.job import Job
 from jaxseason._execution.store import Store, claimed
 from jaxseason._model.errors import ModelError
+from jaxseason._model.question import PLAIN
 from jaxseason._results.store_reading import open_store
 from jaxseason._sweep.points import Points
 from jaxseason._version import FORMAT_VERSION
@@ -48,12 +49,14 @@ def _identity(job: Job, points: Points) -> dict[str, str]:
     coords = {name: (coord.dims, coord.values) for name, coord in points.coords.items()}
     # Only where they are set, so that a store without them keeps its identity.
     extras = ["growth_rate"] * job.growth_rate + [repr(job.solver)] * (job.solver is not None)
+    extras += [f"outbreak from {job.outbreak}"] * (job.outbreak is not None)
+    question = [repr(job.model._question)] * (job.model._question != PLAIN)
     return {
         "another format version": str(FORMAT_VERSION),
         "another precision": job.precision,
         "another rtol": repr(job.rtol),
         "another model (its equations or data, or the version of JAX)": _digest(
-            engine.system.fingerprint, engine.inputs.captured, engine.inputs.given
+            engine.system.fingerprint, engine.inputs.captured, engine.inputs.given, *question
         ),
         "another grid": _digest(list(points.sizes.items()), swept, coords),
         "other parameters": _digest(fixed),

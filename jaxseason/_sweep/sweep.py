@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import diffrax
@@ -26,6 +26,7 @@ from jaxseason._sweep.cautions import (
     warn_of_closed_population,
     warn_of_rounded_constants,
 )
+from jaxseason._sweep.outbreak import require_first_case
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
 from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind, entry_labels
@@ -39,13 +40,15 @@ _METHOD = (
     "hard points; error from three successive meshes, or on a grid from the departure from such neighbours"
 )
 _ATTRS: dict[str, dict[str, Any]] = dict(
-    r0=dict(long_name="basic reproduction number"),
+    r0={},
     error=dict(long_name="estimated relative error of r0"),
     status=STATUS_ATTRS,
     gradient=dict(long_name="derivative of r0"),
     elasticity=dict(long_name="elasticity of r0"),
     r0_averaged=dict(long_name="reproduction number of the averaged system"),
     growth_rate=dict(long_name="growth rate"),
+    outbreak_mean=dict(long_name="mean chance of an outbreak"),
+    outbreak_max=dict(long_name="largest chance of an outbreak"),
 )
 
 
@@ -66,6 +69,7 @@ def sweep(
     client: Any = None,
     growth_rate: bool = False,
     solver: diffrax.AbstractSolver | None = None,
+    outbreak: str | None = None,
 ) -> xr.Dataset:
     """R0 at every point of a grid. A point that fails gets a status, and spoils no other.
 
@@ -85,6 +89,8 @@ def sweep(
         client: A Dask client, or a scheduler's address, to compute on a cluster.
         growth_rate: Whether to add `growth_rate`.
         solver: A diffrax solver to integrate with, as for `js.r0`.
+        outbreak: An infected compartment, or an entry of one such as "I[2]". Adds `outbreak_mean` and
+            `outbreak_max`: the mean and the largest `js.outbreak_probability` of a first case there.
 
     Returns:
         `r0`, its relative `error`, and `status`, which is 0 where all is well; elsewhere `r0` is NaN.
@@ -93,9 +99,8 @@ def sweep(
     if is_traced():
         raise ModelError("sweep cannot run under jit. Call it from plain Python, or use jax.vmap of js.r0.")
     require_model(model)
-    points = points_of(
-        model, grid, [*(name for name in _ATTRS if name != "growth_rate" or growth_rate), "wrt"]
-    )
+    asked = dict(growth_rate=growth_rate, outbreak_mean=outbreak, outbreak_max=outbreak)
+    points = points_of(model, grid, [*(name for name in _ATTRS if asked.get(name, True)), "wrt"])
     require_solver(solver)
     _check_options(precision, block)
     values = overridden(model, params) | points.first()
@@ -104,8 +109,12 @@ def sweep(
         system, inputs = bind(model, values)
         require_no_clock(system, inputs, points.columns)
         warn_of_rounded_constants(model, values, system, inputs, rtol)
+    if outbreak is not None:
+        require_first_case(model, system, outbreak, precision)
     names = _gradient_names(gradients, inputs.params)
-    job = Job(model, values, names, averaged, rtol, precision, device, block, bool(growth_rate), solver)
+    job = Job(
+        model, values, names, averaged, rtol, precision, device, block, bool(growth_rate), solver, outbreak
+    )
     wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
     with _place(job, client) as place:
         method = (
@@ -145,12 +154,19 @@ def _template(job: Job, points: Points, wrt: list[str], attrs: dict[str, Any]) -
         raise ModelError(f"The grid has {points.count:,} points, which no machine can hold. Use fewer.")
     names = ["r0", "error", "status"] + ["gradient", "elasticity"] * bool(wrt)
     names += ["r0_averaged"] * job.averaged + ["growth_rate"] * job.growth_rate
+    names += ["outbreak_mean", "outbreak_max"] * (job.outbreak is not None)
+    own: dict[str, Mapping[str, str | None]] = dict(
+        r0=dict(long_name=job.model._question.number),
+        growth_rate=dict(units=f"1/{job.model.time_unit}"),
+        outbreak_mean=dict(first_case=job.outbreak),
+        outbreak_max=dict(first_case=job.outbreak),
+    )
 
     def variable(name: str) -> xr.Variable:
         sizes = points.sizes | (dict(wrt=len(wrt)) if name in ("gradient", "elasticity") else {})
         blank = np.int8(Status.NOT_DONE) if name == "status" else np.array(np.nan, job.precision)
-        units = dict(units=f"1/{job.model.time_unit}") if name == "growth_rate" else {}
-        return xr.Variable(tuple(sizes), np.broadcast_to(blank, tuple(sizes.values())), _ATTRS[name] | units)
+        about = {**_ATTRS[name], **own.get(name, {})}
+        return xr.Variable(tuple(sizes), np.broadcast_to(blank, tuple(sizes.values())), about)
 
     coords = points.coords | (dict(wrt=xr.Variable("wrt", wrt)) if wrt else {})
     return xr.Dataset({name: variable(name) for name in names}, coords, attrs)

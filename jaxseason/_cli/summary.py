@@ -28,9 +28,9 @@ def summary(result: Any, noun: str = "point") -> str:
 def _tally(result: Any) -> tuple[dict[Status, int], float, float]:
     import numpy as np
 
-    counts, low, high = np.zeros(len(Status), int), np.inf, -np.inf
+    counts, low, high = np.zeros(max(Status) + 1, int), np.inf, -np.inf
     for part in _parts(result[[name for name in ("status", "r0") if name in result]]):
-        counts += np.bincount(part["status"].values.ravel().astype(int), minlength=len(Status))
+        counts += np.bincount(part["status"].values.ravel().astype(int), minlength=len(counts))
         if "r0" in part:
             r0 = part["r0"].values.ravel()
             low, high = np.fmin.reduce(r0, initial=low), np.fmax.reduce(r0, initial=high)

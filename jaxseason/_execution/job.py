@@ -81,11 +81,8 @@ class Job:
                 with np.errstate(all="ignore"):
                     relative = [g * x / result.value for g, x in zip(result.gradient, values, strict=True)]
                 columns |= dict(gradient=_along_wrt(result.gradient), elasticity=_along_wrt(relative))
-            return (
-                columns
-                | chances
-                | {name: np.asarray(other.run(swept, shape).value) for name, other in others.items()}
-            )
+            columns |= {name: np.asarray(other.run(swept, shape).value) for name, other in others.items()}
+            return columns | chances
 
         return run
 

@@ -80,7 +80,7 @@ def explicit_lap(batch: Batch, mesh: Mesh, y: Vector, p: Vector, times: Shared[V
         change, opening = found["change"][1], 2 * (found["stages"][1][1] - lap.chance)
         closing = step.length * _Flows.at(batch, step.time(0.0), first).slope(p)
         cubic = opening, 3 * change - 2 * opening - closing, opening + closing - 2 * change
-        return _tallied(lap, backward, cubic, times.value)._replace(chance=p, matrix=matrix)
+        return _advanced(lap, backward, cubic, times.value, p)._replace(matrix=matrix)
 
     return _backward(batch, mesh, y, p, times.value, explicit.follow, back)
 
@@ -128,10 +128,10 @@ def _radau_step(flows: Callable[[Reals], _Flows], step: Step, lap: Lap, times: V
     jacobians = jax.vmap(lambda s, p: flows(s).jacobian(p))(nodes, lap.chance + found["moves"])
     matrix = radau.linear_stages(jacobians, step.length, lap.matrix)[-1]
     sizes = jnp.maximum(abs(p), abs(lap.chance))
-    floor = 1e-12 * lanes.largest(sizes) + jnp.finfo(p.dtype).tiny ** 0.95
+    floor = 1e-12 * lanes.largest(sizes) + 1e-12 * lanes.least_size()
     # The method damps fast growth, which the estimate misses in a chance under the floor.
     surge = 1e-3 * lanes.largest(step.length * lanes.diagonal(jacobians[1]) * (sizes < floor)) ** 4
-    further = _tallied(lap, step, radau.coefficients(found["moves"]), times)._replace(chance=p, matrix=matrix)
+    further = _advanced(lap, step, radau.coefficients(found["moves"]), times, p)._replace(matrix=matrix)
     return further, jnp.maximum(lanes.largest(abs(error) / (sizes + floor)), surge)
 
 
@@ -139,7 +139,7 @@ def _reversed(step: Step) -> Step:
     return step._replace(start=-(step.start + step.length), opening=-step.closing, closing=-step.opening)
 
 
-def _tallied(lap: Lap, step: Step, cubic: tuple[Vector, ...], times: Vector) -> Lap:
+def _advanced(lap: Lap, step: Step, cubic: tuple[Vector, ...], times: Vector, end: Vector) -> Lap:
     """With a reversed step added, on which the chance moves by a θ + b θ² + c θ³ as θ goes from 0 to 1."""
     a, b, c = cubic
 
@@ -149,9 +149,12 @@ def _tallied(lap: Lap, step: Step, cubic: tuple[Vector, ...], times: Vector) -> 
 
     crest = chance(a / (jnp.sqrt(b**2 - 3 * a * c) - b))
     shares = ((-times - step.start) / step.length)[:, None]
+    size = lanes.largest(abs(end))
     return lap._replace(
+        # What grows back from an underflow is too large.
+        chance=jnp.where((size > 0) & (size < lanes.least_size()), jnp.nan, end),
         integral=lap.integral + step.length * (lap.chance + a / 2 + b / 3 + c / 4),
-        peak=jnp.maximum(lap.peak, jnp.maximum(crest, lap.chance + a + b + c)),
+        peak=jnp.maximum(lap.peak, jnp.maximum(crest, end)),
         # A time that lies further back is written again by a later step.
         samples=jnp.where((shares >= 0) & (step.length > 0), chance(shares), lap.samples),
     )
@@ -175,10 +178,7 @@ def _backward(
     def step_back(first: Index, last: Index, ys: StageVectors, j: Index, lap: Lap) -> Lap:
         step, k = mesh.step(first + last - j), last - j
         creates = (step.length > 0) & _Flows.at(batch, step.time(0.0), ys[k]).creates()
-        # Near the least float, steps no longer shrink the chance. What grows back from there is too large.
-        size = lanes.largest(lap.chance)
-        chance = jnp.where((size > 0) & (size < jnp.finfo(p.dtype).tiny ** 0.9), jnp.nan, lap.chance)
-        return back(step, ys[k], ys[k + 1], lap._replace(chance=chance, creates=lap.creates | creates))
+        return back(step, ys[k], ys[k + 1], lap._replace(creates=lap.creates | creates))
 
     def one_stretch(turn: Index, state: tuple[StageVectors, Lap]) -> tuple[StageVectors, Lap]:
         # Out to the last stretch, which sets the checkpoints, and then back.

@@ -31,6 +31,11 @@ def epsilon() -> float:
     return _DOUBLE if in_float64() else _SINGLE
 
 
+def least_size() -> float:
+    """Not far below this, the steps of an integration no longer shrink a number."""
+    return float(np.finfo(np.float64 if in_float64() else np.float32).tiny) ** 0.9
+
+
 def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 

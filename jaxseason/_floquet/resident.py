@@ -144,9 +144,8 @@ def _followed(
             there = one_period(ground, last.y, going & ~last.broken)
             linear = distance(there.change - last.expected, last.y, there.end) <= _NEARLY_LINEAR
             broken = last.broken | there.negative | ~lanes.everywhere(xp.isfinite(there.end))
-            return _Periods(
-                there.end, lanes.apply(there.matrix, there.change), linear * (last.calm + 1), broken
-            )
+            y = xp.where(there.end < lanes.least_size(), 0.0, there.end)
+            return _Periods(y, lanes.apply(there.matrix, there.change), linear * (last.calm + 1), broken)
 
         end = repeat(_PERIODS_AT_ONCE, onward, _Periods(path.y, path.y + xp.nan, 0 * path.status, ~going))
         outcomes = [(end.broken, Status.NOT_FINITE), (end.calm >= _CALM_PERIODS, Status.OK)]

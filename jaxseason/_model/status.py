@@ -106,7 +106,8 @@ _MESSAGES = {
         "an infected compartment has no way out."
     ),
     Status.NO_RESIDENT: (
-        "The resident strain cannot persist, so there is nothing to invade. Choose parameters at which its "
-        "own R0 is above 1, and start it above 0 in `state`. Or use the R0 of the whole model."
+        "The resident strain cannot persist from the initial state, so there is nothing to invade. Choose "
+        "parameters at which its own R0 is above 1, and a `state` near its endemic level. Or use the R0 of "
+        "the whole model."
     ),
 }

@@ -9,10 +9,13 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axis import Axis
 
-from jaxseason.plot._figure import R0, label, literal
+from jaxseason._model.status import Status
+from jaxseason.plot._figure import chance_label, label, label_in, literal, r0_name, spaced
 
-AVERAGED = f"averaged {R0}"
-NO_RESULT = "no result"
+_ANSWERS = {  # the statuses that answer the question in words
+    Status.OTHER_ROUTES_SUSTAIN: "the other routes alone sustain it",
+    Status.NO_RESIDENT: "the resident cannot persist",
+}
 _CENTRES = dict(r0=1.0, r0_averaged=1.0, gradient=0.0, elasticity=0.0, growth_rate=0.0)
 
 
@@ -41,13 +44,34 @@ class View:
         return _CENTRES.get(self.name)
 
     @property
+    def r0(self) -> str:
+        return r0_name(self.result)
+
+    @property
+    def r0_averaged(self) -> str:
+        return f"averaged {self.r0}"
+
+    @property
+    def no_result(self) -> str:
+        """What a legend calls the points without a value."""
+        is_named = "number" in self.result.attrs and "status" in self.result
+        causes = set(np.unique(self.result["status"]).tolist()) - {Status.OK} if is_named else set()
+        return _ANSWERS.get(causes.pop(), "no result") if len(causes) == 1 else "no result"
+
+    @property
     def label(self) -> str:
         if self.name == "elasticity" and "wrt" in self.result.dims:
-            return f"elasticity of {R0}"
+            return f"elasticity of {self.r0}"
         if self.name in ("gradient", "elasticity") and "wrt" in self.result.coords:
             wrt = literal(self.result["wrt"].item())
-            return f"d{R0} / d {wrt}" if self.name == "gradient" else f"elasticity of {R0} to {wrt}"
-        return AVERAGED if self.name == "r0_averaged" else label(self.result[self.name], 45)
+            return (
+                f"d{spaced(self.r0)} / d {wrt}"
+                if self.name == "gradient"
+                else f"elasticity of {self.r0} to {wrt}"
+            )
+        if "first_case" in (attrs := self.result[self.name].attrs):
+            return chance_label(attrs)
+        return self.r0_averaged if self.name == "r0_averaged" else label_in(self.result, self.name, 45)
 
     @property
     def title(self) -> str:

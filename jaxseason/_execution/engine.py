@@ -122,9 +122,8 @@ class Engine:
         return result
 
 
-def single_point(system: System, inputs: Inputs) -> Batch:
-    """On the default device, in float64."""
-    return batch_of(system, inputs, (), 1, Blocks(local_devices(None)[0], 1, 1))
+def single_point(system: System, inputs: Inputs, device: str | None = None) -> Batch:
+    return batch_of(system, inputs, (), 1, Blocks(local_devices(device)[0], 1, 1))
 
 
 def _tiles(shape: tuple[int, ...], threads: int) -> Iterator[np.ndarray]:

@@ -56,7 +56,7 @@ class Job:
     def runner(self) -> Runner:
         """A function from swept values, their shape and a tick to the result's variables, points first.
 
-        The extra column `closed` marks the points whose orbit depends on the initial state.
+        The extra columns `closed` and `remarks` are those of `Result`.
         """
         engine = self.engine()
         wanted = dict(
@@ -75,6 +75,7 @@ class Job:
                 error=result.error,
                 status=result.status.astype(np.int8),
                 closed=result.closed,
+                remarks=result.remarks,
             )
             if self.gradients:
                 values = [swept.get(name, engine.inputs.params[name][..., None]) for name in self.gradients]

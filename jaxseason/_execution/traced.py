@@ -7,6 +7,7 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -15,10 +16,11 @@ from jaxseason._execution.executor import Inline
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet.batch import Batch, Code
 from jaxseason._floquet.loops import Shared, take
+from jaxseason._floquet.lost_gradients import lost_gradients
 from jaxseason._floquet.request import Request, Result, blank_result
-from jaxseason._floquet.shapes import Index, Mask, Reals, Slopes
+from jaxseason._floquet.shapes import Index, Mask, Reals, Slopes, host
 from jaxseason._floquet.solve import traced_first_pass, traced_second_pass
-from jaxseason._model.errors import ModelError
+from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
 from jaxseason._tracing.system import Inputs, System
@@ -85,6 +87,13 @@ def _solve(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
         question=request.question,
     )
     result = engine.run_leaves(inputs, call.swept, request.wrt, call.lanes)
+    paths = [path for path, _ in jax.tree.flatten_with_path(inputs)[0]]
+    names = [
+        str(paths[k][1].key) if paths[k][0].name != "captured" else "a captured value" for k in request.wrt
+    ]
+    slopes = np.array([x.reshape(-1, call.lanes).sum(0) for x in result.gradient]).reshape(-1, call.lanes)
+    for message in lost_gradients(names, slopes, host.asarray(result.value), host.asarray(result.remarks)):
+        warn(message)
     return jax.tree.map(jnp.asarray, (result.value, result.gradient))
 
 

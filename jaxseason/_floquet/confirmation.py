@@ -110,7 +110,13 @@ def confirm(
         slopes, ok = where_needed(ok, lambda context, _: _gradient(request, *context), context, (slopes, ok))
     status = host.where(ok, Status.OK, Status.NOT_DONE)
     result = Result(
-        host.exp(u + exact.tail), error, status, mesh.lane_steps + 0 * status, orbit.closed, slopes
+        host.exp(u + exact.tail),
+        error,
+        status,
+        mesh.lane_steps + 0 * status,
+        orbit.closed,
+        slopes,
+        0 * status,
     )
     better = exact._replace(
         u=u, y=orbit.y + y_move, log_right=host.log(shares(lap.x * host.exp(-log_radius) + inoculum()))

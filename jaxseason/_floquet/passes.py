@@ -8,7 +8,7 @@ from jaxseason._floquet.loops import choose, unshared
 from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.refinement import Plan, Progress, refine
-from jaxseason._floquet.request import Quantity, Request, Result, blank_result
+from jaxseason._floquet.request import Quantity, Remark, Request, Result, blank_result
 from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Vector
 from jaxseason._model.status import Status
 
@@ -94,7 +94,10 @@ def second_pass(request: Request, problem: Problem) -> Result:
     # The gradient needs the flows between strains.
     together = lanes.everywhere(cast(Matrix, progress.reach) > 0)
     slopes = tuple(xp.where(together, x, xp.nan) for x in progress.gradient.slopes)
-    return finished(progress.result._replace(gradient=slopes))
+    result = progress.result
+    return finished(
+        result._replace(gradient=slopes, remarks=result.remarks | ~together * int(Remark.STRAINS_APART))
+    )
 
 
 def finished(result: Result) -> Result:

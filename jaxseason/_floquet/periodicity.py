@@ -51,14 +51,15 @@ def aperiodic(
     ).refused
 
 
-def later_change(point: Batch, period: float, rtol: float) -> float | None:
+def later_change(point: Batch, rtol: float) -> float | None:
     """The first time after its first period at which one point's field departs from that period."""
 
     def departures(times: Array, periods: list[float]) -> Array:
         batch, periods = take(point, host.zeros(len(periods), int)), host.array(periods, float)
         return _excess(batch, Shared(times[:, None]), periods, Shared(rtol)) > 0
 
-    times = sample_times(host.float64(period))
+    period = host.float64(point.system.period(point.code.inputs(point.first.value)))
+    times = sample_times(period)
     differing = departures(times, _LATER_PERIODS).any(0)
     if not differing.any():
         return None
@@ -68,7 +69,7 @@ def later_change(point: Batch, period: float, rtol: float) -> float | None:
         low, high = (low, middle) if departures(times, [middle]).any() else (middle, high)
     closer = times[departures(times, [high]).argmax()] - (period - times) / SAMPLES
     closer[-1] += (period - times[-1]) / SAMPLES
-    return high * period + float(closer[departures(closer, [high]).argmax()])
+    return float(high * period + closer[departures(closer, [high]).argmax()])
 
 
 def _differs(batch: Batch, edges: Edges | Shared[Edges], periods: Reals, rtol: float) -> Mask:
@@ -122,7 +123,7 @@ def _excess_at(batch: Batch, inputs: Inputs, times: Array, periods: Scalar, rtol
         return jnp.concatenate([x.ravel() for x in jax.tree.leaves(system.rates(t, y, inputs))])
 
     drift = allowed_drift(rtol)
-    values = jax.vmap(jax.vmap(flows))(times + ahead * jnp.stack([0.0, 1 - drift, 1 + drift])[:, None])
+    values = jax.vmap(jax.vmap(flows))(times + ahead * jnp.stack([0.0, 1 - drift, 1.0, 1 + drift])[:, None])
     finite = jnp.isfinite(values)
     high, low = (
         jnp.where(finite, values, -jnp.inf).max((0, 1)),
@@ -130,4 +131,5 @@ def _excess_at(batch: Batch, inputs: Inputs, times: Array, periods: Scalar, rtol
     )
     outside = jnp.maximum(values[0] - values[1:].max(0), values[1:].min(0) - values[0])
     allowed = jnp.maximum(3 * rtol, 1e3 * eps) * (high - low) + 100 * eps * jnp.maximum(high, -low)
+    allowed += abs(values[1] - 2 * values[2] + values[3])  # a peak may lie between them
     return jnp.where(outside > allowed, outside / (high - low), 0.0).max(1)

@@ -12,7 +12,7 @@ from jaxseason._floquet.method import Method
 from jaxseason._floquet.orbit import MOST_MOVES, Orbit, astray, periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.quantities import Estimate, Search, blank_estimate, estimate
-from jaxseason._floquet.request import Request, Result, blank_slopes
+from jaxseason._floquet.request import Remark, Request, Result, blank_slopes, extinction_bits
 from jaxseason._floquet.shapes import Index, Integers, Mask, Matrix, Reals, Vector
 from jaxseason._floquet.spectrum import Along, blank_spectrum, on_finer_mesh, rise
 from jaxseason._model.status import Status
@@ -49,7 +49,11 @@ class Progress(NamedTuple):
     def result(self) -> Result:
         xp, ok = namespace(self.error), self.status == Status.OK
         value, error = xp.where(ok, self.estimate.value + self.tail, xp.nan), xp.where(ok, self.error, xp.nan)
-        return Result(value, error, self.status, self.steps, self.orbit.closed, self.gradient.slopes)
+        remarks = self.estimate.means.jumping * int(Remark.JUMPING)
+        extinct = (self.orbit.y == 0) & ~xp.isnan(self.orbit.margins[0])
+        for gone, bit in zip(extinct, extinction_bits(len(extinct)), strict=True):
+            remarks |= gone * bit
+        return Result(value, error, self.status, self.steps, self.orbit.closed, self.gradient.slopes, remarks)
 
 
 # From the progress, the orbit's start, the level and the wanted lanes: a mesh, and the lanes it serves.
@@ -178,7 +182,7 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
         [
             (error <= xp.where(last.error <= rtol, rtol, rtol / plan.margin), Status.OK),
             (stalls + (stalls > 0) * failures >= _MOST_STALLS, Status.TOLERANCE_NOT_MET),
-            (failures >= MOST_FAILURES, found.status),
+            ((failures >= MOST_FAILURES) | (found.status == Status.HELD_AT_A_JUMP), found.status),
             (worked & (change < rounding) & (rounding > rtol), Status.TOLERANCE_NOT_MET),
         ],
         Status.NOT_DONE,

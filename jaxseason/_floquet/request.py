@@ -19,6 +19,19 @@ class Quantity(enum.Enum):
     OUTBREAK = enum.auto()
 
 
+class Remark(enum.IntFlag):
+    """What may call for a warning about a point."""
+
+    OPEN_ENDED = 1  # the field may change in a later period
+    JUMPING = 2  # the orbit crosses a level at which the field may jump
+    STRAINS_APART = 4
+    EXTINCT = 8  # this bit and the higher ones stand for the entries of the uninfected, in turn
+
+
+def extinction_bits(entries: int) -> list[int]:
+    return [int(Remark.EXTINCT) << (k % 26) for k in range(entries)]
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     quantity: Quantity
@@ -37,13 +50,16 @@ class Result(NamedTuple):
     steps: Integers  # of the last mesh
     closed: Mask  # the orbit depends on the initial state
     gradient: Slopes
+    remarks: Integers
     chances: StageVectors | None = None  # of an outbreak: their mean, their largest, and those at `times`
 
 
 def blank_result(batch: Batch, request: Request, status: Integers) -> Result:
     xp = batch.xp
     value, error = xp.full(batch.lanes, xp.nan), xp.full(batch.lanes, xp.nan)
-    result = Result(value, error, status + 0, 0 * status, status < Status.OK, blank_slopes(batch, request))
+    result = Result(
+        value, error, status + 0, 0 * status, status < Status.OK, blank_slopes(batch, request), 0 * status
+    )
     if request.quantity is not Quantity.OUTBREAK:
         return result
     shape = 2 + len(request.times), batch.system.size(batch.system.infected), batch.lanes

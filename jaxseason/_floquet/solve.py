@@ -9,7 +9,7 @@ from jaxseason._floquet import any_solver, neighbours, passes, resident, scatter
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.loops import take
 from jaxseason._floquet.problem import pose
-from jaxseason._floquet.request import Quantity, Request, Result
+from jaxseason._floquet.request import Quantity, Remark, Request, Result
 from jaxseason._floquet.shapes import Mask, host
 from jaxseason._model.status import Status
 
@@ -28,20 +28,21 @@ def solve(request: Request, batch: Batch, shape: Sequence[int], report: scattere
                 work.record(
                     type(request.solver).__name__, group, any_solver.solve(request, request.solver, part)
                 )
-            return _in_own_terms(request, work.result)
+            return _in_own_terms(work)
         if request.quantity is Quantity.R0 and batch.swept:
             neighbours.solve_grid(work, shape)
         else:
             scattered.first_pass(work, work.unfinished())
         scattered.second_pass(work)
-    return _in_own_terms(request, work.result)
+    return _in_own_terms(work)
 
 
-def _in_own_terms(request: Request, result: Result) -> Result:
-    """For a type, V holds the other routes of infection."""
+def _in_own_terms(work: scattered.Work) -> Result:
+    request, result = work.request, work.result
+    # For a type, V holds the other routes of infection.
     if request.question.types and request.quantity is Quantity.R0:
         host.putmask(result.status, result.status == Status.NO_WAY_OUT, Status.OTHER_ROUTES_SUSTAIN)
-    return result
+    return result._replace(remarks=result.remarks | work.problem.open_ended * int(Remark.OPEN_ENDED))
 
 
 def traced_first_pass(request: Request, batch: Batch) -> Result:

@@ -56,7 +56,7 @@ _MESSAGES = {
     ),
     Status.BAD_INDEX: (
         "An index is out of range, where JAX would use the nearest entry in silence. Python counts from 0, "
-        "so the months of a table of 12 are 0 to 11. Mend the index; `js.r0` names its line."
+        "so the months of a table of 12 are 0 to 11. Mend the index."
     ),
     Status.HELD_AT_A_JUMP: (
         "A compartment stays at a level at which the field jumps, so the equations have no solution. "

@@ -8,6 +8,7 @@ import xarray as xr
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
+from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.points import Grid
 from jaxseason._sweep.sweep import Progress, sweep
 
@@ -41,7 +42,7 @@ def elasticities(
     if "elasticity" not in result:
         raise ModelError("An elasticity needs a parameter that is a number. Name at least one in wrt.")
     if not result["status"].ndim:
-        _require_positive_r0(result)
+        _require_positive_r0(result, model, params)
     return ranked(result).assign_attrs(kind="elasticities")
 
 
@@ -50,9 +51,9 @@ def ranked(result: xr.Dataset) -> xr.Dataset:
     return result.isel(wrt=np.argsort(-size.values, kind="stable"))
 
 
-def _require_positive_r0(point: xr.Dataset) -> None:
+def _require_positive_r0(point: xr.Dataset, model: Model, params: Params | None) -> None:
     if status := Status(int(point["status"])):
-        raise ModelError(status.message)
+        raise ModelError(explanation(status, model, params))
     if point["r0"] == 0:
         raise ModelError(
             "R0 is 0 here, so it has no elasticities. Choose a point at which infection spreads."

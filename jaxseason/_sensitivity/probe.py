@@ -11,7 +11,8 @@ from jaxseason._execution.engine import Engine
 from jaxseason._floquet.request import Quantity
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
-from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
+from jaxseason._sweep.cautions import reachable_rtol, warn_of_rounded_constants
+from jaxseason._sweep.remarks import Remarker
 from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind
 
@@ -26,26 +27,18 @@ class Probe:
             system, inputs = bind(model, values)
             require_no_clock(system, inputs, first)
             warn_of_rounded_constants(model, values, system, inputs, self.rtol)
-        self._model, self._engine = (
-            model,
-            Engine(system, inputs, Quantity.R0, self.rtol, question=model._question),
-        )
-        self._saw_closed = False
+        self._engine = Engine(system, inputs, Quantity.R0, self.rtol, question=model._question)
+        # A search for a threshold may well pass through extinction.
+        self._remarker = Remarker(model, self._engine, {"extinct"})
 
     def __call__(self, points: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """R0 and its status, in the shape to which the parameters' values broadcast."""
         arrays = np.broadcast_arrays(*points.values())
         swept = {name: np.array(values, float).ravel() for name, values in zip(points, arrays, strict=True)}
         result = self._engine.run(swept, arrays[0].size)
-        self._check_closed(swept, result)
+        value, closed, remarks = map(np.asarray, (result.value, result.closed, result.remarks))
+        self._remarker.read(value, closed, remarks, lambda k: {name: x[k] for name, x in swept.items()})
         return np.reshape(result.value, arrays[0].shape), np.reshape(result.status, arrays[0].shape)
-
-    def _check_closed(self, swept: dict[str, np.ndarray], result: Any) -> None:
-        found = np.flatnonzero(result.closed & (result.value > 0))[:1]
-        if len(found) and not self._saw_closed:
-            self._saw_closed, point = True, {name: values[found] for name, values in swept.items()}
-            with jax.enable_x64(True):
-                warn_of_closed_population(self._model, self._engine, point, result.value[found[0]])
 
 
 def flags(status: np.ndarray) -> str:

@@ -13,20 +13,28 @@ from jaxseason._floquet.request import Quantity
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
 from jaxseason._sweep.disease_free import as_dataset, look
-from jaxseason._sweep.r0 import explanation, on_host
+from jaxseason._sweep.explanations import explanation
+from jaxseason._sweep.r0 import on_host
 from jaxseason._tracing.system import bind, entry_labels
 
 _RESIDENT = "the resident strain persists"
 # In the order in which the kernels test them, each with the statuses that say that it fails.
 _ASSUMPTIONS = {
-    "the inputs are usable": (Status.MISSING_INPUT, Status.BAD_SETUP, Status.TOO_MANY_JUMPS),
+    "the inputs are usable": (
+        Status.MISSING_INPUT,
+        Status.BAD_SETUP,
+        Status.TOO_MANY_JUMPS,
+        Status.BAD_INDEX,
+    ),
     "the field repeats with the period": (Status.NOT_PERIODIC,),
     "no infection is imported": (Status.IMPORTED_INFECTION,),
+    "a few infected spread as F and V say": (Status.NOT_LINEARISABLE,),
     "a disease-free orbit attracts, and the field is finite on it": (
         Status.NOT_FINITE,
         Status.NO_ORBIT,
         Status.UNSTABLE_ORBIT,
         Status.NEGATIVE_ORBIT,
+        Status.HELD_AT_A_JUMP,
     ),
     _RESIDENT: (Status.NO_RESIDENT,),
     "no new infection is negative (F ≥ 0)": (Status.NEGATIVE_INFECTION,),

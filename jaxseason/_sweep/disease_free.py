@@ -15,6 +15,7 @@ from jaxseason._model.status import Status
 from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.cautions import reachable_rtol
+from jaxseason._sweep.explanations import explanation
 from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind
 
@@ -33,7 +34,7 @@ def disease_free(model: Model, params: Params | None = None, *, rtol: float = 1e
     """
     found = look(model, params, rtol)
     if isinstance(found, Status):
-        raise ModelError(found.message)
+        raise ModelError(explanation(found, model, params))
     return as_dataset(model, params, rtol, found)
 
 

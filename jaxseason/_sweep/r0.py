@@ -16,9 +16,10 @@ from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import (
     reachable_rtol,
     require_solver,
-    warn_of_closed_population,
     warn_of_rounded_constants,
 )
+from jaxseason._sweep.explanations import explanation
+from jaxseason._sweep.remarks import Remarker
 from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind
 
@@ -29,7 +30,6 @@ _UNSTABLE_AVERAGE = (
     "The averaged system has no R0: its infected have no way out, or grow without new infections, so the "
     "mean of V is not stable. Use js.r0, which judges the seasonal system itself."
 )
-_LONGEST_CYCLE = 6  # in periods, of those that are looked for
 
 
 def r0(model: Model, params: Params | None = None, *, rtol: float = 1e-6, solver: Solver = None) -> Any:
@@ -77,8 +77,8 @@ def on_host(
         warn_of_rounded_constants(model, params, system, inputs, engine.rtol)
         result = engine.run({}, 1)
         status = Status(int(result.status[0]))
-        if status is Status.OK and result.closed[0]:
-            warn_of_closed_population(model, engine, {}, float(result.value[0]))
+        value, closed, remarks = map(np.asarray, (result.value, result.closed, result.remarks))
+        Remarker(model, engine).read(value, closed, remarks, lambda _: {})
     return status, np.float64(result.value[0])
 
 
@@ -100,38 +100,3 @@ def _at_point(
     if status is not Status.OK:
         raise ModelError(explanation(status, model, params))
     return value
-
-
-def explanation(status: Status, model: Model, params: Params | None) -> str:
-    """The status's message, with what can be added for one point."""
-    with jax.enable_x64(True):
-        system, inputs = bind(model, params)
-        if status is Status.MISSING_INPUT:
-            given = inputs.params.items()
-            missing = [name for name, x in given if any(np.isnan(a).any() for a in jax.tree.leaves(x))]
-            return f"{status.message} See {', '.join(missing) or '`state`, `period` and `jumps`'}."
-        if not (resident := model._question.resident):
-            return status.message
-        period, state = float(system.period(inputs)), system.state(inputs)
-    if status is Status.NO_ORBIT:
-        return _about_cycles(model, params, period)
-    if status is Status.NO_RESIDENT and not any(np.any(state.get(name, 0)) for name in resident):
-        return f"The initial state holds none of the resident strain. Start {resident[0]} above 0 in `state`."
-    return status.message
-
-
-def _about_cycles(model: Model, params: Params | None, period: float) -> str:
-    cause = f"The resident strain settles on no orbit of the period {period:g}"
-    for length in period * np.arange(2, _LONGEST_CYCLE + 1):
-        with jax.enable_x64(True):
-            system, inputs = bind(model.replace(period=length), params)
-        if Engine(system, inputs, Quantity.GROWTH, 1e-3, question=model._question).run({}, 1).status[0] == 0:
-            return (
-                f"{cause}, but on a cycle of {length:g} {model.time_unit}s. Use "
-                f"model.replace(period={length:.15g}), or --period {length:.15g}."
-            )
-    return (
-        f"{cause}, nor of up to {_LONGEST_CYCLE} times that. It may be chaotic, or a population may grow "
-        "without bound. If js.simulate shows that it settles in the end, take `state` from there, and give "
-        "the cycle's length with model.replace(period=), or --period."
-    )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -14,8 +15,9 @@ import xarray as xr
 from jaxseason._execution.chunks import Chunks, box_of, chunk_size
 from jaxseason._execution.client import cpu_if_any, sparing_the_gpu_of_a_client
 from jaxseason._execution.job import Columns, Job, Local, Shape
+from jaxseason._floquet.lost_gradients import lost_gradients
 from jaxseason._model.arguments import require_count
-from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
@@ -23,11 +25,12 @@ from jaxseason._results.provenance import STATUS_ATTRS, provenance
 from jaxseason._sweep.cautions import (
     reachable_rtol,
     require_solver,
-    warn_of_closed_population,
     warn_of_rounded_constants,
 )
+from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.outbreak import require_first_case
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
+from jaxseason._sweep.remarks import Remarker
 from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import bind, entry_labels
 
@@ -124,8 +127,13 @@ def sweep(
         )
         settings = dict(method=method, rtol=rtol, precision=precision, device=place.platform)
         template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
-        work = _Work(job, points, place, progress)
-        return work.in_memory(template) if store is None else work.in_store(store, template)
+        work = _Work(job, points, place, progress, [label.partition("[")[0] for label in wrt])
+        if store is not None:
+            return work.in_store(store, template)
+        result = work.in_memory(template)
+    if (result["status"].values == Status.BAD_INDEX.value).all():
+        raise ModelError(explanation(Status.BAD_INDEX, model, values))
+    return result
 
 
 def _check_options(precision: str, block: int | None) -> None:
@@ -186,6 +194,7 @@ class _Work:
     points: Points
     place: Any  # a Local or a Cluster
     progress: Progress | None
+    wrt: list[str]  # the parameter behind each entry of the gradient
     done: int = 0
 
     def in_memory(self, template: xr.Dataset) -> xr.Dataset:
@@ -213,10 +222,21 @@ class _Work:
             store.write(run, columns)
 
     def _computed(self, wanted: Iterable[range]) -> Iterator[tuple[range, Columns]]:
-        checked = False
+        job = (
+            self.job if isinstance(self.place, Local) else dataclasses.replace(self.job, device=cpu_if_any())
+        )
+        remarker, lost = Remarker(job.model, job.engine()), dict[str, None]()
         for run, columns in self.place.compute(wanted, self._take, self._tick):
             yield run, columns
-            checked = checked or self._check_closed(run, columns)
+            value, remarks = columns["r0"], columns["remarks"]
+            remarker.read(value, columns["closed"], remarks, functools.partial(self._point, run))
+            if self.wrt:
+                lost |= dict.fromkeys(lost_gradients(self.wrt, columns["gradient"].T, value, remarks))
+        for message in lost:
+            warn(message)
+
+    def _point(self, run: range, places: np.ndarray) -> dict[str, Any]:
+        return self.points.take(run.start + places)
 
     def _take(self, run: range) -> tuple[dict[str, Any], Shape]:
         return self.points.take(np.arange(run.start, run.stop)), box_of(self.points.shape, run)
@@ -225,15 +245,3 @@ class _Work:
         self.done = min(self.done + count, self.points.count)
         if self.progress:
             self.progress(self.done, self.points.count)
-
-    def _check_closed(self, run: range, columns: Columns) -> bool:
-        """Look at one point with a closed population, if the run has any."""
-        found = np.flatnonzero(columns["closed"] & (columns["r0"] > 0))[:1]
-        job = (
-            self.job if isinstance(self.place, Local) else dataclasses.replace(self.job, device=cpu_if_any())
-        )
-        if len(found):
-            with jax.enable_x64(job.precision == "float64"):
-                point = self.points.take(run.start + found)
-                warn_of_closed_population(job.model, job.engine(), point, columns["r0"][found[0]])
-        return bool(len(found))

@@ -1,0 +1,40 @@
+"""Saying why a point that has a value has no gradient."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxseason._floquet.request import Remark
+
+_AT_A_JUMP = (
+    "the field jumps where a compartment crosses a level. Make it continuous there, as with jnp.minimum or "
+    "jnp.maximum in place of jnp.where"
+)
+_APART = (
+    "the strains swing so far apart that each is integrated by itself. Take differences of R0, or model one "
+    "strain at a time"
+)
+_AT_ZERO = "R0 is 0, and has no derivative by what would close a cycle of infection. Move away from 0"
+_INFINITE = (
+    "the field has no finite derivative there, as at the root, the power or the logarithm of a 0. Move the "
+    "parameter away from that value"
+)
+
+
+def lost_gradients(
+    names: Sequence[str], gradient: np.ndarray, value: np.ndarray, remarks: np.ndarray
+) -> list[str]:
+    """A message for each cause. `gradient` has a row for each name, and a column for each point."""
+    causes = {
+        _AT_A_JUMP: remarks & Remark.JUMPING.value > 0,
+        _APART: remarks & Remark.STRAINS_APART.value > 0,
+        _AT_ZERO: value == 0,
+        _INFINITE: np.ones(len(value), bool),
+    }
+    lost, messages = np.isnan(gradient) & np.isfinite(value), []
+    for cause, mask in causes.items():
+        if named := dict.fromkeys(name for name, row in zip(names, lost & mask, strict=True) if row.any()):
+            where = " at some points" * (len(value) > 1)
+            messages.append(f"The gradient by {', '.join(named)} is NaN{where}: {cause}.")
+        lost &= ~mask
+    return messages

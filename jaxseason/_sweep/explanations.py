@@ -1,0 +1,113 @@
+"""A status's message for one point, with what can be found out about it: a line, a name or a period."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from jaxseason._execution.engine import Engine, single_point
+from jaxseason._floquet import linearity
+from jaxseason._floquet.breakpoints import sample_times
+from jaxseason._floquet.linearised import all_that_is_indexed
+from jaxseason._floquet.request import Quantity
+from jaxseason._model.model import Model, Params
+from jaxseason._model.status import Status
+from jaxseason._tracing.lookups import strays
+from jaxseason._tracing.places import Place, listed, place_of
+from jaxseason._tracing.repetition import repetition
+from jaxseason._tracing.switches import roughness
+from jaxseason._tracing.system import Inputs, System, bind
+
+_LONGEST_CYCLE = 6  # in periods, of those that are looked for
+
+
+def explanation(status: Status, model: Model, params: Params | None) -> str:
+    """The status's message, with what can be added for one point."""
+    with jax.enable_x64(True):
+        system, inputs = bind(model, params)
+        if status is Status.MISSING_INPUT:
+            given = inputs.params.items()
+            missing = [name for name, x in given if any(np.isnan(a).any() for a in jax.tree.leaves(x))]
+            return f"{status.message} See {', '.join(missing) or '`state`, `period` and `jumps`'}."
+        if status is Status.NOT_PERIODIC:
+            return _about_periods(system, inputs) + status.message
+        if status in _CULPRITS and (lines := listed(_CULPRITS[status](system, inputs))):
+            return f"{status.message} See {lines}."
+        if not (resident := model._question.resident):
+            return status.message
+        period, state = float(system.period(inputs)), system.state(inputs)
+    if status is Status.NO_ORBIT:
+        return _about_cycles(model, params, period)
+    if status is Status.NO_RESIDENT and not any(np.any(state.get(name, 0)) for name in resident):
+        return f"The initial state holds none of the resident strain. Start {resident[0]} above 0 in `state`."
+    return status.message
+
+
+def _about_cycles(model: Model, params: Params | None, period: float) -> str:
+    cause = f"The resident strain settles on no orbit of the period {period:g}"
+    for length in period * np.arange(2, _LONGEST_CYCLE + 1):
+        with jax.enable_x64(True):
+            system, inputs = bind(model.replace(period=length), params)
+        if Engine(system, inputs, Quantity.GROWTH, 1e-3, question=model._question).run({}, 1).status[0] == 0:
+            return (
+                f"{cause}, but on a cycle of {length:g} {model.time_unit}s. Use "
+                f"model.replace(period={length:.15g}), or --period {length:.15g}."
+            )
+    return (
+        f"{cause}, nor of up to {_LONGEST_CYCLE} times that. It may be chaotic, or a population may grow "
+        "without bound. If js.simulate shows that it settles in the end, take `state` from there, and give "
+        "the cycle's length with model.replace(period=), or --period."
+    )
+
+
+def _about_periods(system: System, inputs: Inputs) -> str:
+    cycle, period = (
+        float(jax.jit(lambda: repetition(system, inputs, 1e-12).cycle)()),
+        float(system.period(inputs)),
+    )
+    if not cycle:
+        return ""
+    return (
+        f"A part of the field has the period {cycle:.10g}, which does not divide the model's, {period:.10g}. "
+    )
+
+
+def stray_indices(system: System, inputs: Inputs, times: np.ndarray) -> list[Place]:
+    """The lines that use an index out of range at one of these times, in the initial state."""
+
+    def each_line(t: jax.Array) -> list[jax.Array]:
+        y = {name: system.state(inputs)[name] for name in system.uninfected}
+        indexed = functools.partial(all_that_is_indexed, system, inputs, t, y)
+        return [strays(indexed, [place]) for place in system.look_ups]
+
+    found = jax.jit(jax.vmap(each_line))(times) if system.look_ups else []
+    return [place for place, stray in zip(system.look_ups, found, strict=True) if stray.any()]
+
+
+def _indices(system: System, inputs: Inputs) -> list[Place]:
+    """An index that the state moves may be in range at the start."""
+    return stray_indices(system, inputs, np.asarray(sample_times(system.period(inputs)))) or system.look_ups
+
+
+def _guards(system: System, inputs: Inputs) -> list[Place | None]:
+    return [place_of(equation) for equation in linearity.guards(single_point(system, inputs).code)]
+
+
+def _jumps_of_the_state(system: System, inputs: Inputs) -> list[Place | None]:
+    places: list[Place | None] = []
+
+    def read() -> None:
+        switches = roughness(system, inputs, 0 * system.period(inputs), system.state(inputs)).gated
+        places.extend(place_of(s.source) for s in switches if s.source and not s.continuous)
+
+    jax.eval_shape(read)
+    return places
+
+
+_CULPRITS: dict[Status, Callable[[System, Inputs], Sequence[Place | None]]] = {
+    Status.BAD_INDEX: _indices,
+    Status.NOT_LINEARISABLE: _guards,
+    Status.IMPORTED_INFECTION: _guards,
+    Status.HELD_AT_A_JUMP: _jumps_of_the_state,
+}

@@ -32,6 +32,7 @@ class Progress(NamedTuple):
     estimate: Estimate
     gradient: Gradient
     first_y: Vector  # the orbit on the first mesh
+    origin: Vector  # the initial state, less what any mesh has shown the orbit to forget
     reach: Matrix | None  # see `FittedMesh`
     shift: Reals  # relative, from the mesh before
     change: Reals  # its size, or what the root search left if that is more
@@ -89,12 +90,12 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
             moves = xp.clip(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES, plan.most_moves)
             moves = xp.where(level == 0, plan.most_moves, moves)
             orbit = periodic_orbit(plan.method, problem, mesh, y, rtol, going & usable, moves)
-            # The start, with only what the last orbit still remembered of it.
-            origin = y + lanes.apply(last.orbit.memory, problem.start - y)
-            orbit = orbit._replace(
-                error=orbit.error
-                + astray(orbit, xp.where(last.orbit.status == Status.OK, origin, problem.start), orbit.y)
+            origin = xp.where(last.restart, problem.start, last.origin)
+            orbit = orbit._replace(error=orbit.error + astray(orbit, origin, orbit.y))
+            origin = xp.where(
+                orbit.status == Status.OK, orbit.y + lanes.apply(orbit.memory, origin - orbit.y), origin
             )
+            last = last._replace(origin=origin)
         goal = xp.where(plan.sharp & (level > 1), 0.0, last.change / 3)
         along, ready = Along(problem.batch, mesh, orbit.y), going & usable & (orbit.status == Status.OK)
         start = _foreseen(last) if plan.by_vectors else last.estimate
@@ -140,6 +141,7 @@ def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
         blank,
         slopes,
         orbit.y,
+        problem.start,
         reach,
         zero,
         zero + xp.inf,

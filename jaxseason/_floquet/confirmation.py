@@ -2,15 +2,16 @@
 
 Nothing of the guess is taken on trust. The point finds its own attracting orbit from its own start, is
 integrated with the signs of F and V watched, and has all that it departs from the guess added to its error.
+After a near miss it gets another lap, from the corrected guess.
 """
 
 from typing import NamedTuple
 
 from jaxseason._floquet import explicit, lanes, linearised
 from jaxseason._floquet.adjoint import Objective
-from jaxseason._floquet.batch import Static
+from jaxseason._floquet.batch import Batch, Static
 from jaxseason._floquet.gradient import nudged, outside_laps
-from jaxseason._floquet.loops import where_needed
+from jaxseason._floquet.loops import iterate, where_needed
 from jaxseason._floquet.mesh import EvenMesh
 from jaxseason._floquet.orbit import (
     Landmark,
@@ -25,12 +26,14 @@ from jaxseason._floquet.perron import shares
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.refinement import Progress
 from jaxseason._floquet.request import Request, Result, blank_slopes
-from jaxseason._floquet.shapes import Mask, Reals, Slopes, Vector, host
+from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Slopes, Vector, host
 from jaxseason._floquet.spectrum import collatz_wielandt, inoculum
 from jaxseason._model.status import Status
 
 LEVEL = 2  # neighbours are solved on three meshes, and a guess is for the last
 _MOST_MOVES = 20
+_MOST_LAPS = 4
+_NEAR_MISS = 3e-4  # from so near a guess, the neighbours' mesh is still known to serve
 
 
 class Exact(NamedTuple):
@@ -66,6 +69,12 @@ class Confirmation(NamedTuple):
     better: Guess
 
 
+class _Lapped(NamedTuple):
+    tried: Exact
+    better: Exact
+    departure: Reals  # of the lap from what was tried
+
+
 def guess_from(request: Request, problem: Problem, result: Result, progress: Progress) -> Guess:
     """What points that were solved from nothing can tell their neighbours. `u` is NaN where they cannot."""
     found, orbit = progress.estimate, progress.orbit
@@ -91,37 +100,50 @@ def confirm(
     request: Request, problem: Problem, first: EvenMesh, guess: Guess, allowed: float
 ) -> Confirmation:
     """The status is OK where the departure is at most `allowed` and the error meets rtol, else NOT_DONE."""
-    (exact, rough), rtol = guess, request.rtol
     orbit, same_orbit = _own_orbit(request, problem, first, guess)
-    mesh, x = first.at_level(LEVEL), host.exp(exact.log_right)
-    x /= lanes.total(x)
-    lap = explicit.lap(problem.batch, mesh, orbit.y, x, host.exp(-exact.u), watched=True)
-    log_radius, spread = collatz_wielandt(x, lap.x, rough.weights / x)
-    y_move = lanes.apply(orbit.damped_response, lap.y - orbit.y)
-    departure = (abs(log_radius) + spread) / -rough.chord + 2 * distance(y_move, orbit.y, lap.y)
-    departure += astray(orbit, problem.start, orbit.y)
-    error = rough.mesh_error + departure
+    pace = problem.fastest_rate * problem.period
     # Where all is much slower than next door, any guess would seem to hold.
-    alike = abs(host.log(problem.fastest_rate * problem.period / rough.pace)) < 1
-    ok = same_orbit & alike & lap.sound & (departure <= allowed) & (error <= rtol)
-    u, slopes = exact.u - log_radius / rough.slope, blank_slopes(problem.batch, request)
+    alike = same_orbit & (abs(host.log(pace / guess.rough.pace)) < 1)
+    mesh, rough = first.at_level(LEVEL), guess.rough
+    room = host.minimum(allowed, request.rtol - rough.mesh_error) - astray(orbit, problem.start, orbit.y)
+    exact = guess.exact._replace(y=orbit.y)
+    context = problem.batch, mesh, orbit.damped_response, rough, room
+    lapped = iterate(_one_lap, context, _Lapped(exact, exact, host.full_like(room, host.inf)), alike)
+    ok, better, slopes = lapped.departure <= room, lapped.better, blank_slopes(problem.batch, request)
     if request.wrt:
-        context = problem, mesh, orbit, exact._replace(u=u), x, rough.chord
-        slopes, ok = where_needed(ok, lambda context, _: _gradient(request, *context), context, (slopes, ok))
-    status = host.where(ok, Status.OK, Status.NOT_DONE)
+        known = (
+            problem,
+            mesh,
+            orbit._replace(y=lapped.tried.y),
+            lapped.tried._replace(u=better.u),
+            rough.chord,
+        )
+        slopes, ok = where_needed(ok, lambda context, _: _gradient(request, *context), known, (slopes, ok))
+    error = rough.mesh_error + lapped.departure + astray(orbit, problem.start, orbit.y)
+    status, zero = host.where(ok, Status.OK, Status.NOT_DONE), host.zeros(len(ok), int)
     result = Result(
-        host.exp(u + exact.tail),
-        error,
-        status,
-        mesh.lane_steps + 0 * status,
-        orbit.closed,
-        slopes,
-        0 * status,
+        host.exp(better.u + better.tail), error, status, mesh.lane_steps + zero, orbit.closed, slopes, zero
     )
-    better = exact._replace(
-        u=u, y=orbit.y + y_move, log_right=host.log(shares(lap.x * host.exp(-log_radius) + inoculum()))
+    return Confirmation(result, Guess(better, rough._replace(pace=pace)))
+
+
+def _one_lap(
+    context: tuple[Batch, EvenMesh, Matrix, Rough, Reals], last: _Lapped, _: Mask, turn: Index
+) -> tuple[_Lapped, Mask]:
+    (batch, mesh, response, rough, room), guess = context, last.better
+    x = shares(host.exp(guess.log_right))
+    lap = explicit.lap(batch, mesh, guess.y, x, host.exp(-guess.u), watched=True)
+    log_radius, spread = collatz_wielandt(x, lap.x, rough.weights / x)
+    y_move = lanes.apply(response, lap.y - guess.y)
+    departure = (abs(log_radius) + spread) / -rough.chord + 2 * distance(y_move, guess.y, lap.y)
+    departure = host.where(lap.sound, departure, host.inf)
+    better = guess._replace(
+        u=guess.u - log_radius / rough.slope,
+        y=guess.y + y_move,
+        log_right=host.log(shares(lap.x * host.exp(-log_radius) + inoculum())),
     )
-    return Confirmation(result, Guess(better, rough._replace(pace=problem.fastest_rate * problem.period)))
+    promising = (departure > room) & (room > 0) & (departure < host.minimum(_NEAR_MISS, last.departure / 4))
+    return _Lapped(guess, better, departure), promising & (turn + 1 < _MOST_LAPS)
 
 
 def _own_orbit(request: Request, problem: Problem, first: EvenMesh, guess: Guess) -> tuple[Orbit, Mask]:
@@ -144,12 +166,11 @@ def _gradient(
     mesh: EvenMesh,
     orbit: Orbit,
     exact: Exact,
-    right: Vector,
     chord: Reals,
 ) -> tuple[Slopes, Mask]:
     """One backward lap, and whether the guessed cotangents came back as they set out."""
     seasonal, one = linearised.is_seasonal(problem.batch), host.ones_like(exact.u)
-    left = host.exp(exact.log_left)
+    left, right = host.exp(exact.log_left), shares(host.exp(exact.log_right))
     left /= lanes.total(left * right)
     aim = Objective(host.exp(-exact.u), one, left, right, problem.period, one < 0)
     y, response = nudged(problem, orbit)

@@ -17,7 +17,7 @@ from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.outbreak import solve_outbreak
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
-from jaxseason._floquet.scattered import Report
+from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Report
 from jaxseason._floquet.shapes import host
 from jaxseason._floquet.solve import solve
 from jaxseason._model.errors import ModelError
@@ -118,7 +118,7 @@ class Engine:
             self.report(way, finished)
             tick(finished)
 
-        in_threads(run_tile, list(_tiles(shape, len(threads))), threads, report)
+        in_threads(run_tile, list(_tiles(shape, len(threads), whole.executor.width)), threads, report)
         return result
 
 
@@ -126,10 +126,12 @@ def single_point(system: System, inputs: Inputs, device: str | None = None) -> B
     return batch_of(system, inputs, (), 1, Blocks(local_devices(device)[0], 1, 1))
 
 
-def _tiles(shape: tuple[int, ...], threads: int) -> Iterator[np.ndarray]:
+def _tiles(shape: tuple[int, ...], threads: int, width: int) -> Iterator[np.ndarray]:
     """Boxes of the points' numbers, as near to cubes as may be, and enough of them for every thread."""
     count, cuts = math.prod(shape), [1] * len(shape)
-    wanted = max(round(count / LARGEST_TILE), min(threads, count // _SMALLEST_TILE))
+    # Neighbours save more than a second thread does.
+    smallest = FEWEST_PILOTED_BLOCKS * width if count >= FEWEST_PILOTED_BLOCKS * width else _SMALLEST_TILE
+    wanted = max(round(count / LARGEST_TILE), min(threads, count // max(smallest, _SMALLEST_TILE)))
     while math.prod(cuts) < wanted:
         cuts[max(range(len(shape)), key=lambda k: shape[k] / cuts[k])] *= 2
     axes = [np.array_split(np.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]

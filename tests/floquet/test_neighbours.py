@@ -58,6 +58,7 @@ def test_most_points_of_a_smooth_grid_take_one_lap_and_meet_their_own_error():
     assert (abs(found.r0.values.ravel() / exact.r0.values - 1) <= found.error.values.ravel()).all()
 
 
+@pytest.mark.filterwarnings("ignore:R0 is 0")
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize(
     ("odd", "outcome"),

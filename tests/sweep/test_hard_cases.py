@@ -61,6 +61,7 @@ def test_sir_from_0_to_a_million(name):
     assert js.r0(SIR, dict(params)) == exactly(r0[1])
 
 
+@pytest.mark.filterwarnings("ignore:R0 is 0")
 @pytest.mark.parametrize("name", CASES)
 def test_r0(name):
     model, params, r0 = CASES[name]
@@ -144,6 +145,7 @@ def test_infected_in_the_state_of_a_closed_population_get_one_warning():
     assert js.r0(model) == exactly(2.97)
 
 
+@pytest.mark.filterwarnings("ignore:R0 is 0")
 @pytest.mark.parametrize("swing", [0.01, 0.3])
 @pytest.mark.parametrize("trend", [-1e-2, -1e-5, 1e-6, 1e-4, 1e-2])
 def test_a_population_is_extinct_only_if_it_really_dies_out(trend, swing):
@@ -160,10 +162,12 @@ def test_r0_rises_as_a_square_root_where_mosquitoes_begin_to_persist():
     model = js.catalogue.load("malaria_larval")
     p = model.params
     critical = (p["d_l"] + p["r_v"]) * p["d_v"] / p["r_v"]
-    below, near, far = (js.r0(model, dict(b=critical * kappa)) for kappa in (0.9999, 1.000001, 1.0001))
+    with pytest.warns(js.ModelWarning, match="population S_v dies out"):
+        below, near, far = (js.r0(model, dict(b=critical * kappa)) for kappa in (0.9999, 1.000001, 1.0001))
     assert below == 0 and far / near == pytest.approx(10, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:R0 is 0")
 @pytest.mark.parametrize(("T_mean", "r0"), [(18.6405, 0), (18.6414, 0), (18.65, 1.72465)])
 def test_an_orbit_that_attracts_only_on_coarse_meshes_is_not_trusted(T_mean, r0):
     """Mosquitoes persist from 18.64141, where the mean of births less deaths passes 0."""

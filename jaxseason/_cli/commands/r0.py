@@ -36,8 +36,8 @@ def r0(
 
         cause = explanation(status, model, subject.params)
         raise ModelError(f"No {number_in(point)} ({status.name.lower()}). {cause}")
-    named = {key: point.attrs[key] for key in ("model", "number") if key in point.attrs}
-    record = {**named, **_values(point), "rtol": rtol}
+    named = dict(number=point.attrs["number"]) if "number" in point.attrs else {}
+    record = {"model": model.name, **named, **_values(point), "rtol": rtol}
     print_json(record) if as_json else _print_point(record)
 
 

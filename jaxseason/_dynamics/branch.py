@@ -66,7 +66,7 @@ def branch(
         name: ("point", span.value(positions), parameter_attrs(model, name)),
         "piece": ("point", np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])),
     }
-    result = xr.Dataset(_variables(system, points, r0_at(positions)), coords)
+    result = xr.Dataset(_variables(system, points, r0_at(positions), model._question.number), coords)
     if missing := int(result["r0"].isnull().sum()):
         warn(f"R0 is not defined at {missing} points of the branch. The status of js.sweep says why.")
     attrs = provenance(
@@ -91,11 +91,11 @@ def _require_free_names(system: System, name: str) -> None:
     require_no_clash([name], [*reserved, *system.shapes])
 
 
-def _variables(system: System, points: list[Point], r0: np.ndarray) -> dict[str, Any]:
+def _variables(system: System, points: list[Point], r0: np.ndarray, number: str) -> dict[str, Any]:
     orbits = [point.orbit for point in points]
     largest = np.array([abs(orbit.multipliers[0]) for orbit in orbits])
     variables: dict[str, Any] = dict(
-        r0=("point", r0, dict(long_name="basic reproduction number")),
+        r0=("point", r0, dict(long_name=number)),
         stable=("point", np.array([is_stable(point) for point in points])),
         multiplier=("point", largest, dict(long_name="largest modulus of a Floquet multiplier")),
         event=("point", np.array([point.event for point in points])),

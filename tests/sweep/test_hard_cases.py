@@ -71,7 +71,8 @@ def test_r0(name):
 def test_a_sweep_mixes_hard_points_with_bad_ones():
     bad = pd.DataFrame(dict(beta=[np.nan, -0.3, 0.3, 0.3], eps=0.8, gamma=[0.1, 0.1, -0.1, 0.0]))
     points = pd.concat([SIR_CASES.drop(columns="r0"), bad], ignore_index=True)
-    found = js.sweep(SIR, points, gradients="beta")
+    with pytest.warns(js.ModelWarning, match="by beta is NaN at some points: R0 is 0"):
+        found = js.sweep(SIR, points, gradients="beta")
     reasons = [Status.MISSING_INPUT, Status.NEGATIVE_INFECTION, Status.NO_WAY_OUT, Status.NO_WAY_OUT]
     assert found.status.values.tolist() == [Status.OK] * 5 + reasons
     np.testing.assert_allclose(found.r0[:5], SIR_CASES.r0, rtol=1e-6)

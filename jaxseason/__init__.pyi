@@ -38,5 +38,6 @@ from ._sweep.r0 import growth_rate as growth_rate
 from ._sweep.r0 import r0 as r0
 from ._sweep.r0 import r0_averaged as r0_averaged
 from ._sweep.sweep import sweep as sweep
+from ._tracing.delays import past as past
 
 __version__: str

@@ -70,7 +70,11 @@ def run_grid(simulation: Simulation, points: Points, progress: Callable[[int, in
 def _statuses(system: System, solution: Solution, dims: tuple[str, ...]) -> dict[str, Any]:
     labels = np.array([*system.labels(tuple(system.shapes)), "a cumulative count"])
     is_placed = ~np.isin(solution.status, [Ending.OK, Ending.BAD_INPUT])
-    culprits = np.where(is_placed, labels[np.minimum(solution.entry, len(labels) - 1)], "")
+    culprits = np.where(
+        is_placed & (solution.status != Ending.BAD_LAG),
+        labels[np.minimum(solution.entry, len(labels) - 1)],
+        "",
+    )
     return dict(
         status=(dims, solution.status.astype(np.int8), _STATUS_ATTRS),
         status_time=(dims, np.where(is_placed, solution.time, np.nan), dict(long_name="time of the trouble")),

@@ -18,8 +18,8 @@ from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model
 from jaxseason._model.precision import as_array
 from jaxseason._sweep.points import Points
-from jaxseason._tracing import user_code
-from jaxseason._tracing.system import Inputs, System, bind
+from jaxseason._tracing import delays, user_code
+from jaxseason._tracing.system import Inputs, State, System, bind
 
 METHOD = "Tsit5, or Radau IIA where stiff"
 MAYBE_STIFF = (Ending.BLOW_UP, Ending.TOO_MANY_STEPS)
@@ -50,8 +50,9 @@ class Simulation:
         """The same at many points, which lie along the first axis of the result."""
         count = swept.count
         result, done = None, 0
-        for points in _blocks(np.arange(count), _BLOCK):
-            block = self._run_block(swept, points, _BLOCK, stiff=False)
+        size = _STIFF_BLOCK if self.system.delays else _BLOCK  # with delays, a block's points run in turn
+        for points in _blocks(np.arange(count), size):
+            block = self._run_block(swept, points, size, stiff=False)
             result = result or jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), block)
             _put(result, points, block)
             for hard in _blocks(points[np.isin(block.status, MAYBE_STIFF)], _STIFF_BLOCK):
@@ -130,13 +131,13 @@ def _entries(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def receivers(model: Model, system: System, inputs: Inputs) -> list[str]:
     """The compartments for which the field names a new infection."""
+
+    def new_infections(t: jax.Array, y: State, params: dict[str, Any]) -> State:
+        with delays.reading(y):
+            return dict(user_code.call_with_state("The field", model.field, t, y, params)[1])
+
     y = {name: np.zeros(shape) for name, shape in system.shapes.items()}
-    new = jax.eval_shape(
-        lambda *args: dict(user_code.call_with_state("The field", model.field, *args)[1]),
-        0.0,
-        y,
-        inputs.params,
-    )
+    new = jax.eval_shape(new_infections, 0.0, y, inputs.params)
     return [name for name in system.infected if name in new]
 
 
@@ -147,6 +148,8 @@ def explain(ending: Any, system: System, inputs: Inputs, clock: Clock) -> str:
     labels = system.labels(tuple(system.shapes))
     name = labels[ending.entry] if ending.entry < len(labels) else "The running total"
     when = clock.text(float(ending.time))
+    if ending.status == Ending.BAD_LAG:
+        return f"A lag given to `js.past` is negative or not finite at {when}. Keep it at or above 0."
     if ending.status == Ending.NEGATIVE:
         return (
             f"{name} goes negative at {when}, so what follows has no biological meaning. Check for a "
@@ -160,6 +163,10 @@ def explain(ending: Any, system: System, inputs: Inputs, clock: Clock) -> str:
     return (
         f"{name} needs too many steps, at {when}. Loosen rtol, declare the field's jumps, smooth any switch "
         "that depends on the state, or state a period no longer than the forcing's."
+    ) + (
+        " A lag may span only some thousands of steps, so try fewer output times, or a longer period."
+        if system.delays
+        else ""
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxseason._execution.eager import only_mapped
 from jaxseason._execution.engine import Engine
 from jaxseason._execution.executor import Inline
 from jaxseason._execution.widths import block_widths
@@ -113,6 +114,12 @@ def _mappable(call: _Call) -> Callable[..., tuple[Reals, Slopes]]:
         results = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
+    def with_delays(*leaves: Array) -> tuple[Reals, Slopes]:
+        value, *slopes = only_mapped(widen, *leaves)
+        return value, tuple(slopes)
+
+    if call.code.system.delays:
+        return with_delays
     mappable = jax.custom_batching.custom_vmap(jax.jit(functools.partial(_both_passes, call)))
     mappable.def_vmap(widen)
     return mappable

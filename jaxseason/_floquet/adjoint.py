@@ -66,7 +66,7 @@ def backward_lap(
 ) -> Cotangent:
     """From the cotangents `closing` of y and `aim.left` of x at the period's end, back to t = 0."""
     flow, split = (
-        Invasion(batch, aim.infection, aim.transfer, bool(_edges_move(batch.code) & set(wrt))),
+        Invasion(batch, aim.infection, aim.transfer, bool(edges_move(batch.code) & set(wrt))),
         len(y),
     )
     infected = (jnp.arange(split + len(aim.right)) >= split)[:, None]
@@ -128,7 +128,7 @@ def backward_lap(
 
 
 @functools.lru_cache(maxsize=256)
-def _edges_move(code: Code) -> frozenset[int]:
+def edges_move(code: Code) -> frozenset[int]:
     """The leaves that may move an edge, or the period's end."""
 
     def edges(*leaves: Array) -> object:
@@ -145,7 +145,7 @@ def _with_edges(batch: Batch, wrt: tuple[int, ...], period: Reals, step: Step, s
     opens = jnp.broadcast_to((step.start == step.opening) & (step.length > 0), period.shape)
 
     def motion(inputs: Inputs, edges: Array) -> tuple[Array, Array]:
-        moved = functools.partial(edge_motion, system, inputs, _push(batch, wrt, inputs))
+        moved = functools.partial(edge_motion, system, inputs, push_of(batch, wrt, inputs))
         return jax.vmap(moved)(edges), system.period(inputs)
 
     def added() -> Slopes:
@@ -160,7 +160,7 @@ def _with_edges(batch: Batch, wrt: tuple[int, ...], period: Reals, step: Step, s
     return lax.cond(opens.any(), added, lambda: slopes)
 
 
-def _push(batch: Batch, wrt: tuple[int, ...], inputs: Inputs) -> Inputs:
+def push_of(batch: Batch, wrt: tuple[int, ...], inputs: Inputs) -> Inputs:
     """A change of all that is differentiated, in which no two parameters cancel."""
 
     def tangent(k: int, leaf: Array) -> Array:

@@ -29,8 +29,8 @@ def solve_grid(work: Work, shape: Sequence[int]) -> None:
     if batch.lanes < FEWEST_PILOTED_BLOCKS * batch.executor.width:
         scattered.first_pass(work, work.unfinished())
         return
-    coordinates, tried = _coordinates(batch.values, shape), host.zeros(len(needed), bool)
-    seasonal = _coordinates(
+    coordinates, tried = coordinates_of(batch.values, shape), host.zeros(len(needed), bool)
+    seasonal = coordinates_of(
         [x for k, x in zip(batch.swept, batch.values, strict=True) if k in seasonal_leaves(batch.code)], shape
     )
     # Along a parameter of the seasons kinks come and go, and R0 is not smooth there.
@@ -57,7 +57,7 @@ def _common_counts(work: Work, needed: Array, joining: Array) -> Array:
     return unshared(mesh.counts).max(1, keepdims=True)
 
 
-def _coordinates(values: Sequence[Array], shape: Sequence[int]) -> dict[int, Array]:
+def coordinates_of(values: Sequence[Array], shape: Sequence[int]) -> dict[int, Array]:
     """For each axis along which the values run in order, rising numbers in which they are smooth."""
     coordinates = {}
     for place, length in enumerate(shape):

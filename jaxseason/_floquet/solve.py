@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxseason._floquet import any_solver, neighbours, passes, resident, scattered
 from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.delayed.solve import solve_delayed
 from jaxseason._floquet.loops import take
 from jaxseason._floquet.problem import pose
 from jaxseason._floquet.request import Quantity, Remark, Request, Result
@@ -17,6 +18,8 @@ from jaxseason._model.status import Status
 def solve(request: Request, batch: Batch, shape: Sequence[int], report: scattered.Report) -> Result:
     """NumPy results for points that fill `shape`."""
     with np.errstate(all="ignore"):
+        if batch.system.delays:
+            return _in_own_terms(solve_delayed(request, batch, shape, report))
         problem = pose(batch, request.rtol, roomy=request.solver is not None, cured=request.cured)
         problem = problem if request.solver else resident.settled_explicitly(request, problem)
         work = scattered.Work(request, problem, passes.unsolved(request, problem), report)

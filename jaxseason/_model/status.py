@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     NO_RESIDENT = 16
     NOT_LINEARISABLE = 17
     BAD_INDEX = 18
+    BAD_LAG = 19
     HELD_AT_A_JUMP = 20
 
     @property
@@ -109,5 +110,8 @@ _MESSAGES = {
         "The resident strain cannot persist from the initial state, so there is nothing to invade. Choose "
         "parameters at which its own R0 is above 1, and a `state` near its endemic level. Or use the R0 of "
         "the whole model."
+    ),
+    Status.BAD_LAG: (
+        "A lag of `js.past` is negative or not finite at some time of the period. Keep it at or above 0."
     ),
 }

@@ -5,7 +5,9 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._execution.engine import single_point
-from jaxseason._floquet.inspection import OrbitView, sampled_orbit
+from jaxseason._floquet import inspection
+from jaxseason._floquet.delayed import inspection as delayed_inspection
+from jaxseason._floquet.inspection import OrbitView
 from jaxseason._floquet.linearised import parted
 from jaxseason._floquet.request import Quantity, Request
 from jaxseason._model.errors import ModelError, require_no_clash
@@ -45,7 +47,8 @@ def look(model: Model, params: Params | None, rtol: float) -> OrbitView | Status
         system, inputs = bind(model, params)
         require_no_clock(system, inputs)
         request = Request(Quantity.R0, reachable_rtol(model, rtol, ""), question=model._question)
-        return sampled_orbit(single_point(system, inputs), _SHARES.tolist(), request)
+        sampled = (delayed_inspection if system.delays else inspection).sampled_orbit
+        return sampled(single_point(system, inputs), _SHARES.tolist(), request)
 
 
 def as_dataset(model: Model, params: Params | None, rtol: float, found: OrbitView) -> xr.Dataset:

@@ -26,6 +26,7 @@ def explanation(status: Status, model: Model, params: Params | None) -> str:
     """The status's message, with what can be added for one point."""
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
+        system = system.undelayed
         if status is Status.MISSING_INPUT:
             given = inputs.params.items()
             missing = [name for name, x in given if any(np.isnan(a).any() for a in jax.tree.leaves(x))]

@@ -34,9 +34,14 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
     """
     if is_traced(params):
         raise ModelError("monodromy cannot run under jit or grad. Use plain Python, or js.growth_rate.")
-    rate = growth_rate(model, params, rtol=rtol)  # which also tests the assumptions
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
+        if system.delays:
+            raise ModelError(
+                "A model with delays has no monodromy matrix, since its state is a stretch of the past. "
+                "js.growth_rate gives the logarithm of its largest multiplier, over the period."
+            )
+        rate = growth_rate(model, params, rtol=rtol)  # which also tests the assumptions
         require_no_clock(system, inputs)
         if abs(exponent := rate * float(system.period(inputs))) > 700:
             raise ModelError(

@@ -73,4 +73,4 @@ class Remarker:
     def _batch(self, point: Point) -> Batch:
         inputs = self.engine.inputs
         params = inputs.params | jax.tree.map(lambda x: x[..., 0], dict(point))
-        return single_point(self.engine.system, inputs._replace(params=params), self.engine.device)
+        return single_point(self.engine.system.undelayed, inputs._replace(params=params), self.engine.device)

@@ -44,6 +44,7 @@ def require_no_clock(system: System, inputs: Inputs, varied: Collection[str] = (
 
     A rate that depends on a parameter in `varied` may be 0 somewhere, so it is left to each point's status.
     """
+    system = system.undelayed
     if (steady := _STEADY.get(system)) is None:
         steady = _STEADY[system] = _steady_compartments(system, inputs)
     for name, places, rate in steady:

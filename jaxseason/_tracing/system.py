@@ -10,7 +10,7 @@ import hashlib
 import itertools
 import math
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +21,9 @@ from jax.extend import core
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import as_array, working_dtype
-from jaxseason._tracing import user_code
+from jaxseason._tracing import delays, user_code
 from jaxseason._tracing.control_flow import equations, is_from_library, primitives
-from jaxseason._tracing.interpreter import evaluate, is_real, tagged
+from jaxseason._tracing.interpreter import arguments_used, evaluate, is_real, tagged
 from jaxseason._tracing.lookups import look_ups
 from jaxseason._tracing.places import Place
 from jaxseason._tracing.surroundings import surroundings
@@ -57,10 +57,33 @@ class System:
     infected: tuple[str, ...] = dataclasses.field(compare=False)
     _setup: _Code = dataclasses.field(compare=False, repr=False)
     _field: _Code = dataclasses.field(compare=False, repr=False)
+    delays: int = dataclasses.field(default=0, compare=False)  # the number of lags
+    _ignored_delays: int = dataclasses.field(default=0, compare=False, repr=False)
 
-    def rates(self, t: Any, y: State, inputs: Inputs) -> tuple[State, State]:
-        """The rate of each compartment, and the new infections of each infected one."""
-        return self._field(inputs.captured[1], jnp.asarray(t, working_dtype()), y, inputs.params)
+    def rates(self, t: Any, y: State, inputs: Inputs, pasts: Sequence[State] = ()) -> tuple[State, State]:
+        """The rate of each compartment, and the new infections of each infected one.
+
+        `pasts` holds the compartments at t − lag, for each of the `lags`.
+        """
+        if len(pasts) != self.delays:
+            raise ModelError(delays.PAST_NOT_GIVEN)
+        return self._run_field(t, y, inputs, [*pasts, *[y] * self._ignored_delays])[:2]
+
+    def lags(self, t: jax.Array, inputs: Inputs) -> jax.Array:
+        y = {name: jnp.zeros(shape, working_dtype()) for name, shape in self.shapes.items()}
+        return jnp.stack(self._run_field(t, y, inputs, [y] * self.delays)[2:]).astype(working_dtype())
+
+    @functools.cached_property
+    def undelayed(self) -> "System":
+        """With the present in place of each past. It has the same jumps, equilibria and imports."""
+        if not self.delays:
+            return self
+        return dataclasses.replace(
+            self, fingerprint=f"{self.fingerprint} undelayed", delays=0, _ignored_delays=self.delays
+        )
+
+    def _run_field(self, t: jax.Array, y: State, inputs: Inputs, pasts: list[State]) -> tuple:
+        return self._field(inputs.captured[1], jnp.asarray(t, working_dtype()), y, inputs.params, pasts)
 
     def state(self, inputs: Inputs) -> State:
         return self._set_up(inputs, "state")
@@ -197,19 +220,35 @@ def _trace(model: Model, values: dict[str, Any], given: dict[str, Any]) -> tuple
         shapes.update({name: y.shape for name, y in state.items()})
         return dict(state=state, period=_period(model, params, given), jumps=_jumps(model, params, given))
 
-    def field(t: jax.Array, y: State, params: dict[str, Any]) -> tuple[State, State]:
+    def field(t: jax.Array, y: State, params: dict[str, Any], *pasts: State) -> tuple:
         y = {name: y[name] for name in shapes}
-        result = user_code.call_with_state("The field", model.field, t, y, params)
-        return user_code.checked_rates(result, y, infected)
+        with delays.reading(y, pasts) as lags:
+            result = user_code.call_with_state("The field", model.field, t, y, params)
+        return *user_code.checked_rates(result, y, infected), *lags
 
     setup_code, setup_captured = _to_code(set_up, values, given)
     blank = {name: np.zeros(shape, working_dtype()) for name, shape in shapes.items()}
-    field_code, field_captured = _to_code(field, np.zeros((), working_dtype()), blank, values)
+    args = np.zeros((), working_dtype()), blank, values
+    field_code, field_captured = _to_code(field, *args)
+    if lags := len(field_code.results.children()) - 2:
+        field_code, field_captured = _to_code(field, *args, *[blank] * lags)
+        _require_stateless_lags(field_code, field_captured, *args, lags)
     digest = hashlib.sha256(repr((shapes, infected, sorted(values), sorted(given))).encode())
     for chunk in (*_content(setup_code.jaxpr), *_content(field_code.jaxpr)):
         digest.update(chunk)
-    system = System(digest.hexdigest(), shapes, infected, setup_code, field_code)
+    system = System(digest.hexdigest(), shapes, infected, setup_code, field_code, lags)
     return system, (setup_captured, field_captured)
+
+
+def _require_stateless_lags(
+    code: _Code, captured: tuple, t: np.ndarray, blank: Mapping[str, np.ndarray], params: Params, count: int
+) -> None:
+    def lags(level: jax.Array) -> tuple[jax.Array, ...]:
+        y = {name: level + zeros for name, zeros in blank.items()}
+        return code(captured, t, y, params, [y] * count)[2:]
+
+    if arguments_used(lags, jax.ShapeDtypeStruct((), working_dtype())):
+        raise ModelError(delays.LAG_READS_STATE)
 
 
 def _initial_state(model: Model, params: dict[str, Any], given: dict[str, Any]) -> State:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from jaxseason._dynamics.kernels.delayed import DelayedCourse
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.layout import flatten, infected_entries, unflatten
 from jaxseason._dynamics.kernels.march import Course, Walker
@@ -49,6 +50,7 @@ def integrate(
     stiff: bool = False,
     signed: bool = False,
     strict: bool = False,
+    delayed: bool = False,
 ) -> Solution:
     """Integrate one point from `times[0]`. Call it inside your own `jit`, `vmap` or `jacfwd`.
 
@@ -61,7 +63,8 @@ def integrate(
         integrand: `integrand(t, y, params, new)` gives a pytree of rates to integrate, such as cases or a
             cost. `y`, `params` (with `varying` applied) and the new infections `new` are dicts, so a user's
             function is called as `user_code.call_with_state(role, function, t, y, params)`.
-        watch: Like `integrand`, for quantities whose highest values and their times are wanted.
+        watch: Like `integrand`, for quantities whose highest values and their times are wanted. With
+            delays, it must not read `new`.
         varying: Parameter → function of t that takes its place in the field. The functions may close over
             traced values. The model's state, period and jumps see the values in `inputs`.
         breaks: Increasing times at which something jumps or kinks just once. The model's own jumps repeat
@@ -73,19 +76,26 @@ def integrate(
         stiff: Whether to take implicit steps.
         signed: Whether the initial state may be negative, as when it continues another run.
         strict: Whether to stop when a compartment goes negative. What follows is often slow to integrate.
+        delayed: Whether the system has delays, which are refused otherwise. Before `times[0]` the state is
+            then the initial one, and the run cannot be differentiated.
     """
     times, breaks = jnp.asarray(times, working_dtype()), jnp.asarray(breaks, working_dtype())
     start = flatten(system, system.state(inputs) if state is None else state).astype(times.dtype)
     period = system.period(inputs)
 
-    def evaluate(quantity: Quantity | None, t: jax.Array, flat: jax.Array) -> tuple[State, Any]:
-        y = unflatten(system, flat[: start.size])
-        params = inputs.params | _values_at(t, varying or {}, inputs.params)
-        rates, new = system.rates(t, y, inputs._replace(params=params))
-        return rates, None if quantity is None else quantity(t, y, params, new)
+    def inputs_at(t: jax.Array) -> Inputs:
+        return inputs._replace(params=inputs.params | _values_at(t, varying or {}, inputs.params))
 
-    def field(t: jax.Array, flat: jax.Array) -> jax.Array:
-        rates, extra = evaluate(integrand, t, flat)
+    def evaluate(
+        quantity: Quantity | None, t: jax.Array, flat: jax.Array, *pasts: jax.Array
+    ) -> tuple[State, Any]:
+        y, now = unflatten(system, flat[: start.size]), inputs_at(t)
+        earlier = [unflatten(system, past) for past in pasts] or [y] * (delayed * system.delays)
+        rates, new = system.rates(t, y, now, earlier)
+        return rates, None if quantity is None else quantity(t, y, now.params, new)
+
+    def field(t: jax.Array, flat: jax.Array, *pasts: jax.Array) -> jax.Array:
+        rates, extra = evaluate(integrand, t, flat, *pasts)
         return jnp.concatenate([flatten(system, rates), _ravel(extra)[0]])
 
     integrals, as_integrals = _ravel(evaluate(integrand, times[0], start)[1])
@@ -103,6 +113,8 @@ def integrate(
         stiff=stiff,
         strict=strict,
     )
+    if delayed:
+        course = DelayedCourse(**vars(course), lags=lambda t: system.lags(t, inputs_at(t)))
     usable = jnp.all(jnp.isfinite(start) & (signed | (start >= 0))) & _is_usable(system, inputs, times)
     first = course.begin(jnp.concatenate([start, jnp.zeros_like(integrals)]), usable)
     last, outputs = jax.lax.scan(course.advance, first, times[1:])

@@ -35,13 +35,14 @@ class Walker(NamedTuple):
     culprit: jax.Array
     negative_time: jax.Array
     negative_entry: jax.Array
+    memory: object = None  # see `DelayedCourse`
 
 
 @dataclasses.dataclass(frozen=True)
 class Course:
     """An initial value problem, and how to step through it."""
 
-    field: Field
+    field: Callable[..., jax.Array]
     watch: Field | None
     infected: np.ndarray  # a mask of the compartments
     period: jax.Array
@@ -90,14 +91,17 @@ class Course:
         def inside(time: jax.Array) -> jax.Array:
             return time + stop_gradient(jnp.clip(time, walker.passed + blur, jump - blur) - time)
 
-        stepper = implicit_step if self.stiff else explicit_step
-        step = stepper(lambda time, y: self.field(inside(time), y), t, later - t, walker.y)
+        step = self._step(walker, later - t, inside)
         accepted, forced, judged = self._judge(walker, step, later - t, arrives)
         moved = self._watched(judged, step, later - t, inside)
         moved = self._checked_for_sign(moved, stop_gradient(step.end), stop_gradient(later), forced)
         passed = stop_gradient(jnp.where(arrives & (jump < end), jump, walker.passed))
         moved = self._lifted(moved._replace(t=later, y=step.end, passed=passed))
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, judged)
+
+    def _step(self, walker: Walker, h: jax.Array, inside: Callable[[jax.Array], jax.Array]) -> Step:
+        stepper = implicit_step if self.stiff else explicit_step
+        return stepper(lambda time, y: self.field(inside(time), y), walker.t, h, walker.y)
 
     def _blur(self, t: jax.Array) -> jax.Array:
         """How far rounding, as in `t % period`, may move a jump."""

@@ -53,7 +53,7 @@ def solve(system: System, task: Task, **options: Any) -> Solution:
 def simulate_point(system: System, task: Task, outcomes: bool, stiff: bool) -> Solution:
     """`outcomes` keeps totals and peaks, in place of each compartment's new infections."""
     quantities = _outcomes(system, task.rate) if outcomes else dict(integrand=_new_infections)
-    return solve(system, task, stiff=stiff, **quantities)
+    return solve(system, task, stiff=stiff, delayed=bool(system.delays), **quantities)
 
 
 @functools.partial(jax.jit, static_argnames=("system", "outcomes", "stiff"))
@@ -66,6 +66,8 @@ def simulate_block(
         inputs = task.inputs._replace(params=task.inputs.params | params)
         return simulate_point(system, task._replace(inputs=inputs), outcomes, stiff)
 
+    if system.delays:  # side by side, each step would copy every point's history
+        return jax.lax.map(point, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), swept))
     return jax.vmap(point, in_axes=-1)(swept)
 
 

@@ -17,6 +17,7 @@ from jaxseason._dynamics.timeline import Timeline
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model
 from jaxseason._model.precision import as_array
+from jaxseason._sweep.explanations import require_indices_in_range
 from jaxseason._sweep.points import Points
 from jaxseason._tracing import delays, user_code
 from jaxseason._tracing.system import Inputs, State, System, bind
@@ -98,6 +99,7 @@ def prepare(model: Model, timeline: Timeline, times: np.ndarray, state: Any, rto
         raise ModelError(f"rtol must lie between 1e-13 and 0.01, such as 1e-8, not {rtol!r}.")
     timeline.require_cover(times[0], times[-1])
     system, inputs = bind(model, timeline.params_at(times[0]))
+    require_indices_in_range(system, inputs, times[0], times[-1])
     breaks = timeline.breaks(times[0], times[-1])
     return Simulation(
         system, Task(inputs, times, flat_state(system, state), timeline.varying, breaks, float(rtol))

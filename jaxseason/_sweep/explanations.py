@@ -11,6 +11,8 @@ from jaxseason._floquet import linearity
 from jaxseason._floquet.breakpoints import sample_times
 from jaxseason._floquet.linearised import all_that_is_indexed
 from jaxseason._floquet.request import Quantity
+from jaxseason._floquet.shapes import Array, host
+from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
 from jaxseason._tracing.lookups import strays
@@ -74,21 +76,32 @@ def _about_periods(system: System, inputs: Inputs) -> str:
     )
 
 
-def stray_indices(system: System, inputs: Inputs, times: np.ndarray) -> list[Place]:
+def require_indices_in_range(system: System, inputs: Inputs, first: float, last: float) -> None:
+    """For a simulation between these times."""
+    if places := _stray_indices(system.undelayed, inputs, first + sample_times(host.float64(last - first))):
+        raise ModelError(f"{Status.BAD_INDEX.message} See {listed(places)}.")
+
+
+def _stray_indices(system: System, inputs: Inputs, times: Array) -> list[Place]:
     """The lines that use an index out of range at one of these times, in the initial state."""
+    found = _each_strays(system, tuple(system.look_ups), inputs, times) if system.look_ups else []
+    return [place for place, stray in zip(system.look_ups, found, strict=True) if stray]
 
-    def each_line(t: jax.Array) -> list[jax.Array]:
+
+@jax.jit(static_argnums=(0, 1))
+def _each_strays(system: System, places: tuple[Place, ...], inputs: Inputs, times: Array) -> list[Array]:
+    def at_time(t: Array) -> list[Array]:
         y = {name: system.state(inputs)[name] for name in system.uninfected}
-        indexed = functools.partial(all_that_is_indexed, system, inputs, t, y)
-        return [strays(indexed, [place]) for place in system.look_ups]
+        return [
+            strays(functools.partial(all_that_is_indexed, system, inputs, t, y), [place]) for place in places
+        ]
 
-    found = jax.jit(jax.vmap(each_line))(times) if system.look_ups else []
-    return [place for place, stray in zip(system.look_ups, found, strict=True) if stray.any()]
+    return [stray.any() for stray in jax.vmap(at_time)(times)]
 
 
 def _indices(system: System, inputs: Inputs) -> list[Place]:
     """An index that the state moves may be in range at the start."""
-    return stray_indices(system, inputs, np.asarray(sample_times(system.period(inputs)))) or system.look_ups
+    return _stray_indices(system, inputs, sample_times(system.period(inputs))) or system.look_ups
 
 
 def _guards(system: System, inputs: Inputs) -> list[Place | None]:

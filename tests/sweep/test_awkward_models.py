@@ -46,7 +46,7 @@ def test_months_from_one_are_refused_with_their_line():
         return p.beta[(jnp.floor(t % 365 / 365 * 12) + p.first).astype(int)]
 
     model = sis(monthly, beta=[0.4, 0.3, 0.1, 0.06, 0.04, 0.03, 0.03, 0.03, 0.04, 0.06, 0.08, 0.12], first=1)
-    for verb in (js.r0, js.elasticities):
+    for verb in (js.r0, js.elasticities, lambda model: js.simulate(model, [0, 365])):
         with pytest.raises(js.ModelError, match=rf"out of range.*py:{monthly.__code__.co_firstlineno + 1} "):
             verb(model)
     assert js.r0(model, dict(first=0)) == pytest.approx(1.075, rel=1e-6)

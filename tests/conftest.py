@@ -28,6 +28,26 @@ def data_folder():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def rolled_laps(request):
+    """A wide lap with its stages unrolled takes three times as long to compile, and few tests need its speed.
+
+    Subprocesses, and the modules that are marked `unrolled`, have it as users do.
+    """
+    from jaxseason._execution import devices, executor
+    from jaxseason._floquet import explicit
+
+    if request.node.get_closest_marker("unrolled"):
+        executor._compile.cache_clear()
+        yield
+        executor._compile.cache_clear()
+        return
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (devices, explicit):
+            patch.setattr(module, "FEWEST_BUSY_LANES", sys.maxsize)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -87,7 +87,8 @@ _MESSAGES = {
     Status.NEGATIVE_TRANSFER: (
         "One infected compartment drains another (V has a positive entry off its diagonal). Check for a "
         "negative rate, and that each new infection is also part of its compartment's rate. Or, for the "
-        "chance of an outbreak, a flow makes individuals out of nothing: return it as a new infection."
+        "chance of an outbreak, a flow makes individuals out of nothing: return it as a new infection. With "
+        "`js.past`, only a compartment that infects nobody may have a delayed loss: use a chain of stages."
     ),
     Status.NO_WAY_OUT: (
         "An infected compartment has no way out, or grows without new infections, so V is not stable. Give "

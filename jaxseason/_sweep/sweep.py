@@ -32,7 +32,7 @@ from jaxseason._sweep.outbreak import require_first_case
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
 from jaxseason._sweep.remarks import Remarker
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import bind, entry_labels
+from jaxseason._tracing.system import System, bind, entry_labels
 
 Progress = Callable[[int, int], None]
 
@@ -120,12 +120,7 @@ def sweep(
     )
     wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
     with _place(job, client) as place:
-        method = (
-            _METHOD
-            if solver is None
-            else f"root of the monodromy's spectral radius; diffrax's {type(solver).__name__}"
-        )
-        settings = dict(method=method, rtol=rtol, precision=precision, device=place.platform)
+        settings = dict(method=_method(system, solver), rtol=rtol, precision=precision, device=place.platform)
         template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
         work = _Work(job, points, place, progress, [label.partition("[")[0] for label in wrt])
         if store is not None:
@@ -134,6 +129,16 @@ def sweep(
     if (result["status"].values == Status.BAD_INDEX.value).all():
         raise ModelError(explanation(Status.BAD_INDEX, model, values))
     return result
+
+
+def _method(system: System, solver: diffrax.AbstractSolver | None) -> str:
+    if system.delays:
+        return "root of the dominant Floquet multiplier; Radau collocation with five nodes"
+    return (
+        _METHOD
+        if solver is None
+        else f"root of the monodromy's spectral radius; diffrax's {type(solver).__name__}"
+    )
 
 
 def _check_options(precision: str, block: int | None) -> None:

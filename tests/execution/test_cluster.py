@@ -13,6 +13,8 @@ from tiny_model import EXACT, GRID, MODEL, field
 
 import jaxseason as js
 
+pytestmark = pytest.mark.unrolled
+
 distributed = pytest.importorskip("distributed")
 
 

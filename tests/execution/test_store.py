@@ -28,6 +28,8 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 # Dies as the n-th file whose path holds a word is about to be renamed into place, and leaves half of it.
 KILLED = """
 import os, pathlib, signal
+
+pytestmark = pytest.mark.unrolled
 store, word, n = sys.argv[1:]
 rename, seen = pathlib.Path.replace, []
 

@@ -21,6 +21,7 @@ from ._model.errors import ModelError as ModelError
 from ._model.errors import ModelWarning as ModelWarning
 from ._model.model import Model as Model
 from ._model.model import Parameter as Parameter
+from ._model.pulse import Pulse as Pulse
 from ._model.status import Status as Status
 from ._results.files import load as load
 from ._results.files import save as save

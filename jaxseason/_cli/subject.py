@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +15,8 @@ from jaxseason._cli.cache import configure_cache
 from jaxseason._cli.loading import load_model
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model
+
+_MOST_PERIODS = 24
 
 TemperatureUnit = Annotated[
     str | None,
@@ -127,9 +130,28 @@ class BareSubject:
         model = load_model(self.model_name)
         require_known("parameter", self.values, model.params)
         if self.period is not None:
-            model = model.replace(period=parsing.number(self.period, f"--period {self.period}"))
+            model = self._over(model, parsing.number(self.period, f"--period {self.period}"))
         model = js.invading(model, parsing.names(self.invading)) if self.invading else model
         return js.by_type(model, parsing.names(self.into)) if self.into else model
+
+    def _over(self, model: Model, length: float) -> Model:
+        """Pulses still come as often as before."""
+        if not model.pulses:
+            return model.replace(period=length)
+        from jaxseason._sensitivity.altered import period_of
+        from jaxseason._tracing.pulses import over_periods
+
+        period = period_of(model, self.values)
+        if not (
+            period > 0
+            and 1 <= length / period <= _MOST_PERIODS
+            and abs(math.remainder(length, period)) < 1e-9 * period
+        ):
+            raise ModelError(
+                f"The model's pulses come every {period:g}, so --period must be from 1 to {_MOST_PERIODS} "
+                f"times that, not {length:g}."
+            )
+        return over_periods(model, period, round(length / period))
 
     @functools.cached_property
     def params(self) -> dict[str, Any]:

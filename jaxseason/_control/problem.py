@@ -12,7 +12,7 @@ from jaxseason._dynamics.box import Box, read_box
 from jaxseason._dynamics.clock import read_horizon
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.integrate import MOST_PERIODS, Solution
-from jaxseason._dynamics.runs import Simulation, explain, prepare
+from jaxseason._dynamics.runs import Simulation, explain, prepare, require_steady_pulse_times
 from jaxseason._dynamics.timeline import Timeline, read_timeline
 from jaxseason._model.arguments import require_count, require_named_bounds
 from jaxseason._model.errors import ModelError, require_known
@@ -113,6 +113,7 @@ def read_problem(
     _require_controllable(controls, model, timeline)
     simulation = prepare(model, timeline, ends, state, RTOL).with_rate("cost", cost)
     inputs = simulation.task.inputs
+    require_steady_pulse_times(simulation.system, inputs, controls)
     task = simulation.task._replace(times=_knots(ends, intervals, float(simulation.system.period(inputs))))
     return Problem(model, timeline, Simulation(simulation.system, task), read_box(controls, inputs.params))
 

@@ -159,6 +159,9 @@ class Shooter:
         rates = np.asarray(shooting.rates_at(self.system, self.inputs_at(position), phases, states))
         rates = rates[np.isfinite(rates).all(axis=1)][:, state > 0]
         rates = rates / _largest(rates, axis=1)
+        if self.system.pulses:
+            changes = np.asarray(shooting.pulse_changes(self.system, self.inputs_at(position), states))
+            rates = np.vstack([rates, changes[np.isfinite(changes).all(axis=1)][:, state > 0]])
         scales = _largest(rates, axis=0)
         weights = scipy.linalg.null_space(rates / scales, rcond=1e-11).T
         totals = np.zeros((len(weights), len(state)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jaxseason._dynamics.timeline import Timeline
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model
 from jaxseason._model.precision import as_array
+from jaxseason._model.status import Status
 from jaxseason._sweep.explanations import require_indices_in_range
 from jaxseason._sweep.points import Points
 from jaxseason._tracing import delays, user_code
@@ -100,10 +101,19 @@ def prepare(model: Model, timeline: Timeline, times: np.ndarray, state: Any, rto
     timeline.require_cover(times[0], times[-1])
     system, inputs = bind(model, timeline.params_at(times[0]))
     require_indices_in_range(system, inputs, times[0], times[-1])
+    require_steady_pulse_times(system, inputs, timeline.varying)
     breaks = timeline.breaks(times[0], times[-1])
     return Simulation(
         system, Task(inputs, times, flat_state(system, state), timeline.varying, breaks, float(rtol))
     )
+
+
+def require_steady_pulse_times(system: System, inputs: Inputs, varying: Iterable[str]) -> None:
+    for name in varying:
+        if system.times_a_pulse(name, inputs):
+            raise ModelError(
+                f"{name!r} sets the time of a pulse, so it cannot vary in time. Give it one number."
+            )
 
 
 def flat_state(system: System, state: Any) -> np.ndarray:
@@ -157,6 +167,8 @@ def explain(ending: Any, system: System, inputs: Inputs, clock: Clock) -> str:
             f"{name} goes negative at {when}, so what follows has no biological meaning. Check for a "
             "negative rate, or a loss that does not stop when its compartment is empty."
         )
+    if ending.status == Ending.NEGATIVE_PULSE:
+        return f"{name} goes negative at {when}. {Status.NEGATIVE_PULSE.message}"
     if ending.status == Ending.BLOW_UP:
         return (
             f"{name} blows up at {when}: it or its rate is not finite. Check the parameters and the initial "
@@ -177,6 +189,7 @@ def _bad_input(inputs: Inputs) -> str:
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value)):
             return f"The parameter {name!r} is NaN. Give it a number."
     return (
-        "A parameter is NaN, the initial state is negative or not finite, a jump's time is not finite, or "
-        f"the period is not positive or is under 1/{MOST_PERIODS:,} of the time simulated. Mend that one."
+        "A parameter is NaN, the initial state is negative or not finite, the time of a jump or a pulse is "
+        f"not finite, or the period is not positive or is under 1/{MOST_PERIODS:,} of the time simulated. "
+        "Mend that one."
     )

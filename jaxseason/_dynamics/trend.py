@@ -11,11 +11,14 @@ import xarray as xr
 
 from jaxseason._dynamics import datasets
 from jaxseason._dynamics.clock import Clock, as_date, new_year, read_times
+from jaxseason._dynamics.runs import require_steady_pulse_times
 from jaxseason._dynamics.timeline import Timeline, read_timeline
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
+from jaxseason._model.pulse import Pulse
 from jaxseason._sweep.sweep import sweep
+from jaxseason._tracing.pulses import phase_of
 from jaxseason._tracing.system import bind
 from jaxseason._tracing.user_code import Names
 
@@ -45,6 +48,11 @@ def frozen_r0(
         A Dataset on `time`, with `r0`, `error` and `status` as from `js.sweep`.
     """
     require_model(model)
+    if model.pulses:
+        raise ModelError(
+            "A pulse is over in an instant, so it has no rate to freeze. Use js.yearly_r0, which takes "
+            "pulses, or leave them out with model.replace(pulses=[])."
+        )
     times, clock = read_times(times, model.time_unit, start)
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, clock)
@@ -83,6 +91,7 @@ def yearly_r0(
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, clock)
         system, inputs = bind(model, timeline.params_at(0.0))
+        require_steady_pulse_times(system, inputs, timeline.varying)
         period, own_jumps = float(system.period(inputs)), np.asarray(system.jumps(inputs))
         begins = _beginnings(years, period, timeline)
         jumps = _jumps_of_each_year(
@@ -156,6 +165,12 @@ def _retimed(model: Model, timeline: Timeline, time: Callable, jumps: Callable) 
     def state(p: Any) -> Any:
         return model.state(params_at(p[_MOMENT], p)) if callable(model.state) else model.state
 
+    def retimed(pulse: Pulse) -> Pulse:
+        def when(p: Names) -> jax.Array:
+            return phase_of(model, pulse, params_at(p[_MOMENT], p), since=p[_MOMENT])
+
+        return Pulse(when, lambda y, p: pulse.change(y, params_at(p[_MOMENT] + when(p), p)))
+
     return Model(
         field,
         state,
@@ -165,6 +180,7 @@ def _retimed(model: Model, timeline: Timeline, time: Callable, jumps: Callable) 
         jumps=lambda p: jumps(p[_MOMENT]),
         time_unit=model.time_unit,
         name=model.name,
+        pulses=[retimed(pulse) for pulse in model.pulses],
     )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import implicit, lanes, linearised, radau, strains
+from jaxseason._floquet import implicit, lanes, linearised, pulses, radau, strains
 from jaxseason._floquet.averages import regime
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import margin
@@ -70,15 +70,21 @@ def _fit(
     longest, shortest = jnp.minimum(period / _FEWEST_STEPS, longest), margin(period)
     finer = REFINEMENT**-level
 
+    def pulse(k: int, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        x = pulses.infected(batch, k, *state)
+        return pulses.uninfected(batch, k, state[0]), _direction(x, course.reach)
+
     def try_step(walk: _Walk) -> _Walk:
         step = step_in(edges, walk.piece, walk.t, walk.length)
         cap = jnp.minimum(longest, step.closing - step.opening) * finer
         wish, left = jnp.maximum(jnp.minimum(walk.length, cap), shortest), step.closing - walk.t
         step = step._replace(length=jnp.where(walk.going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
-        y, x, error = _trial(Invasion(batch, course.infection), step, walk)
+        y, x = pulses.at_opening(batch, step, pulse, (walk.y, walk.x))
+        opened = walk._replace(y=y, x=x)
+        y, x, error = _trial(Invasion(batch, course.infection), step, opened)
         excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
         # No estimate of the error holds across a switch of the state, so only a tiny step may cross one.
-        crosses = (regime(batch, step.time(0.0), walk.y) != regime(batch, step.time(1.0), y)).any(0)
+        crosses = (regime(batch, step.time(0.0), opened.y) != regime(batch, step.time(1.0), y)).any(0)
         excess = jnp.where(
             crosses & (step.length > 0.01 * tolerance * period), jnp.maximum(excess, 50.0), excess
         )
@@ -138,9 +144,12 @@ def _trial(flow: Invasion, step: Step, walk: _Walk) -> tuple[Vector, Vector, Rea
         own_growth = lanes.diagonal(linearised.drift_jacobian(batch, opening, walk.y)[1])
         surge = 1e-3 * lanes.largest(step.length * own_growth) ** 4
         error = jnp.maximum(jnp.maximum(error, surge), _relative(y_error, walk.y, y, floor))
+    return y, _direction(xs[-1], reach), jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
+
+
+def _direction(x: Vector, reach: Matrix) -> Vector:
     # A linear map that is not finite is for others to report: it must not stall the mesh.
-    x = jnp.nan_to_num(lanes.ratio(xs[-1], strains.totals(jnp.abs(xs[-1]), reach)))
-    return y, x, jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
+    return jnp.nan_to_num(lanes.ratio(x, strains.totals(jnp.abs(x), reach)))
 
 
 def _relative(error: Vector, before: Vector, after: Vector, floor: Array) -> Reals:

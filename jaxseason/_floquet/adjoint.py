@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import lanes
+from jaxseason._floquet import lanes, pulses
 from jaxseason._floquet.batch import Batch, Code
 from jaxseason._floquet.breakpoints import edge_motion, gaps
 from jaxseason._floquet.linearised import Invasion
@@ -72,6 +72,8 @@ def backward_lap(
     infected = (jnp.arange(split + len(aim.right)) >= split)[:, None]
     rescaled = lanes.anywhere(aim.left != 0) & ~aim.slow
     on_cpu = batch.executor.platform == "cpu"
+    if batch.system.pulses:
+        forward, backward = _after_pulses(forward, backward)
 
     def step_on(first: Index, k: Index, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
         stages = forward(flow, mesh.step(first + k), state[0])
@@ -127,6 +129,21 @@ def backward_lap(
     )
 
 
+def _after_pulses(forward: Forward, backward: Backward) -> tuple[Forward, Backward]:
+    """Steps that begin with the pulses that are due, and save the state before those too."""
+
+    def pulsed_forward(flow: Invasion, step: Step, z: Vector) -> StageVectors:
+        opened = pulses.at_opening(flow.batch, step, functools.partial(pulses.both, flow.batch), z)
+        return jnp.concatenate([z[None], forward(flow, step, opened)])
+
+    def pulsed_backward(
+        flow: Invasion, wrt: tuple[int, ...], step: Step, saved: StageVectors, end: Vector, slopes: Slopes
+    ) -> tuple[Vector, Slopes]:
+        return pulses.pull_back(flow, wrt, step, saved[0], *backward(flow, wrt, step, saved[1:], end, slopes))
+
+    return pulsed_forward, pulsed_backward
+
+
 @functools.lru_cache(maxsize=256)
 def edges_move(code: Code) -> frozenset[int]:
     """The leaves that may move an edge, or the period's end."""
@@ -142,7 +159,7 @@ def edges_move(code: Code) -> frozenset[int]:
 def _with_edges(batch: Batch, wrt: tuple[int, ...], period: Reals, step: Step, slopes: Slopes) -> Slopes:
     """Where a step opens a smooth piece, pass the slopes by its ends on to the leaves that move them."""
     system, (*by_leaves, by_infection, by_opening, by_closing) = batch.system, slopes
-    opens = jnp.broadcast_to((step.start == step.opening) & (step.length > 0), period.shape)
+    opens = jnp.broadcast_to(step.opens, period.shape)
 
     def motion(inputs: Inputs, edges: Array) -> tuple[Array, Array]:
         moved = functools.partial(edge_motion, system, inputs, push_of(batch, wrt, inputs))

@@ -4,22 +4,22 @@ Its "meshes" are ever tighter tolerances, so a result is accepted by the same ru
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import explicit, lanes, linearised, passes
+from jaxseason._floquet import explicit, lanes, linearised, passes, pulses
 from jaxseason._floquet.averages import Quadrature
 from jaxseason._floquet.batch import Batch, Static, kernel
 from jaxseason._floquet.breakpoints import Breakpoints, margin
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.loops import namespace, take, unshared
-from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT
-from jaxseason._floquet.method import Averages, PeriodMap, period_map_of
-from jaxseason._floquet.perron import Perron
+from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, Step
+from jaxseason._floquet.method import Averages, PeriodMap, not_overdrawn, period_map_of
+from jaxseason._floquet.perron import Perron, perron_with_zeros
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.refinement import Plan, Progress, refine
 from jaxseason._floquet.request import Request, Result
@@ -46,6 +46,12 @@ class Control(NamedTuple):
     @property
     def lane_steps(self) -> Index:
         return self.steps
+
+
+class _Extremes(NamedTuple):
+    low: Vector
+    high: Vector
+    overdrawn: Mask | None
 
 
 def solve(request: Request, solver: diffrax.AbstractSolver, problem: Problem) -> Result:
@@ -77,7 +83,10 @@ class _Method:
     @staticmethod
     def spectrum(batch: Batch, control: Control, y: Vector, infection: Reals) -> Perron:
         matrix, log_scale = _scaled_monodromy(batch, control, y, infection)
-        found = explicit.spectrum_of(matrix)
+        if batch.system.pulses_change(batch.system.infected):
+            found = perron_with_zeros(batch.xp.log(abs(matrix)))
+        else:
+            found = explicit.spectrum_of(batch, matrix)
         return found._replace(log_radius=found.log_radius + log_scale)
 
 
@@ -94,8 +103,10 @@ def _lane_by_lane(function: Callable[..., Carry]) -> Callable[..., Carry]:
 
 
 def _through_period(
+    batch: Batch,
     control: Control,
     rates: Callable[[Reals, Array], Array],
+    pulse: pulses.Act[tuple[Array, Carry]],
     z: Array,
     scale: Array,
     watch: Callable[[Carry, Vector, Array, Reals], Carry],
@@ -117,6 +128,8 @@ def _through_period(
 
     def one_piece(k: Index, state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         opening, closing = edges[k], edges[k + 1]
+        whole = Step(*jnp.stack([opening, closing - opening, opening, closing, near])[:, None])
+        state = pulses.at_opening(batch, whole, pulse, state)
         times = opening + (jnp.arange(_SAMPLES) + 0.5) / _SAMPLES * (closing - opening)
         found = diffrax.diffeqsolve(
             diffrax.ODETerm(field),  # type: ignore[arg-type]
@@ -124,7 +137,7 @@ def _through_period(
             opening,
             closing,
             (closing - opening) / jnp.ceil((closing - opening) / longest),
-            state[0],
+            state[0] / scale,
             (opening, closing),
             saveat=diffrax.SaveAt(ts=times, t1=True),
             stepsize_controller=controller,
@@ -132,13 +145,10 @@ def _through_period(
             max_steps=8 * MOST_STEPS,
             throw=False,
         )
-        values = jnp.where(found.result == diffrax.RESULTS.successful, found.ys, jnp.nan)
-        return values[-1], watch(
-            state[1], times[:, None], values[:-1] * scale, (closing - opening)[None] / _SAMPLES
-        )
+        values = jnp.where(found.result == diffrax.RESULTS.successful, found.ys * scale, jnp.nan)
+        return values[-1], watch(state[1], times[:, None], values[:-1], whole.length / _SAMPLES)
 
-    z, seen = lax.fori_loop(0, control.breakpoints.pieces[0], one_piece, (z / scale, seen))
-    return z * scale, seen
+    return lax.fori_loop(0, control.breakpoints.pieces[0], one_piece, (z, seen))
 
 
 def _sizes(y: Vector) -> Vector:
@@ -151,15 +161,21 @@ def _period_map(batch: Batch, control: Control, y: Vector) -> PeriodMap:
         drift, change = linearised.variation(batch, t, z[:, 0], z[:, 1:])
         return jnp.concatenate([drift[:, None], change], axis=1)
 
-    def watch(ends: tuple[Vector, Vector], _: Vector, z: Array, __: Reals) -> tuple[Vector, Vector]:
-        return jnp.minimum(ends[0], z[:, :, 0].min(0)), jnp.maximum(ends[1], z[:, :, 0].max(0))
+    def watch(seen: _Extremes, _: Vector, z: Array, __: Reals) -> _Extremes:
+        ys = z[:, :, 0]
+        return seen._replace(low=jnp.minimum(seen.low, ys.min(0)), high=jnp.maximum(seen.high, ys.max(0)))
+
+    def pulse(k: int, state: tuple[Matrix, _Extremes]) -> tuple[Matrix, _Extremes]:
+        z, seen = state
+        y, matrix = pulses.variation(batch, k, z[:, 0], z[:, 1:])
+        overdrawn = pulses.overdraws(batch, k, z[:, 0]) | cast(Mask, seen.overdrawn)
+        return jnp.concatenate([y[:, None], matrix], axis=1), seen._replace(overdrawn=overdrawn)
 
     sizes = _sizes(y)
     scale = jnp.concatenate([sizes[:, None], 1e6 * sizes[:, None] / sizes], axis=1)
-    z, ends = _through_period(
-        control, rates, jnp.concatenate([y[:, None], lanes.identity(y)], 1), scale, watch, (y, y)
-    )
-    return period_map_of(y, z[:, 0], z[:, 0] - y, z[:, 1:], *ends)
+    z, seen = jnp.concatenate([y[:, None], lanes.identity(y)], 1), _Extremes(y, y, not_overdrawn(batch))
+    z, seen = _through_period(batch, control, rates, pulse, z, scale, watch, seen)
+    return period_map_of(y, z[:, 0], z[:, 0] - y, z[:, 1:], *seen)
 
 
 @_lane_by_lane
@@ -172,9 +188,13 @@ def _averages(batch: Batch, control: Control, y: Vector) -> Averages:
     def rates(t: Reals, z: Vector) -> Vector:
         return jnp.pad(linearised.drift(batch, t, z[:-1]), ((0, 1), (0, 0))) * linearised.is_seasonal(batch)
 
+    def pulse(k: int, state: tuple[Vector, Quadrature]) -> tuple[Vector, Quadrature]:
+        z, sums = state
+        return z.at[:-1].set(pulses.uninfected(batch, k, z[:-1])), sums.pulsed(batch, k, z[:-1])
+
     blank = Quadrature.begin(batch, margin(unshared(control.breakpoints.edges)[-1]), y)
     z = jnp.concatenate([y, jnp.ones((1, 1))])  # diffrax cannot take an empty state
-    return _through_period(control, rates, z, _sizes(z), watch, blank)[1].averages(batch, y)
+    return _through_period(batch, control, rates, pulse, z, _sizes(z), watch, blank)[1].averages(batch, y)
 
 
 @_lane_by_lane
@@ -188,10 +208,17 @@ def _scaled_monodromy(batch: Batch, control: Control, y: Vector, infection: Real
     def rates(t: Reals, z: Vector) -> Vector:
         y, matrix, _ = parts(z)
         change = lanes.product(flow.matrix(t, y), matrix)
-        growth = change.sum((0, 1)) / matrix.sum((0, 1))
+        growth = lanes.ratio(change.sum((0, 1)), matrix.sum((0, 1)))
         drift = linearised.drift(batch, t, y) * linearised.is_seasonal(batch)
         return jnp.concatenate([drift, (change - growth * matrix).reshape(-1, 1), growth[None]])
 
+    def pulse(k: int, state: tuple[Vector, None]) -> tuple[Vector, None]:
+        y, matrix, log_scale = parts(state[0])
+        matrix = lanes.product(pulses.matrix(batch, k, y), matrix)
+        share = jnp.where(matrix.any(), abs(matrix).sum() / size, 1.0)
+        rest = (matrix / share).reshape(-1, 1), (log_scale + jnp.log(share))[None]
+        return jnp.concatenate([pulses.uninfected(batch, k, y), *rest]), None
+
     start = jnp.concatenate([y, jnp.eye(size).reshape(-1, 1), jnp.zeros((1, 1))])
     scale = jnp.concatenate([_sizes(y), jnp.ones((size**2, 1)), jnp.full((1, 1), 1 / _FLOOR)])
-    return parts(_through_period(control, rates, start, scale, lambda *_: None, None)[0])[1:]
+    return parts(_through_period(batch, control, rates, pulse, start, scale, lambda *_: None, None)[0])[1:]

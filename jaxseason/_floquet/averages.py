@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseason._floquet import lanes, linearised
+from jaxseason._floquet import lanes, linearised, pulses
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.linearised import Sparse
 from jaxseason._floquet.loops import namespace
@@ -43,6 +43,7 @@ class Quadrature(NamedTuple):
     crossed: Array  # for switches that make a kink and for the others, whether one has turned
     opening: Array  # the regime at t = 0
     stray: Mask  # an index has been out of range
+    tally: pulses.Tally | None
 
     @classmethod
     def begin(cls, batch: Batch, t: Reals, y: Vector) -> "Quadrature":
@@ -50,8 +51,13 @@ class Quadrature(NamedTuple):
             jnp.zeros_like(m.entries) for m in linearised.infection_and_transfer(batch, t, y)
         )
         opening = regime(batch, t, y)
-        zero = jnp.zeros(batch.lanes)
-        return cls(zero, infection, transfer, infection, transfer, opening != opening, opening, zero > 0)
+        zero, tally = jnp.zeros(batch.lanes), pulses.Tally.begin(batch)
+        return cls(
+            zero, infection, transfer, infection, transfer, opening != opening, opening, zero > 0, tally
+        )
+
+    def pulsed(self, batch: Batch, k: int, y: Vector) -> "Quadrature":
+        return self._replace(tally=self.tally and self.tally.added(batch, k, y))
 
     def added(self, batch: Batch, times: Vector, states: Array, weights: Vector) -> "Quadrature":
         def add_node(sums: Quadrature, node: tuple[Reals, Vector, Reals]) -> tuple[Quadrature, None]:
@@ -88,7 +94,13 @@ class Quadrature(NamedTuple):
             ),
         ]
         status = lanes.first_of([(fault.any(0), status) for fault, status in faults], Status.OK)
-        return Averages(infection.dense(), transfer.dense(), status, self.crossed.any(0), self.crossed[1])
+        means = Averages(infection.dense(), transfer.dense(), status, self.crossed.any(0), self.crossed[1])
+        if self.tally is None:
+            return means
+        spread = self.tally.transfer / self.time
+        status = jnp.where(lanes.anywhere(~jnp.isfinite(spread)), Status.NOT_FINITE, status)
+        status = jnp.where(self.tally.status == Status.OK, status, self.tally.status)
+        return means._replace(transfer=means.transfer + spread, status=status, pulses=spread)
 
 
 def marched_averages(
@@ -100,8 +112,12 @@ def marched_averages(
         weights = jnp.array(nodes.weights)[:, None] * step.length
         return y + nodes.change, sums.added(batch, nodes.times, nodes.states, weights)
 
+    def pulse(k: int, state: tuple[Vector, Quadrature]) -> tuple[Vector, Quadrature]:
+        y, sums = state
+        return pulses.uninfected(batch, k, y), sums.pulsed(batch, k, y)
+
     blank = Quadrature.begin(batch, mesh.step(jnp.array(0)).time(0.0), y)
-    return march(batch, mesh, advance, (y, blank))[1].averages(batch, y)
+    return march(batch, mesh, pulses.before(batch, pulse, advance), (y, blank))[1].averages(batch, y)
 
 
 def regime(batch: Batch, t: Reals, y: Vector) -> Array:

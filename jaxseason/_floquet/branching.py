@@ -2,7 +2,8 @@
 
 The chance p_j(t) that the line of one case in compartment j never dies out obeys, as a row,
 p' = p V − (1 − p) ∘ (p F). That is stable only backward, and the uninfected only
-forward. So they go first, and leave checkpoints.
+forward. So they go first, and leave checkpoints. Back across a pulse, p becomes p M: each case is moved or
+removed by itself.
 """
 
 import functools
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import explicit, implicit, lanes, linearised, radau
+from jaxseason._floquet import explicit, implicit, lanes, linearised, pulses, radau
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.loops import Shared, choose
 from jaxseason._floquet.mesh import MOST_STEPS, Mesh, Nodes, Step, take_step
@@ -33,7 +34,7 @@ class Lap(NamedTuple):
     integral: Vector
     peak: Vector
     samples: StageVectors
-    creates: Mask  # a column of V sums to less than 0
+    creates: Mask  # a column of V sums to less than 0, or one of a pulse's M to more than 1
     tries: Integers
 
 
@@ -160,6 +161,26 @@ def _advanced(lap: Lap, step: Step, cubic: tuple[Vector, ...], times: Vector, en
     )
 
 
+def _before_pulses(batch: Batch, step: Step, y: Vector, lap: Lap, times: Vector) -> Lap:
+    """Back across those that open this step. A case at the very time of a pulse meets it."""
+
+    def pulse(k: int, lap: Lap, y: Vector, _: Vector) -> Lap:
+        moves = lanes.transposed(pulses.matrix(batch, k, y))
+        chance = lanes.apply(moves, lap.chance)
+        return lap._replace(
+            chance=chance,
+            matrix=lanes.product(moves, lap.matrix),
+            peak=jnp.maximum(lap.peak, chance),
+            samples=jnp.where((times <= step.opening + step.margin)[:, None], chance, lap.samples),
+            creates=lap.creates | lanes.anywhere(lanes.total(moves, 1) > 1 + _UNBALANCED),
+        )
+
+    if not batch.system.pulses_change(batch.system.infected):
+        return lap
+    onward = functools.partial(pulses.uninfected, batch)
+    return pulses.in_reverse(batch, step, onward, y, pulse, lap)
+
+
 def _backward(
     batch: Batch,
     mesh: Mesh,
@@ -172,13 +193,20 @@ def _backward(
     """`back` takes a step, the uninfected at its two ends, and the lap so far."""
     stretches = -(-mesh.steps // _STRETCH)
 
+    def opened(step: Step, y: Vector) -> Vector:
+        return pulses.at_opening(batch, step, functools.partial(pulses.uninfected, batch), y)
+
     def step_on(first: Index, k: Index, ys: StageVectors) -> StageVectors:
-        return ys.at[k + 1].set(ys[k] + follow(batch, mesh.step(first + k), ys[k]).change)
+        step = mesh.step(first + k)
+        y = opened(step, ys[k])
+        return ys.at[k + 1].set(y + follow(batch, step, y).change)
 
     def step_back(first: Index, last: Index, ys: StageVectors, j: Index, lap: Lap) -> Lap:
         step, k = mesh.step(first + last - j), last - j
-        creates = (step.length > 0) & _Flows.at(batch, step.time(0.0), ys[k]).creates()
-        return back(step, ys[k], ys[k + 1], lap._replace(creates=lap.creates | creates))
+        y = opened(step, ys[k])
+        creates = (step.length > 0) & _Flows.at(batch, step.time(0.0), y).creates()
+        lap = back(step, y, ys[k + 1], lap._replace(creates=lap.creates | creates))
+        return _before_pulses(batch, step, ys[k], lap, times)
 
     def one_stretch(turn: Index, state: tuple[StageVectors, Lap]) -> tuple[StageVectors, Lap]:
         # Out to the last stretch, which sets the checkpoints, and then back.

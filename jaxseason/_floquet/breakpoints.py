@@ -14,7 +14,7 @@ from jaxseason._floquet.loops import Shared, choose, namespace, take, unshared
 from jaxseason._floquet.shapes import Array, Edges, Integers, Mask, Reals, Scalar
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.interpreter import arguments_used
-from jaxseason._tracing.switches import Roughness, gaps_of, roughness, signature
+from jaxseason._tracing.switches import Roughness, Switch, gaps_of, roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
 
 SAMPLES = 1024  # so that a feature a thousandth of the period wide holds at least one
@@ -63,14 +63,15 @@ def _search(batch: Batch, room: Static[int]) -> Breakpoints:
 
 
 def _search_one(system: System, room: int, inputs: Inputs) -> Breakpoints:
-    """The declared jumps, and up to `room` others."""
+    """The declared jumps and the pulses, and up to `room` others."""
     period = system.period(inputs)
     times = sample_times(period)
     marks, curves = materialised(jax.vmap(lambda t: _sample(system, inputs, t))(times))
     longest_step = _WIDTHS_PER_STEP * period / SAMPLES / jnp.sqrt(_sharpness(curves, marks))
     if not _timed_roughness(system, inputs, times[0]).timed:
         return Breakpoints(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)
-    edges, pieces, complete = _walk(system, inputs, times, marks, system.jumps(inputs).size + room + 1)
+    declared = system.jumps(inputs).size + system.pulses
+    edges, pieces, complete = _walk(system, inputs, times, marks, declared + room + 1)
     return Breakpoints(edges, pieces, complete, longest_step)
 
 
@@ -92,7 +93,10 @@ def ordinary_state(system: System, inputs: Inputs) -> State:
 
 
 def _timed_roughness(system: System, inputs: Inputs, t: Scalar) -> Roughness:
-    return roughness(system, inputs, t, ordinary_state(system, inputs))
+    found = roughness(system, inputs, t, ordinary_state(system, inputs))
+    if system.pulses:  # with no gap, since a gradient moves a pulse without moving its edge
+        found.timed.append(Switch(t >= system.pulse_times(inputs), None))
+    return found
 
 
 @jax.jit(static_argnums=0)

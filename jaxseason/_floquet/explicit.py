@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import lanes, lawson, linearised
+from jaxseason._floquet import lanes, lawson, linearised, pulses
 from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
 from jaxseason._floquet.averages import marched_averages, regime, state_strays
 from jaxseason._floquet.batch import FEWEST_BUSY_LANES, Batch, Static, busy_kernel, gradient_kernel, kernel
@@ -17,15 +17,17 @@ from jaxseason._floquet.mesh import Carry, Mesh, Nodes, Step, march, take_step
 from jaxseason._floquet.method import Averages, PeriodMap, marched_period_map
 from jaxseason._floquet.perron import Perron, perron
 from jaxseason._floquet.shapes import Array, Index, Mask, Matrix, Reals, Slopes, StageVectors, Vector
+from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
 
+_TIED = 1e-9  # a gap
 _WATCHED = 0, 3  # the stages at the start and in the middle of a step
 
 
 class Lap(NamedTuple):
     y: Vector
     x: Vector
-    sound: Mask  # the signs of y, F and V held, and the orbit crossed no switch of the state
+    sound: Mask  # the signs of y, F, V and the pulses held, and the orbit crossed no switch of the state
 
 
 def runge_kutta_step(
@@ -72,8 +74,14 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
             jnp.minimum(trough, size(z)),
         )
 
-    start = jnp.concatenate([y, x]) if seasonal else x
-    z, sound, trough = march(batch, mesh, advance, (start, jnp.ones(batch.lanes, bool), size(start)))
+    def pulse(k: int, state: tuple[Vector, Mask, Reals]) -> tuple[Vector, Mask, Reals]:
+        z, sound, trough = state
+        if batch.swept:
+            sound &= pulses.status(batch, k, z[: len(y)] if seasonal else y) == Status.OK
+        return pulses.both(batch, k, z) if seasonal else pulses.infected(batch, k, y, z), sound, trough
+
+    start, onward = jnp.concatenate([y, x]) if seasonal else x, pulses.before(batch, pulse, advance)
+    z, sound, trough = march(batch, mesh, onward, (start, jnp.ones(batch.lanes, bool), size(start)))
     # Near the least float, steps no longer shrink x. What grows back from there is too large.
     stuck = (trough < jnp.finfo(z.dtype).tiny ** 0.95) & (lanes.epsilon() * size(z) > trough)
     return Lap(z[: len(y)] if seasonal else y, jnp.where(stuck, jnp.nan, z[-len(x) :]), sound)
@@ -88,13 +96,16 @@ def monodromy(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Matrix:
 
 
 def spectrum(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Perron:
-    return spectrum_of(monodromy(batch, mesh, y, infection))
+    return spectrum_of(batch, monodromy(batch, mesh, y, infection))
 
 
-def spectrum_of(matrix: Matrix) -> Perron:
+def spectrum_of(batch: Batch, matrix: Matrix) -> Perron:
     found, xp = perron(matrix), namespace(matrix)
     # A zero on the diagonal is an underflow, which may have wiped out the strain that ends up dominant.
     whole = lanes.everywhere(xp.isfinite(found.log_diagonal))
+    if batch.system.pulses_change(batch.system.infected):
+        # Where pulses send the infected round a cycle of compartments, a tie may be one of size alone.
+        whole &= found.gap > _TIED
     return found._replace(log_radius=xp.where(whole, found.log_radius, xp.nan))
 
 

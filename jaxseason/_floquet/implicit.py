@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import lanes, linearised, radau, strains
+from jaxseason._floquet import lanes, linearised, pulses, radau, strains
 from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
 from jaxseason._floquet.averages import marched_averages
 from jaxseason._floquet.batch import Batch, Static, gradient_kernel, kernel
@@ -17,7 +17,7 @@ from jaxseason._floquet.logarithms import LogMatrix, log_matrix
 from jaxseason._floquet.loops import namespace
 from jaxseason._floquet.mesh import Nodes, Step, march, row_of, take_step
 from jaxseason._floquet.method import Averages, PeriodMap, marched_period_map
-from jaxseason._floquet.perron import Perron, perron_of_logs
+from jaxseason._floquet.perron import Perron, perron_of_logs, perron_with_zeros
 from jaxseason._floquet.shapes import (
     Array,
     Edges,
@@ -113,7 +113,14 @@ def _log_monodromy(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) 
         top = lanes.highest(so_far.logs)
         return y + nodes.change, so_far.scaled(-top), log_scale + top + fastest * step.length
 
-    return march(batch, mesh, advance, (y, log_matrix(unit), jnp.zeros(batch.lanes)))[1:]
+    def pulse(k: int, state: tuple[Vector, LogMatrix, Reals]) -> tuple[Vector, LogMatrix, Reals]:
+        y, so_far, log_scale = state
+        if batch.system.pulse_changes(k, batch.system.infected):
+            so_far = log_matrix(strains.apart(pulses.matrix(batch, k, y), mesh.reach)).times(so_far)
+        return pulses.uninfected(batch, k, y), so_far, log_scale
+
+    start = y, log_matrix(unit), jnp.zeros(batch.lanes)
+    return march(batch, mesh, pulses.before(batch, pulse, advance), start)[1:]
 
 
 def monodromy(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> Matrix:
@@ -123,7 +130,10 @@ def monodromy(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> Ma
 
 def spectrum(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> Perron:
     whole, log_scale = _log_monodromy(batch, mesh, y, infection)
-    found = perron_of_logs(whole.logs)
+    if batch.system.pulses_change(batch.system.infected):
+        found = perron_with_zeros(batch.xp.where(whole.signs == 0, -batch.xp.inf, whole.logs))
+    else:
+        found = perron_of_logs(whole.logs)
     return found._replace(log_radius=found.log_radius + log_scale)
 
 
@@ -149,15 +159,18 @@ def averages(batch: Batch, mesh: FittedMesh, y: Vector) -> Averages:
 
 @kernel
 def sampled_orbit(batch: Batch, mesh: FittedMesh, y: Vector, times: Vector) -> StageVectors:
-    """For one lane. Each of the rising `times` is reached by part of a step, with the mesh's own accuracy."""
+    """For one lane. Each of the rising `times` is reached by part of a step, with the mesh's own accuracy.
+
+    At the time of a pulse, the sample is that before it.
+    """
 
     def onward(state: tuple[Index, Index, Vector, StageVectors]) -> tuple[Index, Index, Vector, StageVectors]:
         k, done, y, samples = state
         step, t = mesh.step(k), times[done]
-        within = (t <= step.start + step.length)[0] | (k >= mesh.steps)
-        moved = (
-            y + follow(batch, step._replace(length=jnp.where(within, t - step.start, step.length)), y).change
-        )
+        within = (t <= step.start + step.length + step.margin)[0] | (k >= mesh.steps)
+        opened = pulses.at_opening(batch, step, functools.partial(pulses.uninfected, batch), y)
+        part = step._replace(length=jnp.where(within, t - step.start, step.length))
+        moved = jnp.where(t == 0, y, opened + follow(batch, part, opened).change)
         return k + ~within, done + within, jnp.where(within, y, moved), samples.at[done].set(moved)
 
     start = jnp.zeros((), int), jnp.zeros((), int), y, jnp.zeros((len(times), *y.shape))

@@ -54,11 +54,12 @@ def _read_by_orbit(code: Code) -> frozenset[int]:
     """The leaves on which the disease-free orbit depends. Time counts as one more, after them."""
     system = code.system
 
-    def orbit(*leaves_and_time: Array) -> tuple[State, State, Scalar]:
+    def orbit(*leaves_and_time: Array) -> object:
         inputs = code.inputs(leaves_and_time[:-1])
         state = system.state(inputs)
         y = {name: state[name] for name in system.uninfected}
-        return state, _free_rates(system, inputs, leaves_and_time[-1], y), system.period(inputs)
+        rates = _free_rates(system, inputs, leaves_and_time[-1], y)
+        return state, rates, system.period(inputs), _free_pulses(system, inputs, y)
 
     return arguments_used(orbit, *code.leaves, jax.ShapeDtypeStruct((), working_dtype()))
 
@@ -68,8 +69,9 @@ def orbit_leaves(batch: Batch) -> frozenset[int]:
 
 
 def is_seasonal(batch: Batch) -> bool:
-    """Whether time enters the rates of the uninfected. If not, their orbit is an equilibrium."""
-    return len(batch.code.leaves) in _read_by_orbit(batch.code)
+    """Whether time enters the rates of the uninfected, or a pulse moves them. If not, they rest."""
+    timed = len(batch.code.leaves) in _read_by_orbit(batch.code)
+    return timed or batch.system.pulses_change(batch.system.uninfected)
 
 
 def is_affine(batch: Batch) -> bool:
@@ -81,9 +83,10 @@ def is_affine(batch: Batch) -> bool:
 def _is_affine(code: Code) -> bool:
     system = code.system
 
-    def change(y: Array, direction: Array, t: Scalar, *leaves: Array) -> State:
-        def rates(y: Array) -> State:
-            return _free_rates(system, code.inputs(leaves), t, parted(system, system.uninfected, y))
+    def change(y: Array, direction: Array, t: Scalar, *leaves: Array) -> object:
+        def rates(y: Array) -> object:
+            inputs, parts = code.inputs(leaves), parted(system, system.uninfected, y)
+            return _free_rates(system, inputs, t, parts), _free_pulses(system, inputs, parts)
 
         return jax.jvp(rates, (y,), (direction,))[1]
 
@@ -131,7 +134,7 @@ class Invasion(NamedTuple):
 
     def rates(self, t: Reals, z: Vector) -> Vector:
         dy, dx = self._rates(t, z[: self.split], z[self.split :])
-        return self._joined(dy, dx)
+        return self.joined(dy, dx)
 
     def spread(self, t: Reals, y: Vector, x: Vector) -> Vector:
         """x' alone."""
@@ -159,12 +162,12 @@ class Invasion(NamedTuple):
                 return function(inputs, t, *args)
             return jax.tree.map(lambda rate: stretch * rate, function(inputs, t + shift, *args))
 
-        args = jnp.zeros(1), jnp.ones(1), *self._parts(z), self.infection, self.transfer
+        args = jnp.zeros(1), jnp.ones(1), *self.parts(z), self.infection, self.transfer
         slopes, (shift, stretch, y, x, infection, _) = self.batch.pull_back(
-            moved, wrt, self._parts(cotangent), t, *args
+            moved, wrt, self.parts(cotangent), t, *args
         )
         by_closing = (shift * (t - opening) + stretch) / (closing - opening)
-        return self._joined(y, x), (*slopes, infection, *[shift - by_closing, by_closing] * self.elastic)
+        return self.joined(y, x), (*slopes, infection, *[shift - by_closing, by_closing] * self.elastic)
 
     def _function(self) -> Callable[..., tuple[State, State]]:
         return functools.partial(_invasion_rates, self.batch.system, is_seasonal(self.batch))
@@ -174,14 +177,14 @@ class Invasion(NamedTuple):
         parts = parted(system, system.uninfected, y), parted(system, system.infected, x)
         return self.batch.map(self._function(), t, *parts, self.infection, self.transfer)
 
-    def _parts(self, z: Vector) -> tuple[State, State]:
+    def parts(self, z: Vector) -> tuple[State, State]:
         system = self.batch.system
         parts = parted(system, system.uninfected + system.infected, z)
         return {name: parts[name] for name in system.uninfected}, {
             name: parts[name] for name in system.infected
         }
 
-    def _joined(self, y: State, x: State) -> Vector:
+    def joined(self, y: State, x: State) -> Vector:
         system = self.batch.system
         return stacked(system, system.uninfected + system.infected, y | x, self.batch.lanes)
 
@@ -245,7 +248,8 @@ def all_that_is_indexed(system: System, inputs: Inputs, t: Scalar, y: State) -> 
         name: 1e-6 * (1 + np.arange(x.size, dtype=x.dtype).reshape(x.shape))
         for name, x in nobody_infected(system).items()
     }
-    return system.rates(t, y | few, inputs), system.state(inputs), system.jumps(inputs)
+    pulsed = [(system.pulsed(k, y | few, inputs), system.pulse_times(inputs)) for k in range(system.pulses)]
+    return system.rates(t, y | few, inputs), system.state(inputs), system.jumps(inputs), pulsed
 
 
 def transfer_speed(batch: Batch, t: Reals, y: Vector) -> Reals:
@@ -277,6 +281,21 @@ def _free_rates(system: System, inputs: Inputs, t: Scalar, y: State) -> State:
         return {name: every[name] for name in y}
 
     return pruned(rates, inputs, t, y)
+
+
+@jax.jit(static_argnums=(0, 1))
+def free_pulse(system: System, k: int, inputs: Inputs, y: State) -> State:
+    """The uninfected after a pulse, when nobody is infected."""
+
+    def pulsed(inputs: Inputs, y: State) -> State:
+        every = system.pulsed(k, y | nobody_infected(system), inputs)
+        return {name: every[name] for name in y}
+
+    return pruned(pulsed, inputs, y)
+
+
+def _free_pulses(system: System, inputs: Inputs, y: State) -> list[State]:
+    return [free_pulse(system, k, inputs, y) for k in range(system.pulses)]
 
 
 @jax.jit(static_argnums=0)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxseason._floquet import lanes, linearised
+from jaxseason._floquet import lanes, linearised, pulses
 from jaxseason._floquet.batch import Batch, Code, kernel
 from jaxseason._floquet.breakpoints import Breakpoints, ordinary_state
 from jaxseason._floquet.loops import Shared, iterate
@@ -27,7 +27,7 @@ _INFECTIONS = 1e-10, 1e-7, 1e-4, 1e-1, 1e-13
 
 
 class _Ladder(NamedTuple):
-    agreed: Array  # for each rate and each new infection
+    agreed: Array  # for each rate, each new infection, and each infected entry after each pulse
     first: Vector  # the mismatch at the first infection
 
 
@@ -36,7 +36,11 @@ def guards(code: Code) -> list[core.JaxprEqn]:
     """The equations that could mislead. Without any, there is nothing to check."""
     system, dtype = code.system, working_dtype()
     y = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in system.shapes.items()}
-    closed = jax.make_jaxpr(system.rates)(jax.ShapeDtypeStruct((), dtype), y, code.inputs(code.leaves))
+
+    def flows(t: Scalar, y: State, inputs: Inputs) -> object:
+        return system.rates(t, y, inputs), [system.pulsed(k, y, inputs) for k in range(system.pulses)]
+
+    closed = jax.make_jaxpr(flows)(jax.ShapeDtypeStruct((), dtype), y, code.inputs(code.leaves))
     roles = [(name in system.infected, name not in system.infected) for name in sorted(y)]
     return doubtful_equations(closed, [(False, False), *roles, *[(False, False)] * len(code.leaves)])
 
@@ -57,7 +61,7 @@ def misleading(batch: Batch, found: Breakpoints, wanted: Mask) -> Mask:
         agreed = last.agreed | xp.where(final, mismatch < 0.8 * first, ~(mismatch > tolerance))
         return _Ladder(agreed, first), ~lanes.everywhere(agreed) & ~final
 
-    zeros = xp.zeros((2 * batch.system.size(batch.system.infected), batch.lanes))
+    zeros = xp.zeros(((2 + batch.system.pulses) * batch.system.size(batch.system.infected), batch.lanes))
     return wanted & ~lanes.everywhere(
         iterate(one_rung, (batch, found), _Ladder(zeros > 0, zeros), wanted).agreed
     )
@@ -65,16 +69,17 @@ def misleading(batch: Batch, found: Breakpoints, wanted: Mask) -> Mask:
 
 @kernel
 def _mismatch(batch: Batch, found: Breakpoints, infection: Shared[Scalar]) -> Vector:
-    """Relative, for each rate and each new infection. NaN where the field is not finite."""
+    """Relative, for each row of a `_Ladder`. NaN where the field is not finite."""
     system = batch.system
 
     def look(k: Index, t: Reals, worst: Array) -> Array:
         return jnp.maximum(worst, batch.map(functools.partial(_compared, system, infection.value, k), t))
 
     size = system.size(system.infected)
-    miss, linear, few, many = at_probes(found, look, jnp.zeros((4, 2 * size, batch.lanes)))
-    new = (jnp.arange(2 * size) >= size)[:, None]
-    scale = jnp.where(new, jnp.where(linear > 0, linear, many), linear + jnp.roll(linear, size, 0))
+    kind = (jnp.arange((2 + system.pulses) * size) // size)[:, None]
+    miss, linear, few, many = at_probes(found, look, jnp.zeros((4, len(kind), batch.lanes)))
+    new, beside = kind == 1, jnp.where(kind == 0, jnp.roll(linear, -size, 0), 1.0)
+    scale = jnp.where(new, jnp.where(linear > 0, linear, many), linear + beside)
     # Many infect and a few do not at all: no law of incidence does that, but a cut-off does.
     return jnp.where(new & (linear == 0) & (few == 0) & (many > 0), jnp.inf, lanes.ratio(miss, scale))
 
@@ -88,12 +93,15 @@ def _compared(system: System, infection: Scalar, k: Index, inputs: Inputs, t: Sc
     weights = 0.5 + 0.618034 * (jnp.arange(system.size(system.infected)) + 1) * (k + 1) % 1
     x = linearised.parted(system, system.infected, weights)
 
-    def rows(rates: State, new: State) -> Array:
-        return jnp.concatenate([part[name].ravel() for part in (rates, new) for name in system.infected])
+    def rows(*parts: State) -> Array:
+        return jnp.concatenate([part[name].ravel() for part in parts for name in system.infected])
 
     def quotient(size: Scalar) -> Array:
-        return rows(*system.rates(t, y | {name: size * x[name] for name in x}, inputs)) / size
+        z = y | {name: size * x[name] for name in x}
+        pulsed = [system.pulsed(j, z, inputs) for j in range(system.pulses)]
+        return rows(*system.rates(t, z, inputs), *pulsed) / size
 
-    derivative = rows(*linearised.infected_change(system, inputs, t, y, x))
+    moved = [pulses.pulsed_infected(system, j, inputs, y, x) for j in range(system.pulses)]
+    derivative = rows(*linearised.infected_change(system, inputs, t, y, x), *moved)
     few, many = jax.vmap(quotient)(unit * jnp.stack([infection, 0.1]))
     return abs(jnp.stack([few - derivative, derivative, few, jnp.nan_to_num(many)]))

@@ -8,7 +8,7 @@ from jaxseason._floquet import lanes
 from jaxseason._floquet.shapes import Array, Matrix
 from jaxseason._tracing.fence import materialised
 
-_LOG_OF_ZERO = -1e30
+LOG_OF_ZERO = -1e30
 
 
 class LogMatrix(NamedTuple):
@@ -24,8 +24,8 @@ class LogMatrix(NamedTuple):
         top = lanes.highest(terms, 1)
         shares = a.signs[:, :, None] * b.signs[None] * jnp.exp(terms - top[:, None])
         logs, signs = log_matrix(lanes.total(shares, 1))
-        return materialised(LogMatrix(jnp.maximum(top + logs, _LOG_OF_ZERO), signs))
+        return materialised(LogMatrix(jnp.maximum(top + logs, LOG_OF_ZERO), signs))
 
 
 def log_matrix(matrix: Matrix) -> LogMatrix:
-    return LogMatrix(jnp.maximum(jnp.log(jnp.abs(matrix)), _LOG_OF_ZERO), jnp.sign(matrix))
+    return LogMatrix(jnp.maximum(jnp.log(jnp.abs(matrix)), LOG_OF_ZERO), jnp.sign(matrix))

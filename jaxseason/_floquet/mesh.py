@@ -11,7 +11,7 @@ from jax import lax
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.breakpoints import Breakpoints, margin
 from jaxseason._floquet.loops import Shared, namespace, repeat, unshared
-from jaxseason._floquet.shapes import Edges, Index, Integers, Reals, StageVectors, StepCounts, Vector
+from jaxseason._floquet.shapes import Edges, Index, Integers, Mask, Reals, StageVectors, StepCounts, Vector
 from jaxseason._tracing.fence import materialised
 
 Carry = TypeVar("Carry")
@@ -33,6 +33,11 @@ class Step(NamedTuple):
     @property
     def piece(self) -> tuple[Reals, Reals]:
         return self.opening, self.closing
+
+    @property
+    def opens(self) -> Mask:
+        """Whether it is the first of its piece."""
+        return (self.start == self.opening) & (self.length > 0)
 
     def inside(self, t: Reals) -> Reals:
         """Kept off the edges, where the field could be on either side of a jump."""

@@ -1,12 +1,13 @@
 """What R0 needs of a way to integrate. `explicit`, `implicit` and `any_solver` each provide it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax.numpy as jnp
 
-from jaxseason._floquet import lanes
+from jaxseason._floquet import lanes, pulses
 from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.linearised import is_seasonal
 from jaxseason._floquet.mesh import Mesh, Step, march
 from jaxseason._floquet.perron import Perron
 from jaxseason._floquet.shapes import Integers, Mask, Matrix, Reals, Vector
@@ -24,6 +25,7 @@ class PeriodMap(NamedTuple):
     duration: Reals
     swing: Vector  # the scale of the rounding in `change`
     negative: Mask
+    overdrawn: Mask | None = None  # by a pulse, if the orbit meets any
 
 
 class Averages(NamedTuple):
@@ -34,6 +36,7 @@ class Averages(NamedTuple):
     status: Integers  # OK, or the first of the theory's assumptions that fails
     kinked: Mask  # the orbit crosses a switch of the state
     jumping: Mask  # and the field may jump there
+    pulses: Matrix | None = None  # the part of `transfer` that stands in for them: see `Tally`
 
 
 class Method(Protocol[MeshKind]):
@@ -48,24 +51,50 @@ class Method(Protocol[MeshKind]):
         """That of the monodromy, however large or small its entries are."""
 
 
+class _Path(NamedTuple):
+    y: Vector
+    matrix: Matrix
+    change: Vector
+    low: Vector
+    high: Vector
+    overdrawn: Mask | None
+
+    def moved(self, change: Vector, matrix: Matrix) -> "_Path":
+        low, high = jnp.minimum(self.low, self.y), jnp.maximum(self.high, self.y)
+        return _Path(self.y + change, matrix, self.change + change, low, high, self.overdrawn)
+
+
 def marched_period_map(
     batch: Batch, mesh: Mesh, y: Vector, advance: Callable[[Step, Vector, Matrix], tuple[Vector, Matrix]]
 ) -> PeriodMap:
     """`advance` gives the change of y over a step, and the next derivative."""
 
-    def one_step(step: Step, state: tuple[Vector, Matrix, Vector, Vector, Vector]) -> tuple:
-        y, matrix, total, low, high = state
-        change, matrix = advance(step, y, matrix)
-        return y + change, matrix, total + change, jnp.minimum(low, y), jnp.maximum(high, y)
+    def one_step(step: Step, path: _Path) -> _Path:
+        return path.moved(*advance(step, path.y, path.matrix))
+
+    def pulse(k: int, path: _Path) -> _Path:
+        y, matrix = pulses.variation(batch, k, path.y, path.matrix)
+        overdrawn = pulses.overdraws(batch, k, path.y) | cast(Mask, path.overdrawn)
+        return path.moved(y - path.y, matrix)._replace(y=y, overdrawn=overdrawn)
 
     unit = jnp.broadcast_to(lanes.identity(y), (len(y), *y.shape))
-    end, matrix, change, low, high = march(batch, mesh, one_step, (y, unit, jnp.zeros_like(y), y, y))
-    return period_map_of(y, end, change, matrix, jnp.minimum(low, end), jnp.maximum(high, end))
+    start = _Path(y, unit, jnp.zeros_like(y), y, y, not_overdrawn(batch))
+    end, matrix, change, low, high, overdrawn = march(
+        batch, mesh, pulses.before(batch, pulse, one_step), start
+    )
+    return period_map_of(y, end, change, matrix, jnp.minimum(low, end), jnp.maximum(high, end), overdrawn)
+
+
+def not_overdrawn(batch: Batch) -> Mask | None:
+    return batch.xp.zeros(batch.lanes, bool) if batch.system.pulses and is_seasonal(batch) else None
 
 
 def period_map_of(
-    y: Vector, end: Vector, change: Vector, matrix: Matrix, low: Vector, high: Vector
+    y: Vector, end: Vector, change: Vector, matrix: Matrix, low: Vector, high: Vector, overdrawn: Mask | None
 ) -> PeriodMap:
     calm, negative = high - low < y / 2, lanes.anywhere(low < -1e-6 * high)
     change, swing = jnp.where(calm, change, end - y), jnp.where(calm, high - low, y)
-    return PeriodMap(end, change, matrix, matrix - lanes.identity(y), jnp.ones(y.shape[-1]), swing, negative)
+    if overdrawn is not None:  # a pulse gives new values, whose rounding is that of the whole compartment
+        swing, negative = jnp.maximum(swing, abs(y)), negative | overdrawn
+    excess = matrix - lanes.identity(y)
+    return PeriodMap(end, change, matrix, excess, jnp.ones(y.shape[-1]), swing, negative, overdrawn)

@@ -11,7 +11,7 @@ from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import seasonal_leaves
 from jaxseason._floquet.loops import Shared, Tree, choose, is_shared, iterate, namespace, take
 from jaxseason._floquet.mesh import EvenMesh, Mesh
-from jaxseason._floquet.method import Method, PeriodMap
+from jaxseason._floquet.method import Method, PeriodMap, not_overdrawn
 from jaxseason._floquet.moves import Move, noise, propose
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.shapes import Index, Integers, Mask, Matrix, Reals, StageVectors, Vector
@@ -189,6 +189,7 @@ def _search(
                     forced & ~finite,
                     xp.where(lanes.largest(trial) < _BOUNDLESS, Status.NOT_FINITE, Status.NO_ORBIT),
                 ),
+                *([] if there.overdrawn is None else [(forced & there.overdrawn, Status.NEGATIVE_PULSE)]),
                 (forced & there.negative, Status.NEGATIVE_ORBIT),
                 (move.settled & small, Status.OK),
                 (move.repelled & (size == 0), Status.UNSTABLE_ORBIT),
@@ -199,7 +200,8 @@ def _search(
 
     zero, no, square = xp.zeros(len(wanted)), xp.zeros(len(wanted), bool), xp.zeros((len(y), *y.shape))
     count = zero.astype(int)
-    here, move = PeriodMap(y, y, square, square, zero, y, no), Move(y, square, square, count, no, no)
+    here = PeriodMap(y, y, square, square, zero, y, no, not_overdrawn(ground.batch))
+    move = Move(y, square, square, count, no, no)
     end = iterate(
         one_move, ground, _Search(y, here, move, count + most_doublings, count + int(Status.NO_ORBIT)), wanted
     )

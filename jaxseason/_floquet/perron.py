@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jaxseason._floquet import lanes
+from jaxseason._floquet.logarithms import LOG_OF_ZERO
 from jaxseason._floquet.loops import iterate, namespace, repeat
 from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Vector
 from jaxseason._tracing.fence import materialised
@@ -72,6 +73,24 @@ def perron_of_logs(logs: Matrix) -> Perron:
         left=shares_of_logs(xp.log(found.left) - potential),
         log_diagonal=lanes.diagonal(logs) - log_radius,
     )
+
+
+def perron_with_zeros(logs: Matrix) -> Perron:
+    """The same where the diagonal may hold zeros, whose logarithm is −∞. So is that of a nilpotent's radius.
+
+    The largest mean of the logarithms round a cycle is near that of the radius. A shift by it makes the
+    radius the one dominant eigenvalue.
+    """
+    xp = namespace(logs)
+
+    def square(_: Index, means: Matrix) -> Matrix:
+        return lanes.highest(means[:, :, None] + means[None], 1) / 2
+
+    cycle = lanes.highest(repeat(len(logs).bit_length() + 20, square, logs))
+    logs = xp.maximum(logs - xp.where(cycle == -xp.inf, 0.0, cycle), LOG_OF_ZERO)
+    found = perron_of_logs(xp.where(lanes.identity(logs) > 0, xp.logaddexp(logs, 0.0), logs))
+    excess = xp.where(cycle == -xp.inf, 0.0, xp.log(xp.expm1(found.log_radius)))
+    return found._replace(log_radius=cycle + excess, log_diagonal=lanes.diagonal(logs) - excess)
 
 
 def rough_radius(matrix: Matrix) -> Reals:

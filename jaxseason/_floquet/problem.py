@@ -62,6 +62,7 @@ def _probe(
     parts = batch.map(functools.partial(starting_state, system, cured))
     start = linearised.stacked(system, system.uninfected, parts, batch.lanes)
     missing, unusable = batch.map(functools.partial(_input_faults, system))
+    seeded = [batch.map(functools.partial(_pulse_infects, system, k)) for k in range(system.pulses)]
     stray, imported, fastest_rate = _look_at_field(batch, found, start)
     status = lanes.first_of(
         [
@@ -70,6 +71,7 @@ def _probe(
             (~found.complete, Status.TOO_MANY_JUMPS),
             (stray, Status.BAD_INDEX),
             (imported, Status.IMPORTED_INFECTION),
+            *((mask, Status.PULSE_INFECTS) for mask in seeded),
         ],
         Status.NOT_DONE,
     )
@@ -82,6 +84,7 @@ def _input_faults(system: System, inputs: Inputs) -> tuple[Mask, Mask]:
     missing = lanes.add_up(jnp.isnan(x).any() for x in numbers)
     period, state = system.period(inputs), system.state(inputs).values()
     usable = (period > 0) & jnp.isfinite(period) & jnp.isfinite(system.jumps(inputs)).all()
+    usable &= jnp.isfinite(system.pulse_times(inputs)).all()
     return missing, ~usable | lanes.add_up(~((y >= 0) & jnp.isfinite(y)).all() for y in state)
 
 
@@ -99,6 +102,15 @@ def _look_at_field(batch: Batch, found: Breakpoints, start: Vector) -> tuple[Mas
 
     zero = jnp.zeros(batch.lanes)
     return at_probes(found, look, (zero > 0, zero > 0, zero))
+
+
+def _pulse_infects(system: System, k: int, inputs: Inputs) -> Mask:
+    """As `_imports`. The orbit's own state at each pulse is tested later."""
+    y = ordinary_state(system, inputs)
+    idle, busy = (system.pulsed(k, z, inputs) for z in (y | linearised.nobody_infected(system), y))
+    return lanes.add_up(
+        (idle[name] > 1e3 * lanes.epsilon() * abs(busy[name])).any() for name in system.infected
+    )
 
 
 def _imports(system: System, inputs: Inputs, t: Scalar, y: State) -> Mask:

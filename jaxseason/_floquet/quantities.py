@@ -45,7 +45,7 @@ def blank_estimate(batch: Batch, spectrum: Spectrum) -> Estimate:
     nan, no = xp.full(batch.lanes, xp.nan), xp.zeros(batch.lanes, bool)
     square = xp.zeros((len(spectrum.perron.right), *spectrum.perron.right.shape))
     status = xp.full(batch.lanes, Status.NOT_DONE, int)
-    means = Averages(square, square, status, no, no)
+    means = Averages(square, square, status, no, no, square if batch.system.pulses else None)
     return Estimate(nan, status, nan, nan, nan, nan, spectrum, Root(*[nan] * 5), means, nan)
 
 
@@ -64,9 +64,9 @@ def estimate(
     if quantity is Quantity.GROWTH:
         return where_needed(wanted, functools.partial(_growth, method), (along, period, start), start)
     unclear = (start.status == Status.NO_WAY_OUT) | (start.value == 0) | (last.log_survival > 0)
-    start = where_needed(
-        wanted & fresh & (start.means.status == Status.OK) & unclear, _in_doubt, start, start
-    )
+    system = along.batch.system
+    test = functools.partial(_in_doubt, system.pulses_change(system.infected))
+    start = where_needed(wanted & fresh & (start.means.status == Status.OK) & unclear, test, start, start)
     # If infection cannot pass round a cycle on average, it cannot at all, and R0 is 0.
     rooted = wanted & (start.status == Status.OK) & ((start.value > 0) | (start.root.u == xp.inf))
     goal = xp.maximum(xp.where(fresh, _FIRST_GOAL, xp.minimum(goal, _LOOSEST_GOAL)), search.finest_goal)
@@ -96,10 +96,11 @@ def _averaged(method: Method, context: tuple[Along, Reals, Spectrum], _: Mask) -
     )
 
 
-def _in_doubt(start: Estimate, _: Mask) -> Estimate:
+def _in_doubt(pulsed: bool, start: Estimate, _: Mask) -> Estimate:
     """Have the search test V itself, wherever its mean cannot tell whether it is stable.
 
     The mean can tell if no flow in V leads round a cycle, or if a compartment does not even empty by itself.
+    It never can if the infected are `pulsed`.
     """
     xp, (infection, transfer) = namespace(start.value), start.means[:2]
     flows = transfer < -linearised.ROUNDING * lanes.epsilon() * infection
@@ -116,7 +117,7 @@ def _in_doubt(start: Estimate, _: Mask) -> Estimate:
         spectrum=start.spectrum._replace(perron=start.spectrum.perron._replace(right=vector, left=vector)),
         root=first_guess(one, -one)._replace(u=xp.where(spreads, FARTHEST_ROOT * one, xp.inf)),
     )
-    return choose(doubtful, tested, start)
+    return choose(doubtful | pulsed, tested, start)
 
 
 def _growth(method: Method, context: tuple[Along, Reals, Estimate], _: Mask) -> Estimate:
@@ -124,11 +125,11 @@ def _growth(method: Method, context: tuple[Along, Reals, Estimate], _: Mask) -> 
     xp = namespace(period)
     found = method.spectrum(*along, xp.ones_like(period))
     size = xp.maximum(abs(found.log_radius), 0.1)
-    lost = (start.means.status == Status.OK) & ~xp.isfinite(found.log_radius)
+    lost = (start.means.status == Status.OK) & ~(found.log_radius < xp.inf)
     return start._replace(
         value=found.log_radius / period,
         status=xp.where(lost, Status.TOLERANCE_NOT_MET, start.means.status),
-        unit=size / period,
+        unit=xp.where(_wiped_out(found), 1.0, size) / period,
         rounding=xp.full_like(size, 8 * lanes.epsilon()),
         sensitivity=1 / size,
         spectrum=start.spectrum._replace(perron=found),
@@ -156,6 +157,15 @@ def _r0(start: Estimate, found: Found, survival_before: Reals) -> Estimate:
         spectrum=found.spectrum,
         root=found.root,
     )
-    return choose(rootless, start, at_root)._replace(
+    outcome = choose(rootless, start, at_root)._replace(
         status=lanes.first_of(outcomes, Status.TOLERANCE_NOT_MET), log_survival=survival
     )
+    zero = xp.zeros_like(value)
+    return choose(
+        _wiped_out(found.spectrum.perron), start._replace(value=zero, unit=zero, rounding=zero), outcome
+    )
+
+
+def _wiped_out(found: Perron) -> Mask:
+    """Whether pulses end every chain of infection, as they then do whatever λ is."""
+    return found.log_radius == -namespace(found.log_radius).inf

@@ -161,7 +161,7 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
     xp, worked, before = namespace(last.error), found.status == Status.OK, last.estimate
     # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
     drifting = (last.level > 0) & (orbit.doublings > last.orbit.doublings + 1)
-    shift = lanes.ratio(found.value - before.value, found.unit)
+    shift = xp.where(found.value == before.value, 0.0, (found.value - before.value) / found.unit)
     comparable = (
         worked & (before.status == Status.OK) & ~drifting & ~_weakening(last.orbit.margins, orbit.margins)
     )

@@ -103,7 +103,7 @@ def _by_matrix(context: tuple[Along, Reals, Mask], _: Mask) -> Spectrum:
     along, u, spoilt = context
     xp = namespace(u)
     matrix = explicit.monodromy(*along, xp.exp(-u))
-    found, unit = explicit.spectrum_of(matrix), lanes.identity(matrix)
+    found, unit = explicit.spectrum_of(along.batch, matrix), lanes.identity(matrix)
     matrix = matrix * xp.exp(-found.log_radius)
     projection = found.right[:, None] * (found.left / lanes.total(found.left * found.right))
     resolvent = lanes.solve(unit - matrix + projection, unit)

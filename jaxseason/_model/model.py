@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.pulse import Pulse, as_pulses
 from jaxseason._model.question import PLAIN, Question
 
 Params = Mapping[str, Any]
@@ -37,6 +38,8 @@ class Model:
         time_unit: "hour", "day", "week", "month" or "year".
         name: A name for results and plots. The default is the field's.
         about: Parameter → `Parameter`, for those that you care to describe.
+        pulses: Each `Pulse` changes the state at one instant of every period. Those that coincide apply in
+            this order.
     """
 
     field: Callable[[Any, Any, Any], tuple[Rates, Rates]]
@@ -49,6 +52,7 @@ class Model:
     time_unit: str = "day"
     name: str = ""
     about: Mapping[str, Parameter] = dataclasses.field(default_factory=dict)
+    pulses: Sequence[Pulse] = ()
     _question: Question = PLAIN  # set by `by_type` and `invading`
 
     def __post_init__(self) -> None:
@@ -59,6 +63,7 @@ class Model:
             params=dict(self.params),
             state=self.state if callable(self.state) else dict(self.state),
             about=dict(self.about),
+            pulses=as_pulses(self.pulses),
             name=self.name or getattr(self.field, "__name__", "model"),
         )
         for attribute, value in own_copies.items():
@@ -110,7 +115,7 @@ def _check_names(model: Model) -> None:
         raise ModelError("The names of parameters must be strings.")
     if not callable(model.state):
         require_known("compartment", model.infected, model.state)
-    if isinstance(model.period, str):
-        require_known("parameter", [model.period], model.params)
+    times = model.period, *(pulse.time for pulse in model.pulses)
+    require_known("parameter", [time for time in times if isinstance(time, str)], model.params)
     require_known("parameter", model.about, model.params)
     require_known("time unit", [model.time_unit], DAYS_PER_UNIT)

@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     BAD_INDEX = 18
     BAD_LAG = 19
     HELD_AT_A_JUMP = 20
+    NEGATIVE_PULSE = 21
+    PULSE_INFECTS = 22
 
     @property
     def message(self) -> str:
@@ -39,8 +41,8 @@ _MESSAGES = {
     Status.NOT_DONE: "This point has not been computed yet. Run the same sweep again to finish it.",
     Status.MISSING_INPUT: "A parameter or an initial value is NaN. Give it a number.",
     Status.BAD_SETUP: (
-        "The period is not positive, a jump's time is not finite, or the initial state is negative or "
-        "infinite. Mend `period`, `jumps` or `state`."
+        "The period is not positive, the time of a jump or a pulse is not finite, or the initial state is "
+        "negative or infinite. Mend `period`, `jumps`, `pulses` or `state`."
     ),
     Status.NOT_PERIODIC: (
         "The field does not repeat with the stated period. Set `period` to that of the forcing, and write "
@@ -62,6 +64,14 @@ _MESSAGES = {
     Status.HELD_AT_A_JUMP: (
         "A compartment stays at a level at which the field jumps, so the equations have no solution. "
         "Make the rate continuous there: `maximum(N - floor, 0) * mu` for `where(N > floor, mu * N, 0)`."
+    ),
+    Status.NEGATIVE_PULSE: (
+        "A pulse makes a compartment negative: it takes more than there is. Keep each share between 0 and 1, "
+        "and cap a fixed number with `minimum(doses, y.S)`. A pulse returns new values, not changes."
+    ),
+    Status.PULSE_INFECTS: (
+        "A pulse infects when nobody is infected, so there is no disease-free state. Let what it adds to the "
+        "infected be in proportion to them, or leave it out for R0."
     ),
     Status.NOT_FINITE: (
         "The field or its derivative is not finite without disease, as in 0/0 where a population has died "

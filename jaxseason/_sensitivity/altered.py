@@ -1,4 +1,4 @@
-"""A model derived from another, whose field sees some parameters changed for part of the period."""
+"""A model derived from another, whose field and pulses see some parameters changed for part of the period."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -9,7 +9,9 @@ import jax.numpy as jnp
 
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, overridden
+from jaxseason._model.pulse import Pulse
 from jaxseason._sensitivity.arguments import value_of
+from jaxseason._tracing.pulses import phase_of
 from jaxseason._tracing.system import bind
 from jaxseason._tracing.user_code import Names
 
@@ -22,14 +24,23 @@ def altered(model: Model, changes: Mapping[str, Change], added: Params, edges: C
     The initial state keeps the unchanged values.
     """
 
-    def field(t: Any, y: Any, p: Any) -> Any:
+    def params_at(t: jax.Array, p: Names) -> Names:
         changed = {name: _changed(change, t, p, p[name]) for name, change in changes.items()}
-        return model.field(t, y, Names("parameter", {name: p[name] for name in model.params} | changed))
+        return Names("parameter", {name: p[name] for name in model.params} | changed)
+
+    def field(t: Any, y: Any, p: Any) -> Any:
+        return model.field(t, y, params_at(t, p))
+
+    def pulse(own: Pulse) -> Pulse:
+        return Pulse(own.time, lambda y, p: own.change(y, params_at(phase_of(model, own, p), p)))
 
     def jumps(p: Any) -> Any:
         return model.jumps(p) if callable(model.jumps) else jnp.asarray(model.jumps, float), edges(p)
 
-    return dataclasses.replace(model, field=field, jumps=jumps, params={**model.params, **added})
+    pulses = [pulse(own) for own in model.pulses]
+    return dataclasses.replace(
+        model, field=field, jumps=jumps, params={**model.params, **added}, pulses=pulses
+    )
 
 
 def _changed(change: Change, t: Any, p: Any, value: Any) -> Any:
@@ -52,7 +63,7 @@ def require_changeable(model: Model, name: str, params: Params | None) -> None:
     if value is None or isinstance(value, Mapping):
         raise ModelError(f"{name!r} holds no number or forcing that could be changed. Give it one.")
     if name == model.period or (not callable(value) and _moves_a_jump(model, name, params)):
-        what = "is the period" if name == model.period else "sets the time of a jump"
+        what = "is the period" if name == model.period else "sets the time of a jump or a pulse"
         raise ModelError(
             f"{name!r} {what}, so it cannot change within the period. Choose a rate or a factor."
         )
@@ -62,4 +73,4 @@ def _moves_a_jump(model: Model, name: str, params: Params | None) -> bool:
     with jax.enable_x64(True):
         system, inputs = bind(model, overridden(model, params))
         slopes = jax.jacfwd(lambda x: system.jumps(inputs._replace(params=inputs.params | {name: x})))
-        return bool(slopes(inputs.params[name]).any())
+        return bool(slopes(inputs.params[name]).any()) or system.times_a_pulse(name, inputs)

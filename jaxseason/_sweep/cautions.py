@@ -48,12 +48,20 @@ def require_solver(solver: object) -> None:
         )
 
 
+def require_averageable(system: System) -> None:
+    if system.pulses_change(system.infected):
+        raise ModelError(
+            "A pulse changes an infected compartment, and has no rate that could be averaged into V. So "
+            "there is no averaged R0. The true R0 takes such pulses."
+        )
+
+
 def warn_of_rounded_constants(
     model: Model, params: Params | None, system: System, inputs: Inputs, rtol: float
 ) -> None:
     if rtol >= _FLOAT32_ROUNDING:
         return
-    given = overridden(model, params), model.state, model.period, model.jumps
+    given = overridden(model, params), model.state, model.period, model.jumps, [x.time for x in model.pulses]
     arrays = [x for x in jax.tree.leaves((given, inputs.captured, system.constants())) if _is_float32(x)]
     # A number with few binary digits, such as 365 or 0.25, has lost nothing.
     if any((np.asarray(x) * 1024 % 1).any() for x in arrays):

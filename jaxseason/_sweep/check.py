@@ -18,6 +18,7 @@ from jaxseason._sweep.r0 import on_host
 from jaxseason._tracing.system import bind, entry_labels
 
 _RESIDENT = "the resident strain persists"
+_PULSES = "no pulse makes a compartment negative"
 # In the order in which the kernels test them, each with the statuses that say that it fails.
 _ASSUMPTIONS = {
     "the inputs are usable": (
@@ -27,8 +28,9 @@ _ASSUMPTIONS = {
         Status.BAD_INDEX,
     ),
     "the field repeats with the period": (Status.NOT_PERIODIC,),
-    "no infection is imported": (Status.IMPORTED_INFECTION,),
+    "no infection is imported": (Status.IMPORTED_INFECTION, Status.PULSE_INFECTS),
     "a few infected spread as F and V say": (Status.NOT_LINEARISABLE,),
+    _PULSES: (Status.NEGATIVE_PULSE,),
     "a disease-free orbit attracts, and the field is finite on it": (
         Status.NOT_FINITE,
         Status.NO_ORBIT,
@@ -56,7 +58,7 @@ class Findings:
         status: `Status.OK`, or the first assumption that fails.
         orbit: The result of `disease_free`.
         F: The mean over the period of the new infections in each row, by an infected of each column.
-        V: The mean of all other flows, likewise.
+        V: The mean of all other flows, likewise. It leaves out pulses.
     """
 
     status: Status
@@ -82,7 +84,7 @@ class Findings:
         yield f"Assumptions of {self._model.name}"
         verdict, question = "ok", self._model._question
         for text, failures in _ASSUMPTIONS.items():
-            if text == _RESIDENT and not question.resident:
+            if (text == _RESIDENT and not question.resident) or (text == _PULSES and not self._model.pulses):
                 continue
             assumption = text.format(number=question.label)
             if self.status in failures:
@@ -140,11 +142,14 @@ def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> 
         system, _ = bind(model, params)
     if not isinstance(found, Status):
         labels, orbit = system.labels(system.infected), as_dataset(model, params, rtol, found)
-        infection, transfer = (pd.DataFrame(np.array(x[..., 0]), labels, labels) for x in found.means[:2])
+        means = found.means
+        flows = means.infection, means.transfer - (0 if means.pulses is None else means.pulses)
+        infection, transfer = (pd.DataFrame(np.array(x[..., 0]), labels, labels) for x in flows)
     status, r0 = on_host(Quantity.R0, model, params, rtol)
+    defined = {Quantity.AVERAGED: not system.pulses_change(system.infected), Quantity.GROWTH: True}
     averaged, growth = (
-        on_host(quantity, model, params, rtol)[1] if status is Status.OK else np.nan
-        for quantity in (Quantity.AVERAGED, Quantity.GROWTH)
+        on_host(quantity, model, params, rtol)[1] if status is Status.OK and exists else np.nan
+        for quantity, exists in defined.items()
     )
     cause = explanation(status, model, params)
     return Findings(status, r0, averaged, growth, orbit, infection, transfer, model, cause)

@@ -17,10 +17,12 @@ from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
 from jaxseason._tracing.lookups import strays
 from jaxseason._tracing.places import Place, listed, place_of
+from jaxseason._tracing.pulses import over_periods
 from jaxseason._tracing.repetition import repetition
 from jaxseason._tracing.switches import roughness
 from jaxseason._tracing.system import Inputs, System, bind
 
+_REPEAT_PULSES = " With `replace`, list each pulse again for every year of the cycle."
 _LONGEST_CYCLE = 6  # in periods, of those that are looked for
 
 
@@ -32,7 +34,7 @@ def explanation(status: Status, model: Model, params: Params | None) -> str:
         if status is Status.MISSING_INPUT:
             given = inputs.params.items()
             missing = [name for name, x in given if any(np.isnan(a).any() for a in jax.tree.leaves(x))]
-            return f"{status.message} See {', '.join(missing) or '`state`, `period` and `jumps`'}."
+            return f"{status.message} See {', '.join(missing) or '`state`, `period`, `jumps` and `pulses`'}."
         if status is Status.NOT_PERIODIC:
             return _about_periods(system, inputs) + status.message
         if status in _CULPRITS and (lines := listed(_CULPRITS[status](system, inputs))):
@@ -41,7 +43,7 @@ def explanation(status: Status, model: Model, params: Params | None) -> str:
             return status.message
         period, state = float(system.period(inputs)), system.state(inputs)
     if status is Status.NO_ORBIT:
-        return _about_cycles(model, params, period)
+        return _about_cycles(model, params, period) + _REPEAT_PULSES * bool(model.pulses)
     if status is Status.NO_RESIDENT and not any(np.any(state.get(name, 0)) for name in resident):
         return f"The initial state holds none of the resident strain. Start {resident[0]} above 0 in `state`."
     return status.message
@@ -49,9 +51,10 @@ def explanation(status: Status, model: Model, params: Params | None) -> str:
 
 def _about_cycles(model: Model, params: Params | None, period: float) -> str:
     cause = f"The resident strain settles on no orbit of the period {period:g}"
-    for length in period * np.arange(2, _LONGEST_CYCLE + 1):
+    for count in range(2, _LONGEST_CYCLE + 1):
+        length = count * period
         with jax.enable_x64(True):
-            system, inputs = bind(model.replace(period=length), params)
+            system, inputs = bind(over_periods(model, period, count), params)
         if Engine(system, inputs, Quantity.GROWTH, 1e-3, question=model._question).run({}, 1).status[0] == 0:
             return (
                 f"{cause}, but on a cycle of {length:g} {model.time_unit}s. Use "
@@ -123,5 +126,6 @@ _CULPRITS: dict[Status, Callable[[System, Inputs], Sequence[Place | None]]] = {
     Status.BAD_INDEX: _indices,
     Status.NOT_LINEARISABLE: _guards,
     Status.IMPORTED_INFECTION: _guards,
+    Status.PULSE_INFECTS: _guards,
     Status.HELD_AT_A_JUMP: _jumps_of_the_state,
 }

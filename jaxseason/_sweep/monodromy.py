@@ -43,7 +43,7 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
             )
         rate = growth_rate(model, params, rtol=rtol)  # which also tests the assumptions
         require_no_clock(system, inputs)
-        if abs(exponent := rate * float(system.period(inputs))) > 700:
+        if 700 < abs(exponent := rate * float(system.period(inputs))) < np.inf:
             raise ModelError(
                 f"A few cases change by a factor of e^{exponent:.0f} in a period, which no float can hold. "
                 "Use js.growth_rate."

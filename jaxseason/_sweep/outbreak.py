@@ -24,7 +24,8 @@ _ROOM = (512, _MOST_TIMES)  # for times. A kernel is compiled for each
 _OUT_OF_NOTHING = (
     "A flow makes infected individuals out of nothing: more arrive from one infected compartment than leave "
     "it, as where hosts shed a pathogen, or where compartments have different units. Count individuals in "
-    "each, and return every flow that adds to their number as a new infection."
+    "each, and return every flow that adds to their number as a new infection. A pulse may move or remove "
+    "cases, but not add to them."
 )
 _OUT_OF_REACH = (
     "The chance of an outbreak could not be had to rtol. Loosen rtol, or move away from R0 = 1. No rtol "

@@ -15,6 +15,7 @@ from jaxseason._model.precision import is_traced, precision_for
 from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import (
     reachable_rtol,
+    require_averageable,
     require_solver,
     warn_of_rounded_constants,
 )
@@ -89,6 +90,8 @@ def _at_point(
     with precision_for(params):
         system, inputs = bind(model, params)
         require_no_clock(system, inputs)
+    if quantity is Quantity.AVERAGED:
+        require_averageable(system)
     # The model itself may hold the tracers, so only its inputs can tell.
     if is_traced(inputs):
         system, inputs = bind(model, params)

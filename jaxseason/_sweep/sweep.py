@@ -24,6 +24,7 @@ from jaxseason._model.status import Status
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
 from jaxseason._sweep.cautions import (
     reachable_rtol,
+    require_averageable,
     require_solver,
     warn_of_rounded_constants,
 )
@@ -112,6 +113,8 @@ def sweep(
         system, inputs = bind(model, values)
         require_no_clock(system, inputs, points.columns)
         warn_of_rounded_constants(model, values, system, inputs, rtol)
+    if averaged:
+        require_averageable(system)
     if outbreak is not None:
         require_first_case(model, system, outbreak, precision)
     names = _gradient_names(gradients, inputs.params)

@@ -89,6 +89,7 @@ def _steady_compartments(system: System, inputs: Inputs) -> list[_Steady]:
     return [
         _Steady(name, rates[name].tag.places, functools.partial(_computed, rates[name].value))
         for name in system.uninfected
+        if not system.pulses_change([name])
         if name in bearing and not rates[name].tag.zero and min(rates[name].tag.places, default=0) >= 0
     ]
 

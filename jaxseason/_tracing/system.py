@@ -10,7 +10,7 @@ import hashlib
 import itertools
 import math
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from jax.extend import core
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import as_array, working_dtype
-from jaxseason._tracing import delays, user_code
+from jaxseason._tracing import delays, pulses, user_code
 from jaxseason._tracing.control_flow import equations, is_from_library, primitives
 from jaxseason._tracing.interpreter import arguments_used, evaluate, is_real, tagged
 from jaxseason._tracing.lookups import look_ups
@@ -35,8 +35,8 @@ class Inputs(NamedTuple):
     """Every number that a system's code takes."""
 
     params: dict[str, Any]
-    given: dict[str, Any]  # the state, period and jumps, where the model gives them as numbers
-    captured: tuple[Any, Any]  # the arrays that the set-up and the field close over
+    given: dict[str, Any]  # the state, period, jumps and pulses' times, where given as numbers
+    captured: tuple[Any, ...]  # the arrays that the set-up, the field and each pulse close over
 
 
 class _Code(NamedTuple):
@@ -57,6 +57,7 @@ class System:
     infected: tuple[str, ...] = dataclasses.field(compare=False)
     _setup: _Code = dataclasses.field(compare=False, repr=False)
     _field: _Code = dataclasses.field(compare=False, repr=False)
+    _pulses: tuple[_Code, ...] = dataclasses.field(compare=False, repr=False)
     delays: int = dataclasses.field(default=0, compare=False)  # the number of lags
     _ignored_delays: int = dataclasses.field(default=0, compare=False, repr=False)
 
@@ -95,20 +96,52 @@ class System:
         """The jumps that the model and its forcings declare, neither sorted nor reduced to one period."""
         return self._set_up(inputs, "jumps")
 
+    @property
+    def pulses(self) -> int:
+        return len(self._pulses)
+
+    def pulse_times(self, inputs: Inputs) -> jax.Array:
+        """From 0 up to the period."""
+        return self._set_up(inputs, "pulses") if self.pulses else jnp.zeros(0, working_dtype())
+
+    def times_a_pulse(self, name: str, inputs: Inputs) -> bool:
+        """Whether the time of a pulse depends on this parameter."""
+
+        def times(factor: jax.Array) -> jax.Array:
+            value = jax.tree.map(lambda x: factor * x, inputs.params[name])
+            return self.pulse_times(inputs._replace(params=inputs.params | {name: value}))
+
+        return bool(self.pulses and arguments_used(times, jax.ShapeDtypeStruct((), working_dtype())))
+
+    def pulsed(self, k: int, y: State, inputs: Inputs) -> State:
+        """Every compartment, just after the pulse in this place of the model's list."""
+        return y | self._pulses[k](inputs.captured[2 + k], y, inputs.params)
+
+    def pulse_changes(self, k: int, names: Collection[str]) -> bool:
+        return any(name in names for name in self._pulses[k].results.node_data()[1])
+
+    def pulses_change(self, names: Collection[str]) -> bool:
+        """Whether any pulse gives one of these compartments a new value."""
+        return any(self.pulse_changes(k, names) for k in range(self.pulses))
+
     def _set_up(self, inputs: Inputs, part: str) -> Any:
         return jax.tree.map(jnp.asarray, self._setup(inputs.captured[0], inputs.params, inputs.given)[part])
 
     def constants(self) -> list[Any]:
         """The numbers that are written into the code."""
-        return [*_numbers(self._setup.jaxpr), *_numbers(self._field.jaxpr)]
+        return [number for jaxpr in self._jaxprs for number in _numbers(jaxpr)]
+
+    @property
+    def _jaxprs(self) -> list[core.Jaxpr]:
+        return [code.jaxpr for code in (self._setup, self._field, *self._pulses)]
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
-        return primitives(self._setup.jaxpr) | primitives(self._field.jaxpr)
+        return frozenset().union(*map(primitives, self._jaxprs))
 
     @functools.cached_property
     def look_ups(self) -> list[Place]:
-        return look_ups(self._setup.jaxpr) + look_ups(self._field.jaxpr)
+        return [place for jaxpr in self._jaxprs for place in look_ups(jaxpr)]
 
     @property
     def uninfected(self) -> tuple[str, ...]:
@@ -128,7 +161,7 @@ def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
 
 class _Reading(NamedTuple):
     system: System
-    captured: tuple[Any, Any]
+    captured: tuple[Any, ...]
     surroundings: dict[str, int]
 
 
@@ -157,6 +190,7 @@ def bind(model: Model, params: Params | None = None) -> tuple[System, Inputs]:
 
 def _surroundings(model: Model, values: dict[str, Any]) -> dict[str, int]:
     functions = [value.func for value in values.values() if isinstance(value, jax.tree_util.Partial)]
+    functions += [part for pulse in model.pulses for part in (pulse.time, pulse.change) if callable(part)]
     return surroundings(filter(callable, [model.field, model.state, model.jumps, *functions]))
 
 
@@ -208,6 +242,8 @@ def _given(model: Model) -> dict[str, Any]:
         given["period"] = as_array("The period", model.period)
     if not callable(model.jumps):
         given["jumps"] = as_array("jumps", model.jumps)
+    if model.pulses:
+        given["pulses"] = pulses.given_times(model)
     return given
 
 
@@ -218,7 +254,9 @@ def _trace(model: Model, values: dict[str, Any], given: dict[str, Any]) -> tuple
     def set_up(params: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         state = _initial_state(model, params, given)
         shapes.update({name: y.shape for name, y in state.items()})
-        return dict(state=state, period=_period(model, params, given), jumps=_jumps(model, params, given))
+        period = _period(model, params, given)
+        times = dict(pulses=pulses.times(model, params, given["pulses"], period)) if model.pulses else {}
+        return dict(state=state, period=period, jumps=_jumps(model, params, given), **times)
 
     def field(t: jax.Array, y: State, params: dict[str, Any], *pasts: State) -> tuple:
         y = {name: y[name] for name in shapes}
@@ -236,8 +274,15 @@ def _trace(model: Model, values: dict[str, Any], given: dict[str, Any]) -> tuple
     digest = hashlib.sha256(repr((shapes, infected, sorted(values), sorted(given))).encode())
     for chunk in (*_content(setup_code.jaxpr), *_content(field_code.jaxpr)):
         digest.update(chunk)
-    system = System(digest.hexdigest(), shapes, infected, setup_code, field_code, lags)
-    return system, (setup_captured, field_captured)
+    if lags and model.pulses:
+        raise ModelError(pulses.WITH_DELAYS)
+    changes = [functools.partial(pulses.changes, model, k) for k in range(len(model.pulses))]
+    traced = [_to_code(change, blank, values) for change in changes]
+    for code, _ in traced:
+        digest.update(b"".join([str(code.results).encode(), *_content(code.jaxpr)]))
+    pulse_codes = tuple(code for code, _ in traced)
+    system = System(digest.hexdigest(), shapes, infected, setup_code, field_code, pulse_codes, lags)
+    return system, (setup_captured, field_captured, *(captured for _, captured in traced))
 
 
 def _require_stateless_lags(

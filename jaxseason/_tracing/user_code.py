@@ -125,12 +125,12 @@ def checked_rates(result: Any, y: Mapping[str, jax.Array], infected: tuple[str, 
             "Add it to `infected`, or take it out of the new infections."
         )
     return (
-        {name: _shaped("rate", name, rates[name], y[name]) for name in y},
-        {name: _shaped("new infection", name, new.get(name, 0.0), y[name]) for name in infected},
+        {name: shaped("rate", name, rates[name], y[name]) for name in y},
+        {name: shaped("new infection", name, new.get(name, 0.0), y[name]) for name in infected},
     )
 
 
-def _shaped(kind: str, name: str, value: Any, like: jax.Array) -> jax.Array:
+def shaped(kind: str, name: str, value: Any, like: jax.Array) -> jax.Array:
     constant = isinstance(value, int | float)
     try:
         array = jnp.asarray(value, working_dtype())

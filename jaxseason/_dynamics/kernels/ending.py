@@ -12,3 +12,4 @@ class Ending(enum.IntEnum):
     BLOW_UP = 3  # no step is short enough: a compartment or its rate is not finite, or about not to be
     TOO_MANY_STEPS = 4  # with the explicit solver, the usual sign of stiffness
     BAD_LAG = 5  # a lag given to `js.past` is negative or not finite
+    NEGATIVE_PULSE = 6  # a pulse took more from a compartment than it held

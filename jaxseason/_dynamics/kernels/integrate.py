@@ -13,10 +13,11 @@ from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.layout import flatten, infected_entries, unflatten
 from jaxseason._dynamics.kernels.march import Course, Walker
 from jaxseason._dynamics.kernels.peaks import Peaks
+from jaxseason._dynamics.kernels.pulsed import PulsedCourse
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.system import Inputs, State, System
 
-# The stages of a step lie at most 0.58 of it apart, so one lands in any pulse of a thousandth of the period.
+# The stages of a step lie at most 0.58 of it apart, so one lands in any bump of a thousandth of the period.
 SAFE_STEP = 1 / 600
 STEPS_PER_PERIOD = 30_000
 MOST_PERIODS = 100_000
@@ -55,7 +56,8 @@ def integrate(
     """Integrate one point from `times[0]`. Call it inside your own `jit`, `vmap` or `jacfwd`.
 
     Nothing raises: read `status`. On TOO_MANY_STEPS or BLOW_UP, try again with `stiff=True`. Derivatives
-    are exact for the steps taken, and include those with respect to the time of a declared jump.
+    are exact for the steps taken, and include those with respect to the time of a declared jump or a
+    pulse.
 
     Args:
         times: Output times, in order; they may repeat. A step ends on each, so nothing is interpolated.
@@ -69,7 +71,7 @@ def integrate(
             traced values. The model's state, period and jumps see the values in `inputs`.
         breaks: Increasing times at which something jumps or kinks just once. The model's own jumps repeat
             with its period. The field is never evaluated on the wrong side of either.
-        max_step: The longest step. The default, period / 600, misses no undeclared pulse a thousandth of
+        max_step: The longest step. The default, period / 600, misses no undeclared bump a thousandth of
             the period wide. Raise it, for speed, where the field is known to be smooth between jumps.
         rtol: The error of a step, relative to each compartment's own size. There is no absolute tolerance.
         patience: The most steps a period.
@@ -98,6 +100,9 @@ def integrate(
         rates, extra = evaluate(integrand, t, flat, *pasts)
         return jnp.concatenate([flatten(system, rates), _ravel(extra)[0]])
 
+    def pulsed(k: int, t: jax.Array, flat: jax.Array) -> jax.Array:
+        return flatten(system, system.pulsed(k, unflatten(system, flat), inputs_at(t)))
+
     integrals, as_integrals = _ravel(evaluate(integrand, times[0], start)[1])
     as_watched = _ravel(evaluate(watch, times[0], start)[1])[1]
     course = Course(
@@ -115,6 +120,9 @@ def integrate(
     )
     if delayed:
         course = DelayedCourse(**vars(course), lags=lambda t: system.lags(t, inputs_at(t)))
+    if system.pulses:
+        pulses = [functools.partial(pulsed, k) for k in range(system.pulses)]
+        course = PulsedCourse(**vars(course), phases=system.pulse_times(inputs), pulses=pulses)
     usable = jnp.all(jnp.isfinite(start) & (signed | (start >= 0))) & _is_usable(system, inputs, times)
     first = course.begin(jnp.concatenate([start, jnp.zeros_like(integrals)]), usable)
     last, outputs = jax.lax.scan(course.advance, first, times[1:])

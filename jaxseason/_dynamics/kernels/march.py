@@ -35,7 +35,7 @@ class Walker(NamedTuple):
     culprit: jax.Array
     negative_time: jax.Array
     negative_entry: jax.Array
-    memory: object = None  # see `DelayedCourse`
+    memory: object = None  # see `DelayedCourse` and `PulsedCourse`
 
 
 @dataclasses.dataclass(frozen=True)

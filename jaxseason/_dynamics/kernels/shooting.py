@@ -84,6 +84,16 @@ def rates_at(system: System, inputs: Inputs, phases: Any, states: Any) -> jax.Ar
     return jax.vmap(functools.partial(_rates, system, inputs))(phases * system.period(inputs), states)
 
 
+@functools.partial(jax.jit, static_argnames="system")
+def pulse_changes(system: System, inputs: Inputs, states: jax.Array) -> jax.Array:
+    """What each pulse adds to each flat state, as a share of its largest entry: a row for each pair."""
+
+    def change(k: int, y: jax.Array) -> jax.Array:
+        return (flatten(system, system.pulsed(k, unflatten(system, y), inputs)) - y) / y.max()
+
+    return jnp.concatenate([jax.vmap(functools.partial(change, k))(states) for k in range(system.pulses)])
+
+
 @functools.partial(jax.jit, static_argnames=("system", "name"))
 def initial_state(system: System, inputs: Inputs, name: str | None, value: Any) -> tuple[Any, Any]:
     """The model's flat initial state, and its derivative by the parameter."""

@@ -28,7 +28,7 @@ class Task(NamedTuple):
     rate: Rate | None = None  # of cases, or of cost
 
     def rough(self) -> "Task":
-        """For a search, whose end must be checked: steps this long may miss an undeclared pulse."""
+        """For a search, whose end must be checked: steps this long may miss an undeclared bump."""
         return self._replace(rtol=1e-6, longest=1 / 24, patience=3000)
 
 

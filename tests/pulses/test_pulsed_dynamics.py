@@ -5,6 +5,8 @@ import pytest
 from pulsed_models import HERD, SIR, scipy_run
 
 import jaxseason as js
+from jaxseason._cli.subject import BareSubject
+from jaxseason._tracing.system import bind
 
 OUTBREAK = dict(S=0.6, I=1e-3, R=0.399)
 
@@ -52,3 +54,23 @@ def test_the_endemic_orbit_returns_to_its_start():
 def test_each_year_has_the_coverage_of_its_own_campaign():
     years = js.yearly_r0(SIR, 2, dict(coverage=lambda t: t / 1000))
     assert years["r0"].values == pytest.approx([js.r0(SIR, dict(coverage=c)) for c in (0.1, 0.465)], rel=2e-6)
+
+
+def test_an_invader_meets_the_pulsed_orbit_of_the_resident():
+    def field(t, y, p):
+        old, new = 0.4 * y.S * y.I1, 0.19 * y.S * y.I2
+        rates = dict(S=0.02 * (1 - y.S - y.I1 - y.I2) - old - new, I1=old - 0.2 * y.I1, I2=new - 0.1 * y.I2)
+        return rates, dict(I1=old, I2=new)
+
+    treat = js.Pulse(50, lambda y, p: dict(S=0.9 * y.S, I1=0.5 * y.I1, I2=0.8 * y.I2))
+    model = js.Model(field, dict(S=0.5, I1=0.01, I2=0.0), ["I1", "I2"], {}, 365, pulses=[treat])
+    few = scipy_run(model, [0.0, 1825.0, 2190.0], state=dict(I2=1e-20))["I2"]
+    assert js.growth_rate(js.invading(model, "I2")) == pytest.approx(np.log(few[2] / few[1]) / 365, rel=1e-6)
+
+
+def test_a_longer_period_on_the_command_line_repeats_the_pulses(tmp_path):
+    (path := tmp_path / "campaign.py").write_text("from pulsed_models import SIR as model")
+    system, inputs = bind(BareSubject(model_name=str(path), period="730").model)
+    assert system.pulse_times(inputs).tolist() == [100, 465]
+    with pytest.raises(js.ModelError, match="pulses come every 365"):
+        BareSubject(model_name=str(path), period="500").model  # noqa: B018

@@ -142,16 +142,13 @@ class BareSubject:
         from jaxseason._tracing.pulses import over_periods
 
         period = period_of(model, self.values)
-        if not (
-            period > 0
-            and 1 <= length / period <= _MOST_PERIODS
-            and abs(math.remainder(length, period)) < 1e-9 * period
-        ):
+        counts = [k for k in range(1, _MOST_PERIODS + 1) if math.isclose(k * period, length)]
+        if not counts:
             raise ModelError(
-                f"The model's pulses come every {period:g}, so --period must be from 1 to {_MOST_PERIODS} "
-                f"times that, not {length:g}."
+                f"The model's pulses come every {period:g}, so --period must be a whole multiple of that, "
+                f"up to {_MOST_PERIODS} times, not {length:g}."
             )
-        return over_periods(model, period, round(length / period))
+        return over_periods(model, period, counts[0])
 
     @functools.cached_property
     def params(self) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from jaxseason._floquet.shapes import Array, Index, Mask, Matrix, Reals, Slopes,
 from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
 
-_TIED = 1e-9  # a gap
+_TIED = 1e-9  # a smaller gap between the eigenvalues is a tie
 _WATCHED = 0, 3  # the stages at the start and in the middle of a step
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 import jaxseason as js
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 from jaxseason.forcing import Harmonics, Interpolant, Window, briere, quadratic
 
 MONSOON = np.array([0.0, 0.0, 0.01, 0.0, 0.4, 18.0, 27.0, 19.0, 11.0, 2.5, 0.3, 0.0])

@@ -160,7 +160,7 @@ def _extent(history: History, begin: float) -> tuple[float, float]:
     import jax
 
     from jaxseason._dynamics.timeline import read_timeline
-    from jaxseason._tracing.system import bind
+    from jaxseason._tracing.binding import bind
 
     with jax.enable_x64(True):
         timeline = read_timeline(history.model, history.params, history.record, _clock(history))

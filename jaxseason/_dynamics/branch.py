@@ -20,7 +20,8 @@ from jaxseason._results.compartments import about_compartments, entry_dims, vari
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.points import parameter_attrs
 from jaxseason._sweep.sweep import sweep
-from jaxseason._tracing.system import Inputs, System, bind
+from jaxseason._tracing.binding import bind
+from jaxseason._tracing.system import Inputs, System
 
 _METHOD = "Newton shooting and pseudo-arclength continuation"
 _SUMMARIES = dict(mean="mean", min="low", max="high")

@@ -15,7 +15,7 @@ from jaxseason._dynamics.runs import flat_state
 from jaxseason._dynamics.simulate import simulate
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import Model, Params
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 _INTERVALS = 365
 _RTOL = 1e-10

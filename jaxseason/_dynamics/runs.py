@@ -21,7 +21,8 @@ from jaxseason._model.status import Status
 from jaxseason._sweep.explanations import require_indices_in_range
 from jaxseason._sweep.points import Points
 from jaxseason._tracing import delays, user_code
-from jaxseason._tracing.system import Inputs, State, System, bind
+from jaxseason._tracing.binding import bind
+from jaxseason._tracing.system import Inputs, State, System
 
 METHOD = "Tsit5, or Radau IIA where stiff"
 MAYBE_STIFF = (Ending.BLOW_UP, Ending.TOO_MANY_STEPS)

@@ -18,8 +18,8 @@ from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
 from jaxseason._model.pulse import Pulse
 from jaxseason._sweep.sweep import sweep
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.pulses import phase_of
-from jaxseason._tracing.system import bind
 from jaxseason._tracing.user_code import Names
 
 _MOMENT = "moment of the trend"
@@ -181,6 +181,7 @@ def _retimed(model: Model, timeline: Timeline, time: Callable, jumps: Callable) 
         time_unit=model.time_unit,
         name=model.name,
         pulses=[retimed(pulse) for pulse in model.pulses],
+        _question=model._question,
     )
 
 

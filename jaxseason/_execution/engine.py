@@ -21,7 +21,6 @@ from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Report
 from jaxseason._floquet.shapes import host
 from jaxseason._floquet.solve import solve
 from jaxseason._model.errors import ModelError
-from jaxseason._model.question import PLAIN, Question
 from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
@@ -43,7 +42,6 @@ class Engine:
     block: int | None = None
     solver: diffrax.AbstractSolver | None = None
     cured: bool = False
-    question: Question = PLAIN
     times: tuple[float, ...] = ()
     report: Report = lambda *_: None
 
@@ -70,9 +68,7 @@ class Engine:
         tick: Tick = lambda _: None,
     ) -> Result:
         """The same by the places of leaves. Blocks shrink until they fit the device's memory."""
-        request = Request(
-            self.quantity, self.rtol, tuple(wrt), self.solver, self.cured, self.question, self.times
-        )
+        request = Request(self.quantity, self.rtol, tuple(wrt), self.solver, self.cured, self.times)
         if self.solver is not None and wrt:
             own = dataclasses.replace(self, solver=None).run_leaves(inputs, swept, wrt, shape)
             found = self.run_leaves(inputs, swept, (), shape, tick)

@@ -15,7 +15,7 @@ from jaxseason._floquet.request import Quantity, Result
 from jaxseason._floquet.shapes import host
 from jaxseason._model.model import Model
 from jaxseason._model.status import Status
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 Columns = dict[str, np.ndarray]
 Shape = tuple[int, ...]
@@ -45,7 +45,7 @@ class Job:
         gradients = self.gradients if quantity is Quantity.R0 else ()
         solver = None if quantity in (Quantity.AVERAGED, Quantity.OUTBREAK) else self.solver
         options = gradients, self.device, self.block, solver
-        return Engine(system, inputs, quantity, self.rtol, *options, question=self.model._question)
+        return Engine(system, inputs, quantity, self.rtol, *options)
 
     def appetite(self) -> int:
         """The fewest points that keep this process's cores or devices busy."""

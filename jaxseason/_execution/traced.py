@@ -85,7 +85,6 @@ def _solve(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
         request.quantity,
         request.rtol,
         solver=request.solver,
-        question=request.question,
     )
     result = engine.run_leaves(inputs, call.swept, request.wrt, call.lanes)
     paths = [path for path, _ in jax.tree.flatten_with_path(inputs)[0]]

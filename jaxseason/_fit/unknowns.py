@@ -13,7 +13,8 @@ from jaxseason._dynamics.runs import flat_state
 from jaxseason._dynamics.timeline import Timeline
 from jaxseason._model.errors import ModelError, require_no_clash, unknown_name
 from jaxseason._model.model import Model
-from jaxseason._tracing.system import System, bind
+from jaxseason._tracing.binding import bind
+from jaxseason._tracing.system import System
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,6 @@ import diffrax
 
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.shapes import Integers, Mask, Reals, Slopes, StageVectors
-from jaxseason._model.question import PLAIN, Question
 from jaxseason._model.status import Status
 
 
@@ -39,7 +38,6 @@ class Request:
     wrt: tuple[int, ...] = ()  # the leaves to differentiate by
     solver: diffrax.AbstractSolver | None = None  # in place of the two passes
     cured: bool = False  # see `pose`
-    question: Question = PLAIN
     times: tuple[float, ...] = ()  # within the period, for the chance of an outbreak
 
 

@@ -49,7 +49,7 @@ class _Periods(NamedTuple):
 
 def settled_explicitly(request: Request, problem: Problem) -> Problem:
     """For the first pass. A lane that its method cannot follow is made too stiff for it."""
-    if not request.question.resident or not linearised.is_seasonal(problem.batch):
+    if not problem.batch.system.question.resident or not linearised.is_seasonal(problem.batch):
         return _at_rest(request, problem)
     batch, xp = problem.batch, problem.batch.xp
     able = xp.isfinite(passes.steps_needed(problem))
@@ -72,7 +72,7 @@ def settled_explicitly(request: Request, problem: Problem) -> Problem:
 
 def settled_implicitly(request: Request, problem: Problem) -> Problem:
     """For the second pass, which goes on to say what is wrong with a lane that cannot be followed."""
-    if not request.question.resident or not linearised.is_seasonal(problem.batch):
+    if not problem.batch.system.question.resident or not linearised.is_seasonal(problem.batch):
         return _at_rest(request, problem)
 
     def fate(level: Index, wanted: Mask) -> _Fate:
@@ -93,7 +93,7 @@ def settled_implicitly(request: Request, problem: Problem) -> Problem:
 
 def _at_rest(request: Request, problem: Problem) -> Problem:
     """Without seasons, the search for an equilibrium itself begins with short steps."""
-    if not request.question.resident:
+    if not problem.batch.system.question.resident:
         return problem
     path = _Path(problem.start, problem.batch.xp.full_like(problem.status, Status.OK))
     orbit = resting_orbit(problem, request.rtol, problem.status == Status.NOT_DONE)
@@ -105,7 +105,11 @@ def _fate(request: Request, problem: Problem, path: _Path, orbit: Orbit) -> _Fat
 
     def lacks_resident(y: Vector) -> Mask:
         parts = linearised.parted(system, system.uninfected, y)
-        held = [lanes.anywhere(part > 0) for name, part in parts.items() if name in request.question.resident]
+        held = [
+            lanes.anywhere(part > 0)
+            for name, part in parts.items()
+            if name in problem.batch.system.question.resident
+        ]
         return ~lanes.add_up([xp.zeros_like(calm), *held])
 
     found = calm & (orbit.status == Status.OK)

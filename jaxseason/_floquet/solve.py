@@ -43,7 +43,7 @@ def solve(request: Request, batch: Batch, shape: Sequence[int], report: scattere
 def _in_own_terms(work: scattered.Work) -> Result:
     request, result = work.request, work.result
     # For a type, V holds the other routes of infection.
-    if request.question.types and request.quantity is Quantity.R0:
+    if work.problem.batch.system.question.types and request.quantity is Quantity.R0:
         host.putmask(result.status, result.status == Status.NO_WAY_OUT, Status.OTHER_ROUTES_SUSTAIN)
     return result._replace(remarks=result.remarks | work.problem.open_ended * int(Remark.OPEN_ENDED))
 

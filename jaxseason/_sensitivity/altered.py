@@ -11,8 +11,8 @@ from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.pulse import Pulse
 from jaxseason._sensitivity.arguments import value_of
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.pulses import phase_of
-from jaxseason._tracing.system import bind
 from jaxseason._tracing.user_code import Names
 
 Change = Callable[[Any, Any, Any], Any]  # of the time, the parameters, and the value that it changes

@@ -13,8 +13,8 @@ from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import reachable_rtol, warn_of_rounded_constants
 from jaxseason._sweep.remarks import Remarker
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import bind
 
 
 class Probe:
@@ -27,7 +27,7 @@ class Probe:
             system, inputs = bind(model, values)
             require_no_clock(system, inputs, first)
             warn_of_rounded_constants(model, values, system, inputs, self.rtol)
-        self._engine = Engine(system, inputs, Quantity.R0, self.rtol, question=model._question)
+        self._engine = Engine(system, inputs, Quantity.R0, self.rtol)
         # A search for a threshold may well pass through extinction.
         self._remarker = Remarker(model, self._engine, {"extinct"})
 

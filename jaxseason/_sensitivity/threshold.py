@@ -14,7 +14,7 @@ from jaxseason._sensitivity.brackets import Bracket, close_in, crossings, scan_p
 from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
 from jaxseason._sensitivity.traced_threshold import SCAN, traced_threshold
 from jaxseason._sweep.cautions import reachable_rtol
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 _TRIALS = 12
 _MOST_LISTED = 6
@@ -47,7 +47,7 @@ def threshold(
     if not traced:
         return _on_host(Probe(model, values, {}, rtol), name, bounds)
     rtol = reachable_rtol(model, rtol, 'For float64, call jax.config.update("jax_enable_x64", True) first.')
-    return traced_threshold(*bind(model, values), name, bounds, rtol, model._question)
+    return traced_threshold(*bind(model, values), name, bounds, rtol)
 
 
 def _on_host(probe: Probe, name: str, bounds: tuple[float, float]) -> np.float64:

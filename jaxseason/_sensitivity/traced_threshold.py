@@ -11,7 +11,6 @@ from jax.custom_derivatives import SymbolicZero
 from jaxseason._execution.traced import traced_value
 from jaxseason._floquet.request import Quantity, Request
 from jaxseason._model.precision import working_dtype
-from jaxseason._model.question import Question
 from jaxseason._sensitivity import brackets
 from jaxseason._sensitivity.brackets import Bracket
 from jaxseason._tracing.system import Inputs, System
@@ -24,12 +23,11 @@ class _Problem(NamedTuple):
     structure: Any  # of the Inputs
     name: str
     rtol: float
-    question: Question
 
     def r0(self, x: Array, leaves: Any) -> Array:
         inputs = jax.tree.unflatten(self.structure, leaves)
         inputs = inputs._replace(params=inputs.params | {self.name: x})
-        return traced_value(self.system, inputs, Request(Quantity.R0, self.rtol, question=self.question))
+        return traced_value(self.system, inputs, Request(Quantity.R0, self.rtol))
 
 
 class _Search(NamedTuple):
@@ -39,13 +37,11 @@ class _Search(NamedTuple):
     goes_on: Array
 
 
-def traced_threshold(
-    system: System, inputs: Inputs, name: str, bounds: Any, rtol: float, question: Question
-) -> Array:
+def traced_threshold(system: System, inputs: Inputs, name: str, bounds: Any, rtol: float) -> Array:
     """NaN unless the bounds hold one crossing, and R0 is continuous there."""
     leaves, structure = jax.tree.flatten(inputs)
     ends = lax.stop_gradient(jnp.asarray(bounds, working_dtype()))
-    return _root(_Problem(system, structure, name, rtol, question), ends, *map(jnp.asarray, leaves))
+    return _root(_Problem(system, structure, name, rtol), ends, *map(jnp.asarray, leaves))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -18,7 +18,7 @@ from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._sweep.points import Grid, points_of
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 _DEFAULT_POINTS = 4096
 _MANY_STEPS = 300
@@ -87,9 +87,7 @@ def bench(
     start = time.perf_counter()
     with jax.enable_x64(True):
         system, inputs = bind(model, overridden(model, params) | points.first())
-        engine = Engine(
-            system, inputs, Quantity.R0, reachable_rtol(model, rtol, ""), question=model._question
-        )
+        engine = Engine(system, inputs, Quantity.R0, reachable_rtol(model, rtol, ""))
     tracing, compiled_before, swept = (
         time.perf_counter() - start,
         seconds_compiling(),

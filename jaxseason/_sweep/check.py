@@ -15,7 +15,8 @@ from jaxseason._model.status import Status
 from jaxseason._sweep.disease_free import as_dataset, look
 from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.r0 import on_host
-from jaxseason._tracing.system import bind, entry_labels
+from jaxseason._tracing.binding import bind
+from jaxseason._tracing.system import entry_labels
 
 _RESIDENT = "the resident strain persists"
 _PULSES = "no pulse makes a compartment negative"

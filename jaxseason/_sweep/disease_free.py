@@ -18,8 +18,8 @@ from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._sweep.explanations import explanation
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import bind
 
 _SHARES = np.arange(366) / 365  # of the period
 
@@ -46,7 +46,7 @@ def look(model: Model, params: Params | None, rtol: float) -> OrbitView | Status
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
         require_no_clock(system, inputs)
-        request = Request(Quantity.R0, reachable_rtol(model, rtol, ""), question=model._question)
+        request = Request(Quantity.R0, reachable_rtol(model, rtol, ""))
         sampled = (delayed_inspection if system.delays else inspection).sampled_orbit
         return sampled(single_point(system, inputs), _SHARES.tolist(), request)
 

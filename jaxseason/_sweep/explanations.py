@@ -15,12 +15,13 @@ from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.lookups import strays
 from jaxseason._tracing.places import Place, listed, place_of
 from jaxseason._tracing.pulses import over_periods
 from jaxseason._tracing.repetition import repetition
 from jaxseason._tracing.switches import roughness
-from jaxseason._tracing.system import Inputs, System, bind
+from jaxseason._tracing.system import Inputs, System
 
 _REPEAT_PULSES = " With `replace`, list each pulse again for every year of the cycle."
 _LONGEST_CYCLE = 6  # in periods, of those that are looked for
@@ -55,7 +56,7 @@ def _about_cycles(model: Model, params: Params | None, period: float) -> str:
         length = count * period
         with jax.enable_x64(True):
             system, inputs = bind(over_periods(model, period, count), params)
-        if Engine(system, inputs, Quantity.GROWTH, 1e-3, question=model._question).run({}, 1).status[0] == 0:
+        if Engine(system, inputs, Quantity.GROWTH, 1e-3).run({}, 1).status[0] == 0:
             return (
                 f"{cause}, but on a cycle of {length:g} {model.time_unit}s. Use "
                 f"model.replace(period={length:.15g}), or --period {length:.15g}."

@@ -13,8 +13,8 @@ from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._sweep.r0 import growth_rate
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import bind
 
 
 def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> pd.DataFrame:
@@ -48,7 +48,7 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
                 f"A few cases change by a factor of e^{exponent:.0f} in a period, which no float can hold. "
                 "Use js.growth_rate."
             )
-        request = Request(Quantity.GROWTH, reachable_rtol(model, rtol, ""), question=model._question)
+        request = Request(Quantity.GROWTH, reachable_rtol(model, rtol, ""))
         matrix = inspection.monodromy(single_point(system, inputs), request)
     if isinstance(matrix, Status):
         raise ModelError(matrix.message)

@@ -16,8 +16,9 @@ from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
 from jaxseason._sweep.r0 import r0
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import System, bind
+from jaxseason._tracing.system import System
 
 _MOST_TIMES = 10_000
 _ROOM = (512, _MOST_TIMES)  # for times. A kernel is compiled for each
@@ -66,15 +67,13 @@ def outbreak_probability(
         rtol, period = reachable_rtol(model, rtol, ""), float(system.period(inputs))
         warn_of_rounded_constants(model, params, system, inputs, rtol)
         phases = np.resize(moments % (period or 1.0), next(room for room in _ROOM if room >= len(moments)))
-        engine = Engine(
-            system, inputs, Quantity.OUTBREAK, rtol, question=model._question, times=tuple(phases)
-        )
+        engine = Engine(system, inputs, Quantity.OUTBREAK, rtol, times=tuple(phases))
         result = engine.run({}, 1)
         if status := Status(int(result.status[0])):
             r0(model, params, rtol=rtol)  # which says why, if R0 is what fails
             raise ModelError(_OUT_OF_NOTHING if status is Status.NEGATIVE_TRANSFER else _OUT_OF_REACH)
         if result.closed[0]:
-            of_r0 = Engine(system, inputs, Quantity.R0, rtol, question=model._question)
+            of_r0 = Engine(system, inputs, Quantity.R0, rtol)
             warn_of_closed_population(model, of_r0, {}, float(result.value[0]))
     assert result.chances is not None
     parts = parted(system, system.infected, result.chances[: 2 + len(moments), :, 0].T)

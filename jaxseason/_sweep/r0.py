@@ -21,8 +21,8 @@ from jaxseason._sweep.cautions import (
 )
 from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.remarks import Remarker
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import bind
 
 Solver = diffrax.AbstractSolver | None
 
@@ -74,7 +74,7 @@ def on_host(
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
         rtol = reachable_rtol(model, rtol, _TURN_ON_FLOAT64)
-        engine = Engine(system, inputs, quantity, rtol, solver=solver, question=model._question)
+        engine = Engine(system, inputs, quantity, rtol, solver=solver)
         warn_of_rounded_constants(model, params, system, inputs, engine.rtol)
         result = engine.run({}, 1)
         status = Status(int(result.status[0]))
@@ -96,7 +96,7 @@ def _at_point(
     if is_traced(inputs):
         system, inputs = bind(model, params)
         rtol = reachable_rtol(model, rtol, _TURN_ON_FLOAT64)
-        return traced_value(system, inputs, Request(quantity, rtol, solver=solver, question=model._question))
+        return traced_value(system, inputs, Request(quantity, rtol, solver=solver))
     status, value = on_host(quantity, model, params, rtol, solver)
     if status is Status.NO_WAY_OUT and quantity is Quantity.AVERAGED:
         raise ModelError(_UNSTABLE_AVERAGE)

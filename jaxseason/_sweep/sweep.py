@@ -32,8 +32,9 @@ from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.outbreak import require_first_case
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
 from jaxseason._sweep.remarks import Remarker
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import System, bind, entry_labels
+from jaxseason._tracing.system import System, entry_labels
 
 Progress = Callable[[int, int], None]
 

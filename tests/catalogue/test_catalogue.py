@@ -10,7 +10,7 @@ from reference import REFERENCE
 import jaxseason as js
 from benchmarks.equations import EQUATIONS, SCALARS
 from benchmarks.references import exact_r0
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 from jaxseason.forcing import Harmonics
 
 # The state without disease, from the parameters and the seasonal quantity z of benchmarks/equations.py.

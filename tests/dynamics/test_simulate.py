@@ -13,7 +13,7 @@ from reference import REFERENCE
 import jaxseason as js
 from jaxseason._dynamics.kernels import steppers
 from jaxseason._dynamics.kernels.integrate import integrate
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 
 def own_state(model):

@@ -12,7 +12,7 @@ import jaxseason as js
 from jaxseason._execution import executor
 from jaxseason._execution.devices import require_float64
 from jaxseason._execution.widths import block_widths
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 HAS_GPU = jax.default_backend() == "gpu"
 needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")

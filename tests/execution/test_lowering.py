@@ -17,8 +17,8 @@ def for_cuda(function, *args):
 
 
 def foreign_calls(text):
-    """Callbacks, LAPACK and cuSOLVER are all custom calls."""
-    return re.findall(r"custom_call @([\w.]+)", text) + re.findall(
+    """Callbacks, LAPACK and cuSOLVER are all custom calls. So is asking for memory, which does not count."""
+    return re.findall(r"custom_call @(?!AllocateBuffer)([\w.]+)", text) + re.findall(
         r"stablehlo\.(cholesky|triangular_\w+)", text
     )
 

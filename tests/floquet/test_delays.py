@@ -12,7 +12,7 @@ from scipy.special import lambertw
 import jaxseason as js
 from jaxseason._execution.engine import Engine
 from jaxseason._floquet.request import Quantity
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 # eps, births and tau; then R0 and the growth rate, from time stepping and from collocation.
 LATENCIES = [

@@ -6,7 +6,7 @@ from pulsed_models import HERD, SIR, scipy_run
 
 import jaxseason as js
 from jaxseason._cli.subject import BareSubject
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 OUTBREAK = dict(S=0.6, I=1e-3, R=0.399)
 

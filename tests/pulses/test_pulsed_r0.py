@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxseason as js
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 # From two independent methods, which agree to 1e-9.
 REFERENCE = [

@@ -12,8 +12,8 @@ import pytest
 from scipy import interpolate, stats
 
 import jaxseason as js
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
-from jaxseason._tracing.system import bind
 
 TABLE, TIMES, PERIOD = np.array([1.0, 4.0, 2.0, 6.0]), np.arange(4.0), 4.0
 UNEVEN = np.array([0.0, 0.5, 2.0, 3.0])

@@ -8,7 +8,7 @@ import pytest
 from delayed_models import LATENCY, MATURATION
 
 import jaxseason as js
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 
 def with_past(look):

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxseason as js
-from jaxseason._tracing.system import bind
+from jaxseason._tracing.binding import bind
 
 RATE = 2.0
 

@@ -11,7 +11,8 @@ import numpy as np
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Rates
 from jaxseason._tracing import user_code
-from jaxseason._tracing.system import Inputs, State, System, bind
+from jaxseason._tracing.binding import bind
+from jaxseason._tracing.system import Inputs, State, System
 
 _TOTAL = "(total)"
 

@@ -74,8 +74,8 @@ class Delayed(NamedTuple):
 def pose_delayed(request: Request, batch: Batch) -> Delayed:
     if request.solver is not None:
         raise ModelError("A diffrax solver cannot take the delays of `js.past`. Leave `solver` out.")
-    if request.quantity is Quantity.OUTBREAK or request.question.resident:
-        what = "An invasion number" if request.question.resident else "The chance of an outbreak"
+    if request.quantity is Quantity.OUTBREAK or batch.system.question.resident:
+        what = "An invasion number" if batch.system.question.resident else "The chance of an outbreak"
         raise ModelError(f"{what} is not available with the delays of `js.past`. Use a chain of stages.")
     rtol, cured = request.rtol, request.cured
     batch = dataclasses.replace(batch, executor=batch.executor.for_costly_lanes())

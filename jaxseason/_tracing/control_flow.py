@@ -98,6 +98,9 @@ class _Scan:
 
 def _scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
     """Of the constants and of the carries."""
+    if "ft_in" in equation.params:  # from JAX 0.12
+        constants, carries, _ = equation.params["ft_in"].unpack()
+        return len(constants), len(carries)
     return equation.params["num_consts"], equation.params["num_carry"]
 
 

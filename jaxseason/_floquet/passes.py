@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 from jaxseason._floquet import adaptive, explicit, implicit, lanes, lawson, linearised, strains
 from jaxseason._floquet.breakpoints import SAMPLES
-from jaxseason._floquet.loops import choose, unshared
+from jaxseason._floquet.loops import choose, is_shared, unshared
 from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.refinement import Plan, Progress, refine
@@ -55,9 +55,17 @@ def first_pass(
             REFINEMENT * now.steps + len(unshared(first.counts)) <= MOST_STEPS
         ) & ~now.estimate.means.kinked
 
+    def mesh(problem: Problem, _: Progress, __: Vector, level: Index, going: Mask) -> tuple[EvenMesh, Mask]:
+        """Lanes that are done keep their first mesh, so that they do not hold up the others."""
+        first = cast(EvenMesh, problem.first_mesh)
+        finer = first.at_level(level)
+        if not is_shared(first.counts):
+            finer = finer._replace(counts=choose(going, finer.counts, first.counts))
+        return finer, going
+
     plan = Plan(
         explicit,
-        lambda problem, _, __, level, going: (cast(EvenMesh, problem.first_mesh).at_level(level), going),
+        mesh,
         explicit.adjoint,
         goes_on,
         # A vector gives no left Perron vector, which a gradient needs.

@@ -128,11 +128,16 @@ def regime(batch: Batch, t: Reals, y: Vector) -> Array:
 
 def state_strays(batch: Batch, t: Reals, y: Vector) -> Mask:
     """Only a switch of the state can move an index that was in range at the start of the search."""
-    system, found = batch.system, list[bool]()
-    if system.look_ups:
-        y_parts = linearised.parted(system, system.uninfected, y)
-        jax.eval_shape(lambda: batch.map(lambda *args: found.append(bool(_gated(system, *args))), t, y_parts))
-    return linearised.index_strays(batch, t, y) if any(found) else jnp.zeros(batch.lanes, bool)
+    movable = batch.system.look_ups and gated_switches(batch, y)
+    return linearised.index_strays(batch, t, y) if movable else jnp.zeros(batch.lanes, bool)
+
+
+def gated_switches(batch: Batch, y: Vector) -> list[Switch]:
+    """Only to tell their kinds: they hold no values that can be used."""
+    system, found = batch.system, list[Switch]()
+    args = jnp.zeros(batch.lanes), linearised.parted(system, system.uninfected, y)
+    jax.eval_shape(lambda: batch.map(lambda *point: found.extend(_gated(system, *point)), *args))
+    return found
 
 
 def averaged_r0(means: Averages) -> AveragedR0:

@@ -12,6 +12,7 @@ from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
 from jaxseason._floquet.averages import marched_averages
 from jaxseason._floquet.batch import Batch, Static, gradient_kernel, kernel
 from jaxseason._floquet.breakpoints import margin
+from jaxseason._floquet.crossings import jumps_on_orbit
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.logarithms import LogMatrix, log_matrix
 from jaxseason._floquet.loops import namespace
@@ -154,7 +155,8 @@ def _jacobians(batch: Batch, times: Vector, states: StageVectors) -> StageMatric
 
 @kernel
 def averages(batch: Batch, mesh: FittedMesh, y: Vector) -> Averages:
-    return marched_averages(batch, mesh, y, follow)
+    means = marched_averages(batch, mesh, y, follow)
+    return means._replace(jumping=jumps_on_orbit(batch, mesh, y, follow, means.jumping))
 
 
 @kernel

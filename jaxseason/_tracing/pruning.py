@@ -18,7 +18,13 @@ Result = TypeVar("Result")
 
 _ZERO_IF_ANY = {"mul", "dot_general"}
 _ZERO_IF_FIRST = {"div", "gather", "dynamic_slice"}
-_ZERO_IF_ALL = ADDING | {"convert_element_type", "square"}
+_ZERO_IF_ALL = ADDING | {"convert_element_type", "square", "max", "min", "abs", "reduce_max", "reduce_min"}
+# The places of the operands among whose entries the result is chosen.
+_SOURCES = {
+    "select_n": slice(1, None),
+    "dynamic_update_slice": slice(2),
+    **dict.fromkeys(["scatter", "scatter-add"], slice(0, 3, 2)),
+}
 
 
 def pruned(function: Callable[..., Result], *args: object) -> Result:
@@ -94,4 +100,4 @@ def vanishes(name: str, zeros: list[bool]) -> bool:
         return any(zeros)
     if name in _ZERO_IF_FIRST:
         return zeros[0]
-    return all(zeros[1:]) if name == "select_n" else name in _ZERO_IF_ALL and all(zeros)
+    return all(zeros[_SOURCES[name]]) if name in _SOURCES else name in _ZERO_IF_ALL and all(zeros)

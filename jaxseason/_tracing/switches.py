@@ -43,6 +43,7 @@ class Roughness(NamedTuple):
 class _Tag(NamedTuple):
     degree: int = 0  # as a polynomial in time and in the curves
     stateful: bool = False
+    radicand: Array | None = None  # of a root that it comes from, which is NaN where this is negative
 
 
 def roughness(system: System, inputs: Inputs, t: Array, y: State) -> Roughness:
@@ -111,7 +112,7 @@ def _read_loop(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged]
     """A `while` counts as one switch of each kind that it holds, and one curve."""
     params, first = equation.params, equation.params["cond_nconsts"]
     carried = first + params["body_nconsts"]
-    tags, seen = [x.tag for x in operands[carried:]], list[Roughness]()
+    tags, seen = [_joined([x]) for x in operands[carried:]], list[Roughness]()
 
     def test(into: Roughness, carry: list[Tagged]) -> Array:
         return _read(into, params["cond_jaxpr"], operands[:first] + carry)[0].value
@@ -150,9 +151,11 @@ def _joined(operands: list[Tagged]) -> _Tag:
 
 
 def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], value: Array) -> Tagged:
-    tag = _joined(operands)
-    if any(is_real(x.value) and x.tag != _Tag() for x in operands):
+    tag, radicand = _joined(operands), _radicand(equation, operands)
+    if any(is_real(x.value) and (x.tag.degree or x.tag.stateful) for x in operands):
         switches = _switches(equation, [x.value for x in operands], value)
+        if radicand is not None and _tests_for_nan(equation):
+            switches = [Switch(radicand > 0, radicand)]
         (found.gated if tag.stateful else found.timed).extend(s._replace(source=equation) for s in switches)
         if tag.stateful and tag.degree:
             # In `maximum(0, beta(t) * S * I)` time alone decides. Elsewhere a needless edge does no harm.
@@ -161,7 +164,19 @@ def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], va
     if degree > _HIGHEST_TAME_DEGREE:
         found.curves.extend([value] if is_real(value) else [])
         degree = 1
-    return Tagged(value, tag._replace(degree=degree))
+    return Tagged(value, _Tag(degree, tag.stateful, radicand if is_real(value) else None))
+
+
+def _radicand(equation: core.JaxprEqn, operands: list[Tagged]) -> Array | None:
+    if equation.primitive.name in ("sqrt", "pow", "log") and operands[0].tag.degree:
+        return operands[0].value
+    return next((x.tag.radicand for x in operands if x.tag.radicand is not None), None)
+
+
+def _tests_for_nan(equation: core.JaxprEqn) -> bool:
+    """As `nan_to_num` and `fmax` do."""
+    name = equation.primitive.name
+    return name == "is_finite" or (name == "ne" and equation.invars[0] is equation.invars[1])
 
 
 def _degree(equation: core.JaxprEqn, degrees: list[int]) -> int:
@@ -180,7 +195,7 @@ def _switches(equation: core.JaxprEqn, operands: list[Array], value: Array) -> l
         return [Switch(value, first - operands[1])]
     if name in ("max", "min", "clamp"):
         return [Switch(operands[1] > other, operands[1] - other, continuous=True) for other in operands[::2]]
-    if name in ("abs", "sign"):
+    if name in ("abs", "sign", "bitcast_convert_type"):  # the last reads the sign, in `copysign`
         return [Switch(first > 0, first, continuous=name == "abs")]
     if name in ("reduce_max", "reduce_min"):
         return [Switch((jnp.argmax if name == "reduce_max" else jnp.argmin)(first), None, continuous=True)]

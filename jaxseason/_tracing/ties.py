@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxseason._model.precision import working_dtype
-from jaxseason._tracing.interpreter import ADDING, INDEXING, Tagged, evaluate, interpret, is_real, tagged
+from jaxseason._tracing.interpreter import ADDING, INDEXING, Tagged, evaluate, interpret, is_real
 from jaxseason._tracing.pruning import is_zero, vanishes
 from jaxseason._tracing.system import State
 
@@ -33,7 +33,7 @@ _CORNERS: dict[str, Callable[..., Array]] = dict(
 
 class _Tag(NamedTuple):
     zero: bool = False
-    uninfected: bool = False  # it depends on them
+    aside: Callable[[], Array] | None = None  # its value among other uninfected, if it depends on them
     slope: Callable[[], Array] | None = None  # as all the infected rise together; traced only if a tie asks
 
 
@@ -47,11 +47,11 @@ def from_above(function: Callable[[State, State], Any], uninfected: State, infec
 
     def run(few: float) -> list[Tagged]:
         args = [
-            Tagged(x + few if few else x, _Tag(not few, False, functools.partial(jnp.ones_like, x)))
+            Tagged(x + few if few else x, _Tag(not few, None, functools.partial(jnp.full_like, x, few or 1)))
             for x in jax.tree.leaves(infected)
         ]
-        args = tagged(uninfected, _Tag(uninfected=True)) + args
-        return interpret(closed, args, _rule, lambda constant: _Tag(zero=is_zero(constant)))
+        others = [Tagged(y, _Tag(aside=functools.partial(_other, y))) for y in jax.tree.leaves(uninfected)]
+        return interpret(closed, others + args, _rule, lambda constant: _Tag(zero=is_zero(constant)))
 
     try:
         results = run(0.0)
@@ -87,6 +87,10 @@ def _very_few() -> float:
     return float(np.finfo(working_dtype()).tiny) ** 0.36
 
 
+def _other(population: Array) -> Array:
+    return 1.618 * lax.stop_gradient(population) + 0.618
+
+
 def _rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
     name, moving = equation.primitive.name, [k for k, x in enumerate(operands) if x.tag.slope]
     raised = name == "integer_pow" and equation.params["y"] > 0
@@ -102,36 +106,39 @@ def _rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
         at = [lax.stop_gradient(jnp.asarray(operands[k].value)) for k in moving]
         return jax.jvp(results, at, [_slope(operands[k]) for k in moving])[1]
 
-    zeros = [x.tag.zero for x in operands]
-    tag = _Tag(
-        all(zeros) if name in _CORNERS or raised else vanishes(name, zeros),
-        any(x.tag.uninfected for x in operands),
-    )
-    return [
-        Tagged(
-            x,
-            tag._replace(
-                slope=functools.partial(lambda k: slopes()[k], k) if moving and is_real(x) else None
-            ),
+    @functools.cache
+    def asides() -> list[Array]:
+        return evaluate(equation, [Tagged(x.tag.aside(), None) if x.tag.aside else x for x in operands])
+
+    def tag(k: int, x: Array) -> _Tag:
+        return _Tag(
+            zero,
+            (lambda: asides()[k]) if populated else None,
+            (lambda: slopes()[k]) if moving and is_real(x) else None,
         )
-        for k, x in enumerate(_settled(equation, operands))
-    ]
+
+    zeros = [x.tag.zero for x in operands]
+    zero = all(zeros) if raised else vanishes(name, zeros)
+    populated = not zero and any(x.tag.aside for x in operands)
+    return [Tagged(x, tag(k, x)) for k, x in enumerate(_settled(equation, operands))]
 
 
 def _settled(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Array]:
-    name, moving = equation.primitive.name, [x.tag for x in operands if x.tag.slope]
+    name, moving = equation.primitive.name, [x for x in operands if x.tag.slope]
     widened = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
     if not (widened or name in _SMOOTH or name in _TESTS or name in _CORNERS):
         operands = [Tagged(x.value + _very_few() * _slope(x), x.tag) if x.tag.slope else x for x in operands]
     plain = evaluate(equation, operands)
-    # A test of a whole population, as in `where(N > 0, I / N, 0)`, guards against its extinction, and stands.
-    tested = name in _TESTS and all(tag.zero or not tag.uninfected for tag in moving)
-    if not (moving and (tested or name in _CORNERS)):
+    if not (moving and (name in _TESTS or name in _CORNERS)):
         return plain
     values, slopes = [x.value for x in operands], [_slope(x) for x in operands]
     tied = values[0] == (values[1] if len(values) > 1 else 0)
-    beyond = equation.primitive.bind(*slopes) if tested else _CORNERS[name](*values, *slopes)
-    return [jnp.where(tied, beyond, plain[0])]
+    if name in _CORNERS:
+        return [jnp.where(tied, _CORNERS[name](*values, *slopes), plain[0])]
+    # A test of a whole population, as in `where(N > 0, I / N, 0)`, guards against its extinction, and stands.
+    for x in moving:
+        tied &= x.tag.aside() == x.value if x.tag.aside else True
+    return [jnp.where(tied, equation.primitive.bind(*slopes), plain[0])]
 
 
 def _slope(x: Tagged) -> Array:

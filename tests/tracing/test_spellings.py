@@ -61,6 +61,7 @@ SINGULAR = dict(
     root_of_square=lambda I: jnp.sqrt(I**2),
     share=lambda I: jnp.where(I > 0, I / (3 * I), 0) * 3 * I,
     logarithm=lambda I: jnp.exp(jnp.log(I)),
+    sum_of_logarithms=lambda I: jnp.exp(jnp.logaddexp(jnp.log(I), jnp.log(I))) / 2,
 )
 
 
@@ -133,6 +134,9 @@ WINDOWS = dict(
     checkpoint=jax.checkpoint(within),
     cond=lambda t, start, length: lax.cond(t % 1 >= start, lambda: within(t, 0, start + length), lambda: 0.0),
     searchsorted=looked_up,
+    copied_sign=lambda t, start, length: (
+        jnp.copysign(0.5, t % 1 - start) - jnp.copysign(0.5, t % 1 - start - length)
+    ),
     by_sorting=lambda *args: looked_up(*args, method="sort"),
     nearest=lambda t, start, length: (
         jnp.argmin(abs(t % 1 - start - length * jnp.array([-0.5, 0.5, 1.5]))) % 2
@@ -142,7 +146,7 @@ WINDOWS = dict(
 
 def test_each_window_is_found_with_the_gradient_by_its_length():
     def infection(t, I, p):
-        windows = (f(t, jnp.array(0.013 + 0.107 * k), p[name]) for k, (name, f) in enumerate(WINDOWS.items()))
+        windows = (f(t, jnp.array(0.013 + 0.097 * k), p[name]) for k, (name, f) in enumerate(WINDOWS.items()))
         return 2 * (1 + sum(windows)) * I
 
     found = js.elasticities(model_of(infection, **dict.fromkeys(WINDOWS, 0.031)))
@@ -154,16 +158,15 @@ def test_gradients_pass_unused_branches_zero_bases_and_the_ends_of_roots():
     def infection(t, I, p):
         wave = jnp.sin(2 * jnp.pi * t)
         unused = jnp.where(wave < p.top, jnp.sqrt(p.top - wave), 0.0)
-        clamped = jnp.maximum(p.rain * wave, 0) ** 0.5
+        clamped = jnp.maximum(p.rain * wave, 0) ** 0.5 + jnp.nan_to_num(jnp.sqrt(wave - p.bottom))
         return (unused + clamped + wave**p.even + ((1 + jnp.sin(2 * jnp.pi * (t - p.phase))) / 2) ** 0.7) * I
 
-    def exact(top, rain, even):
+    def exact(top, bottom, rain, even):
         wave = np.sin(2 * np.pi * (np.arange(2**22) + 0.5) / 2**22)
-        return np.mean(
-            np.sqrt(np.maximum(top - wave, 0)) + np.sqrt(np.maximum(rain * wave, 0)) + abs(wave) ** even
-        )
+        roots = (np.sqrt(np.maximum(x, 0)) for x in (top - wave, wave - bottom, rain * wave))
+        return np.mean(sum(roots) + abs(wave) ** even)
 
-    params = dict(top=0.4, rain=1.0, even=6.0)
+    params = dict(top=0.4, bottom=-0.3, rain=1.0, even=6.0)
     slopes = {
         name: (exact(**params | {name: x + 1e-3}) - exact(**params | {name: x - 1e-3})) / 2e-3
         for name, x in params.items()
@@ -203,3 +206,18 @@ def test_an_index_out_of_range_is_refused_unless_it_is_unused_or_provided_for():
     for shift in np.eye(4):
         with pytest.raises(js.ModelError, match="index is out of range"):
             js.r0(model, dict(shift=shift))
+
+
+def test_a_choice_by_the_state_has_a_gradient_where_it_only_kinks():
+    def field(t, y, p):
+        new = jnp.where(p.cap > y.S, y.S, p.cap + p.step) * y.I
+        guarded = jnp.where(new <= 0, 0, new)
+        return dict(S=2 * jnp.pi * (1 + jnp.cos(2 * jnp.pi * t) - y.S), I=guarded - y.I), dict(I=guarded)
+
+    # S is a wave about 1 of height √½, so it is above a cap of 1.5 for a quarter of the time.
+    model = js.Model(field, dict(S=1.0, I=0.0), "I", dict(cap=1.5, step=0.0), 1.0)
+    found = js.elasticities(model, wrt="cap")
+    assert found.r0.item() == pytest.approx(1.125 - 0.5 / np.pi, rel=1e-6)
+    assert found.gradient.item() == pytest.approx(0.25, rel=1e-5)
+    with pytest.warns(js.ModelWarning, match="jump"):
+        assert np.isnan(js.sweep(model, {}, dict(step=1e-4), gradients="cap").gradient.item())

@@ -1,89 +1,180 @@
-"""Seeded random models, against the SciPy oracle.
+"""Seeded random models, spelt at random, against an independent oracle.
 
-It fails if a point with status ok is off by more than 3 × rtol, or if under 99 % of the points are ok.
---grids also sweeps small grids over each structure, and holds them to the same two conditions.
+It fails if a point with status ok is off by more than 3 × rtol, if an elasticity is NaN or off by more than
+1e-4 of the largest, or if under 99 % of the points are ok. The oracle's values are kept in results/oracle.
 """
 
 import argparse
-import dataclasses
 import sys
-from collections.abc import Callable, Iterable
-from pathlib import Path
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import jaxseason as js
-from benchmarks import random_grids, random_systems
-from benchmarks.random_systems import STRUCTURES, Structure
-from benchmarks.references import RESULTS, cached, relative_error
+from benchmarks import random_grids, random_references, random_spellings, random_systems
+from benchmarks.random_spellings import Choice
+from benchmarks.random_systems import Structure
+from benchmarks.references import RESULTS, relative_error
+from jaxseason._sweep.points import Column, Points
 
-WORST_ALLOWED, OK_SHARE_NEEDED = 3.0, 0.99
-_GRID_SIDES = (9, 33)
+WORST_ALLOWED, WORST_ELASTICITY, OK_SHARE_NEEDED = 3.0, 1e-4, 0.99
+_BLOCK = 16  # so that a family's points are many: they get pilots, and without gradients, vectors
 _MOST_ROWS_PRINTED = 60
 
 
-def compare(structure: Structure, seeds: Iterable[int], rtol: float = 1e-6) -> pd.DataFrame:
-    """A row for each seed: `r0`, `exact`, `status` ("ok" or the reason why not), and `error` / rtol."""
-    model, rows = random_systems.model(structure), []
-    for seed in seeds:
-        params, exact = random_systems.draw(structure, seed), exact_r0(structure, seed)
-        value, status = _r0_or_reason(model, params, rtol)
-        error = relative_error(value, exact)
-        rows.append(dict(seed=seed, r0=value, exact=exact, status=status, error=error / rtol))
-    return pd.DataFrame(rows).assign(**dataclasses.asdict(structure))
+class Family(NamedTuple):
+    """Models that share one compilation."""
+
+    structure: Structure
+    call: Literal["single", "sweep"]
+    models: int
+    declared: bool = False
 
 
-def exact_r0(structure: Structure, seed: int) -> float:
-    key = f"{structure} {seed} {Path(random_systems.__file__).read_text('utf-8')}"
-    return cached(key, lambda: random_systems.oracle_r0(structure, random_systems.draw(structure, seed)))
+FAMILIES = (
+    Family(Structure(1, "crash", ("root",)), "sweep", 60),  # a root's end takes the most steps
+    Family(Structure(1, "births", ("windows", "steps")), "sweep", 240),
+    Family(Structure(1, "capped", ("kink",)), "sweep", 240),
+    Family(Structure(2, "logistic", ("windows",)), "sweep", 240, declared=True),
+    Family(Structure(2, "clipped", ("ramps",)), "sweep", 240),
+    Family(Structure(2, "crash"), "sweep", 240),
+    Family(Structure(3, "closed", ("windows",)), "sweep", 240),
+    Family(Structure(3, "constant", ("kink",)), "single", 166),
+    Family(Structure(4, "larval"), "sweep", 167),
+    Family(Structure(8, "births"), "sweep", 167),
+)
+
+
+def compare(family: Family, choice: Choice, seeds: Sequence[int], rtol: float = 1e-6) -> pd.DataFrame:
+    """A row for each seed: `r0`, `exact`, `status`, `error` / rtol, and the worst `elasticity_error`.
+
+    R0 is computed with gradients and without, since they take different paths. The worse of the two counts.
+    """
+    structure, rows = family.structure, []
+    draws = [random_systems.draw(structure, seed) for seed in seeds]
+    model = random_spellings.model(structure, choice, family.declared)
+    with warnings.catch_warnings(action="ignore", category=js.ModelWarning):  # the table says as much
+        plain, found = (_computed(family, model, draws, rtol, wrt) for wrt in ((), structure.wrt))
+    for seed, params, alone, point in zip(seeds, draws, plain, found, strict=True):
+        rows.append(
+            dict(seed=seed) | _judged(alone, point, *random_references.exact(structure, params), rtol)
+        )
+    return pd.DataFrame(rows)
+
+
+def _judged(
+    alone: xr.Dataset, point: xr.Dataset, exact: float, elasticities: np.ndarray, rtol: float
+) -> dict:
+    status = js.Status(max(alone.status.item(), point.status.item())).name.lower()
+    errors = [relative_error(x.r0.item(), exact) for x in (alone, point) if x.status == js.Status.OK]
+    if np.isnan(exact):
+        status, errors = f"{status}, but the oracle failed", []
+    # Where R0 is 0 it has no elasticities, and stays 0 nearby.
+    misses = abs(point.elasticity - elasticities) / abs(elasticities).max() if exact else abs(point.gradient)
+    return dict(
+        r0=alone.r0.item(),
+        exact=exact,
+        status=status,
+        error=np.max([0.0, *errors]) / rtol,
+        elasticity_error=misses.values.max(),
+        wrt=point.wrt.values[misses.values.argmax()],
+    )
+
+
+def _computed(
+    family: Family, model: js.Model, draws: list[dict], rtol: float, wrt: Sequence[str]
+) -> list[xr.Dataset]:
+    if family.call == "single":
+        return [js.sweep(model, {}, params, gradients=wrt, rtol=rtol) for params in draws]
+    found = js.sweep(model, _scattered(draws), gradients=wrt, rtol=rtol, block=_BLOCK)
+    return [found.isel(seed=k) for k in range(len(draws))]
+
+
+def _scattered(draws: list[dict]) -> Points:
+    """A table cannot hold arrays, so this goes below the public interface."""
+    columns = {name: Column(("seed",), np.array([params[name] for params in draws])) for name in draws[0]}
+    return Points(dict(seed=len(draws)), columns, {})
 
 
 def passes(table: pd.DataFrame) -> bool:
     ok = table.status == "ok"
-    return bool(ok.mean() >= OK_SHARE_NEEDED and (table.error[ok] <= WORST_ALLOWED).all())
+    # A point that is flagged on only one of its paths must still be right on the other.
+    return bool(
+        ok.mean() >= OK_SHARE_NEEDED
+        and _is_right(table[ok]).all()
+        and not (table.error > WORST_ALLOWED).any()
+    )
 
 
-def _r0_or_reason(model: js.Model, params: dict, rtol: float) -> tuple[float, str]:
-    try:
-        return float(js.r0(model, params, rtol=rtol)), "ok"
-    except js.ModelError as error:
-        return np.nan, str(error).partition(". ")[0]
+def _is_right(table: pd.DataFrame) -> pd.Series:
+    return (table.error <= WORST_ALLOWED) & (table.get("elasticity_error", 0) <= WORST_ELASTICITY)
 
 
 def _summary(table: pd.DataFrame) -> str:
-    ok = table.status == "ok"
-    return f"{ok.sum()} of {len(table)} ok ({ok.mean():.1%}), worst error {table.error[ok].max():.2g} × rtol"
+    ok = table[table.status == "ok"]
+    text = (
+        f"{len(ok)} of {len(table)} ok ({len(ok) / len(table):.1%}), worst error {ok.error.max():.2g} × rtol"
+    )
+    if "elasticity_error" in table:
+        errors = ok.elasticity_error
+        text += f", worst elasticity {errors.max():.2g} of the largest, {errors.isna().sum()} NaN gradients"
+    return text
 
 
-def _check(name: str, structures: Iterable[int], table_of: Callable[[Structure], pd.DataFrame]) -> bool:
+def _check(name: str, families: Iterable[int], table_of: Callable[[int], pd.DataFrame]) -> bool:
     tables = []
-    for index in structures:
-        tables.append(table_of(STRUCTURES[index]))
-        print(f"{index:2} {STRUCTURES[index]}: {_summary(tables[-1])}", flush=True)
+    for index in families:
+        start = time.process_time()
+        tables.append(table_of(index).assign(family=index))
+        seconds = time.process_time() - start
+        print(f"{index:2} {FAMILIES[index].structure}: {_summary(tables[-1])}; {seconds:.0f} s", flush=True)
     table = pd.concat(tables)
     table.to_csv(RESULTS / f"random_{name}.csv", index=False)
-    if len(bad := table[(table.status != "ok") | ~(table.error <= WORST_ALLOWED)]):
-        print(bad.sort_values("error", ascending=False)[:_MOST_ROWS_PRINTED].to_string(index=False))
+    if len(bad := table[(table.status != "ok") | ~_is_right(table)]):
+        worst = bad.sort_values("error", ascending=False)[:_MOST_ROWS_PRINTED]
+        print(worst.drop(columns="spelling", errors="ignore").to_string(index=False))
     print(f"The {name} {'passed' if passes(table) else 'FAILED'}: {_summary(table)}")
     return passes(table)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.random_models", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20, help="models of each structure (default: 20)")
-    every = range(len(STRUCTURES))
-    parser.add_argument("--structures", type=int, nargs="+", choices=every, default=every, metavar="INDEX")
-    parser.add_argument("--rtol", type=float, default=1e-6, help="at least 1e-8: the oracle is good to 1e-9")
-    parser.add_argument("--grids", type=int, nargs="*", metavar="SIDE", help="their sides (default: 9 33)")
-    parser.add_argument("--grid-seeds", type=int, default=4, help="models for the grids (default: 4)")
+    parser.add_argument("--seeds", type=int, help="models of each family (default: 2,000 in all)")
+    every = range(len(FAMILIES))
+    parser.add_argument("--families", type=int, nargs="+", choices=every, default=every, metavar="INDEX")
+    parser.add_argument("--spelling", type=int, default=0, help="another seed spells the same models anew")
+    parser.add_argument("--rtol", type=float, default=1e-6, help="at least 1e-8, to which the oracle is good")
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--grids", action="store_true", help="instead, a grid over each of a few --seeds")
+    instead.add_argument(
+        "--oracles", action="store_true", help="instead, the oracle against LSODA, on a few --seeds"
+    )
     options = parser.parse_args()
-    checks = dict(models=lambda structure: compare(structure, range(options.seeds), options.rtol))
-    if options.grids is not None:
-        seeds, sides = range(options.grid_seeds), options.grids or _GRID_SIDES
-        checks["grids"] = lambda structure: random_grids.compare(structure, seeds, sides, options.rtol)
-    verdicts = [_check(name, options.structures, table_of) for name, table_of in checks.items()]
-    return int(not all(verdicts))
+    choices = random_spellings.choices([family.structure for family in FAMILIES], options.spelling)
+    seeds, rtol = [range(options.seeds or family.models) for family in FAMILIES], options.rtol
+
+    def models(index: int) -> pd.DataFrame:
+        return compare(FAMILIES[index], choices[index], seeds[index], rtol).assign(
+            spelling=str(choices[index])
+        )
+
+    def grids(index: int) -> pd.DataFrame:
+        structure, *_, declared = FAMILIES[index]
+        model = random_spellings.model(structure, choices[index], declared)
+        return pd.concat(random_grids.compare(structure, model, seed, rtol) for seed in seeds[index])
+
+    def oracles(index: int) -> pd.DataFrame:
+        return pd.DataFrame(
+            random_references.compare(FAMILIES[index].structure, seed, rtol) for seed in seeds[index]
+        )
+
+    check = grids if options.grids else oracles if options.oracles else models
+    return int(not _check(check.__name__, options.families, check))
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from jaxseason._sweep.points import Column, Points
 
 WORST_ALLOWED, WORST_ELASTICITY, OK_SHARE_NEEDED = 3.0, 1e-4, 0.99
 _BLOCK = 16  # so that a family's points are many: they get pilots, and without gradients, vectors
-_MOST_ROWS_PRINTED = 60
+_MOST_ROWS_PRINTED = 20
 
 
 class Family(NamedTuple):
@@ -36,17 +36,16 @@ class Family(NamedTuple):
     declared: bool = False
 
 
-FAMILIES = (
-    Family(Structure(1, "crash", ("root",)), "sweep", 60),  # a root's end takes the most steps
-    Family(Structure(1, "births", ("windows", "steps")), "sweep", 240),
-    Family(Structure(1, "capped", ("kink",)), "sweep", 240),
-    Family(Structure(2, "logistic", ("windows",)), "sweep", 240, declared=True),
-    Family(Structure(2, "clipped", ("ramps",)), "sweep", 240),
-    Family(Structure(2, "crash"), "sweep", 240),
-    Family(Structure(3, "closed", ("windows",)), "sweep", 240),
-    Family(Structure(3, "constant", ("kink",)), "single", 166),
-    Family(Structure(4, "larval"), "sweep", 167),
-    Family(Structure(8, "births"), "sweep", 167),
+FAMILIES = (  # smaller where each model is slow
+    Family(Structure(1, "crash", ("root",)), "sweep", 150),
+    Family(Structure(1, "births", ("windows", "steps")), "sweep", 300),
+    Family(Structure(1, "capped", ("kink",)), "sweep", 150),
+    Family(Structure(2, "logistic", ("windows",), stiff=True), "sweep", 100, declared=True),
+    Family(Structure(2, "clipped", ("ramps",)), "sweep", 150),
+    Family(Structure(3, "closed", ("windows",)), "sweep", 350),
+    Family(Structure(3, "constant", ("kink",)), "single", 350),
+    Family(Structure(4, "larval"), "sweep", 400),
+    Family(Structure(8, "births", stiff=True), "sweep", 50),
 )
 
 

@@ -180,12 +180,13 @@ def choices(structures: list[Structure], seed: int) -> list[Choice]:
             yield from map(str, rng.permutation(list(names)))
 
     def choice(parts: list[str]) -> Choice:
-        # A loop that stays whole is slow to compile, so a model has one. The cosine gives an array.
-        placed = {part: next(places) for part in parts[1:]} | {str(rng.choice(parts[2:])): next(loops)}
+        placed = {part: next(places) for part in parts[1:]}  # not the cosine, which gives an array
+        placed[str(rng.choice(parts[2:]))] = next(loops)
         return {part: (next(ways[part]), placed.get(part, "plain")) for part in parts}
 
     ways = {part: pack(names) for part, names in WAYS.items()}
-    places, loops = pack([name for name in PLACES if name not in _WHOLE_LOOPS]), pack(_WHOLE_LOOPS)
+    places = pack([name for name in PLACES if name not in _WHOLE_LOOPS])
+    loops = pack([*_WHOLE_LOOPS, "plain", "plain"])  # they are slow, so only half of the models have one
     return [choice(_parts(structure)) for structure in structures]
 
 

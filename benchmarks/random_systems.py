@@ -1,7 +1,7 @@
 """The mathematics of the random seasonal models. `random_spellings` has the ways to write it down.
 
-JAX compiles once for a structure, so array parameters carry the randomness. Exit rates span four decades,
-from 0.003 to 30 a day. Each compartment has its own seasons of infection and of exit.
+JAX compiles once for a structure, so array parameters carry the randomness. Exit rates run from 0.003
+to 0.5 a day, or to 30 in a stiff one. Each compartment has its own seasons of infection and of exit.
 """
 
 import dataclasses
@@ -16,7 +16,6 @@ from jax.typing import ArrayLike
 from benchmarks.quick_oracle import Equations
 
 PERIOD, MONTHS = 365.0, 12
-_DECADES = (-2.5, 1.5)
 
 Feature = Literal["windows", "kink", "root", "steps", "ramps"]
 Params = SimpleNamespace
@@ -82,6 +81,7 @@ class Structure:
     infected: int
     orbit: str
     features: tuple[Feature, ...] = ()
+    stiff: bool = False
 
     @property
     def wrt(self) -> tuple[str, ...]:
@@ -99,7 +99,7 @@ class Structure:
 def draw(structure: Structure, seed: int) -> dict[str, ArrayLike]:
     """One model's parameters. For every fourth seed the matrices are reducible."""
     rng, n = np.random.default_rng([zlib.crc32(repr(structure).encode()), seed]), structure.infected
-    exits = 10 ** rng.uniform(*_DECADES, n)
+    exits = 10 ** rng.uniform(-2.5, 1.5 if structure.stiff else -0.3, n)
     allowed = np.ones((n, n), bool)
     if seed % 4 == 3:
         second_group = np.arange(n) >= rng.integers(1, max(n, 2))

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxseason._tracing.control_flow import opened
+from jaxseason._tracing.control_flow import AnyJaxpr, opened, primitives, with_bodies
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.power import power
 from jaxseason._tracing.sine import sine
 
 _QUARTERS = dict(sin=0, cos=1)
+_EXTREMES = {"reduce_max", "reduce_min"}
 
 # Primitives that only move entries about, and those that also add them up.
 REARRANGING = frozenset(
@@ -68,8 +69,23 @@ def evaluate(equation: core.JaxprEqn, operands: Sequence[Tagged]) -> list[Any]:
         return [materialised(sine(values[0], _QUARTERS[primitive.name]))]
     if primitive.name == "pow" and is_real(values[1]) and not isinstance(equation.invars[1], core.Literal):
         return [power(*values)]
+    if primitive.name in _EXTREMES:
+        # JAX's derivative seeks the entry that equals the result. Computed twice, it may be rounded two ways.
+        values = materialised(values)
+    if primitive.name in ("scan", "while") and _holds_extremes(equation):
+        equation = with_bodies(equation, _plainly)
     results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def _holds_extremes(loop: core.JaxprEqn) -> bool:
+    bodies = [code for code in loop.params.values() if isinstance(code, AnyJaxpr)]
+    return any(primitives(body) & _EXTREMES for body in bodies)
+
+
+def _plainly(code: AnyJaxpr, *args: jax.Array) -> list[jax.Array]:
+    results = interpret(code, tagged(args, None), lambda *step: tagged(evaluate(*step), None), lambda _: None)
+    return [x.value for x in results]
 
 
 def is_real(value: Any) -> bool:

@@ -132,8 +132,10 @@ def _objective(
     usual = Objective(infection, pace, perron.left * (column == 0), perron.right, period, zero | averaged)
     if xp is not jnp and not zero.any():
         return usual
-    right = (xp.arange(len(usual.right)) == column)[:, None] * one
-    upstream = lanes.apply(lanes.transposed(strains.reach_of(*found.means[:2])), right)
+    # The lap that closes the orbit comes after the last column. It has no objective, but x must not be 0.
+    size = len(usual.right)
+    right = (xp.arange(size) == column % size)[:, None] * one
+    upstream = (column < size) * lanes.apply(lanes.transposed(strains.reach_of(*found.means[:2])), right)
     return choose(zero, Objective(_SLOW * one, 0 * one, upstream, right, period, zero), usual)
 
 

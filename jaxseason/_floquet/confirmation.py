@@ -27,7 +27,7 @@ from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.refinement import Progress
 from jaxseason._floquet.request import Request, Result, blank_slopes
 from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Slopes, Vector, host
-from jaxseason._floquet.spectrum import collatz_wielandt, inoculum
+from jaxseason._floquet.spectrum import Along, collatz_wielandt, inoculum
 from jaxseason._model.status import Status
 
 LEVEL = 2  # neighbours are solved on three meshes, and a guess is for the last
@@ -133,7 +133,7 @@ def _one_lap(
     (batch, mesh, response, rough, room), guess = context, last.better
     x = shares(host.exp(guess.log_right))
     lap = explicit.lap(batch, mesh, guess.y, x, host.exp(-guess.u), watched=True)
-    log_radius, spread = collatz_wielandt(x, lap.x, rough.weights / x)
+    log_radius, spread = collatz_wielandt(Along(batch, mesh, guess.y), guess.u, x, lap.x, rough.weights / x)
     y_move = lanes.apply(response, lap.y - guess.y)
     departure = (abs(log_radius) + spread) / -rough.chord + 2 * distance(y_move, guess.y, lap.y)
     departure = host.where(lap.sound, departure, host.inf)

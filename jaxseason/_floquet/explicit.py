@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxseason._floquet import lanes, lawson, linearised, pulses
@@ -17,6 +18,7 @@ from jaxseason._floquet.mesh import Carry, Mesh, Nodes, Step, march, take_step
 from jaxseason._floquet.method import Averages, PeriodMap, marched_period_map
 from jaxseason._floquet.perron import Perron, perron
 from jaxseason._floquet.shapes import Array, Index, Mask, Matrix, Reals, Slopes, StageVectors, Vector
+from jaxseason._model.precision import working_dtype
 from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
 
@@ -27,6 +29,7 @@ _WATCHED = 0, 3  # the stages at the start and in the middle of a step
 class Lap(NamedTuple):
     y: Vector
     x: Vector
+    floored: Array  # the entries of x that came near the least float, where steps no longer shrink them
     sound: Mask  # the signs of y, F, V and the pulses held, and the orbit crossed no switch of the state
 
 
@@ -39,7 +42,19 @@ def runge_kutta_step(
 
 def lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, *, watched: bool = False) -> Lap:
     """One period of the uninfected and of one vector of infected. Only if `watched` does `sound` count."""
-    return _lap(batch, mesh, y, x, infection, Shared(watched))
+    found = _lap(batch, mesh, y, x, infection, Shared(watched))
+    return found._replace(
+        x=batch.xp.where(lanes.anywhere(found.floored & _regrown(found.x)), np.nan, found.x)
+    )
+
+
+def _floor() -> float:
+    return float(np.finfo(working_dtype()).tiny) ** 0.95
+
+
+def _regrown(x: Array) -> Array:
+    """What grows back from the floor is too large."""
+    return lanes.epsilon() * abs(x) > _floor()
 
 
 @busy_kernel
@@ -48,8 +63,8 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
     rates = flow.rates if seasonal else lambda t, x: flow.spread(t, y, x)
     opening = regime(batch, mesh.step(jnp.array(0)).time(0.0), y)
 
-    def size(z: Vector) -> Reals:
-        return lanes.total(abs(z[-len(x) :]))
+    def near_floor(z: Vector) -> Array:
+        return (abs(z[-len(x) :]) < _floor()) & (z[-len(x) :] != 0)
 
     def watch(step: Step, stages: tuple[Vector, ...], sound: Mask) -> Mask:
         times = jnp.stack([step.time(lawson.FRACTIONS[k]) for k in _WATCHED])
@@ -64,27 +79,25 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
             return lax.fori_loop(0, watched.value * len(_WATCHED), at_stage, sound)
         return lax.fori_loop(0, len(_WATCHED), at_stage, sound, unroll=True)
 
-    def advance(step: Step, state: tuple[Vector, Mask, Reals]) -> tuple[Vector, Mask, Reals]:
-        z, sound, trough = state
+    def advance(step: Step, state: tuple[Vector, Mask, Array]) -> tuple[Vector, Mask, Array]:
+        z, sound, floored = state
         end, _, found = runge_kutta_step(batch, rates, step, z, busy=True)
         # Only a point that has neighbours needs watching.
         return (
             end,
             watch(step, found["stages"], sound) if batch.swept else sound,
-            jnp.minimum(trough, size(z)),
+            floored | near_floor(z),
         )
 
-    def pulse(k: int, state: tuple[Vector, Mask, Reals]) -> tuple[Vector, Mask, Reals]:
-        z, sound, trough = state
+    def pulse(k: int, state: tuple[Vector, Mask, Array]) -> tuple[Vector, Mask, Array]:
+        z, sound, floored = state
         if batch.swept:
             sound &= pulses.status(batch, k, z[: len(y)] if seasonal else y) == Status.OK
-        return pulses.both(batch, k, z) if seasonal else pulses.infected(batch, k, y, z), sound, trough
+        return pulses.both(batch, k, z) if seasonal else pulses.infected(batch, k, y, z), sound, floored
 
     start, onward = jnp.concatenate([y, x]) if seasonal else x, pulses.before(batch, pulse, advance)
-    z, sound, trough = march(batch, mesh, onward, (start, jnp.ones(batch.lanes, bool), size(start)))
-    # Near the least float, steps no longer shrink x. What grows back from there is too large.
-    stuck = (trough < jnp.finfo(z.dtype).tiny ** 0.95) & (lanes.epsilon() * size(z) > trough)
-    return Lap(z[: len(y)] if seasonal else y, jnp.where(stuck, jnp.nan, z[-len(x) :]), sound)
+    z, sound, floored = march(batch, mesh, onward, (start, jnp.ones(batch.lanes, bool), near_floor(start)))
+    return Lap(z[: len(y)] if seasonal else y, z[-len(x) :], floored, sound)
 
 
 def monodromy(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Matrix:
@@ -92,7 +105,12 @@ def monodromy(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Matrix:
     xp, size = batch.xp, batch.system.size(batch.system.infected)
     batch, mesh, y, infection = take((batch, mesh, y, infection), xp.tile(xp.arange(batch.lanes), size))
     x = xp.repeat(xp.eye(size), batch.lanes // size, axis=1)
-    return lap(batch, mesh, y, x, infection).x.reshape(size, size, -1)
+    found = _lap(batch, mesh, y, x, infection, Shared(False))
+    matrix, floored = (part.reshape(size, size, -1) for part in (found.x, found.floored))
+    # A compartment that has emptied is rightly filled again, unless its whole strain was at the floor.
+    in_strain = (matrix != 0) & lanes.transposed(matrix != 0)
+    stuck = ~lanes.anywhere(in_strain & ~floored, 0) & _regrown(lanes.diagonal(matrix))
+    return xp.where(stuck, np.nan, matrix)
 
 
 def spectrum(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Perron:

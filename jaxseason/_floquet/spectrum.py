@@ -90,13 +90,26 @@ def inoculum() -> float:
     return lanes.epsilon() ** 2
 
 
-def collatz_wielandt(x: Vector, moved: Vector, left: Vector) -> tuple[Reals, Reals]:
+def collatz_wielandt(along: Along, u: Reals, x: Vector, moved: Vector, left: Vector) -> tuple[Reals, Reals]:
     """ln ρ, with an error of second order in those of x and `left`, and the most by which it may be off."""
     xp = namespace(x)
     radius = lanes.total(left * moved) / lanes.total(left * x)
     ratios = (moved / radius + inoculum()) / x
     spread = xp.maximum(xp.log(lanes.highest(ratios)), -xp.log(-lanes.highest(-ratios)))
+    # What the inoculum keeps up may seed another strain in its trough. The rest must do without it.
+    sown = x < inoculum() / lanes.epsilon() ** 0.7
+    context = along, u, x * ~sown, radius
+    spread = xp.maximum(
+        spread, where_needed(lanes.anywhere(sown), _shortfall, context, xp.zeros_like(spread))
+    )
     return xp.log(radius), xp.where(lanes.everywhere(x > 0), spread, xp.nan)
+
+
+def _shortfall(context: tuple[Along, Reals, Vector, Reals], _: Mask) -> Reals:
+    along, u, x, radius = context
+    xp = namespace(x)
+    moved = explicit.lap(*along, x, xp.exp(-u)).x
+    return lanes.largest(xp.where(x > 0, xp.log(radius * x / abs(moved)), 0.0))
 
 
 def _by_matrix(context: tuple[Along, Reals, Mask], _: Mask) -> Spectrum:
@@ -133,7 +146,7 @@ def _by_vector(new_mesh: Mask, context: tuple[Along, Reals, Spectrum], _: Mask) 
     expected = new_mesh * deflation.mesh_shift / GAIN
     x = shares(last.right * xp.exp(span * deflation.tangent + expected))
     moved = explicit.lap(*along, x, xp.exp(-u)).x
-    log_radius, spread = collatz_wielandt(x, moved, last.left)
+    log_radius, spread = collatz_wielandt(along, u, x, moved, last.left)
     moved = moved * xp.exp(-log_radius)
     log_ratios = xp.log(abs(moved) / x)
     losing = xp.maximum(log_ratios, deflation.log_ratios) < -_WIDEST_SPREAD

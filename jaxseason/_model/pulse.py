@@ -3,12 +3,12 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-
-import jax
-import numpy as np
-from jax.typing import ArrayLike
+from typing import TYPE_CHECKING
 
 from jaxseason._model.errors import ModelError
+
+if TYPE_CHECKING:  # the command line's help imports this, and must not wait for JAX
+    from jax.typing import ArrayLike
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,8 +21,8 @@ class Pulse:
         change: `change(y, p)` returns a dict of the compartments that change, with their new values.
     """
 
-    time: ArrayLike | str | Callable[..., ArrayLike]
-    change: Callable[..., Mapping[str, ArrayLike]]
+    time: "ArrayLike | str | Callable[..., ArrayLike]"
+    change: Callable[..., Mapping[str, "ArrayLike"]]
 
     def __post_init__(self) -> None:
         if not callable(self.change):
@@ -30,7 +30,7 @@ class Pulse:
                 "A pulse's second argument must be a function, change(y, p), that returns the new values: "
                 "js.Pulse(100, lambda y, p: dict(S=0.5 * y.S))."
             )
-        number = isinstance(self.time, numbers.Real | np.ndarray | jax.Array) and not np.shape(self.time)
+        number = isinstance(self.time, numbers.Real) or getattr(self.time, "shape", None) == ()
         if not (number or isinstance(self.time, str) or callable(self.time)):
             raise ModelError(
                 f"A pulse's time must be one number or the name of a parameter, not {self.time!r}. "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxseason.plot._figure import literal
+from jaxseason.plot._figure import symbol
 from jaxseason.plot._panels import BLUE, RED
 
 
@@ -15,7 +15,7 @@ def height_for(count: int) -> float:
 
 
 def name_rows(ax: Axes, names: Sequence[Any]) -> None:
-    ax.set_yticks(range(len(names)), [literal(name) for name in names])
+    ax.set_yticks(range(len(names)), [symbol(name) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.grid(axis="x", color="0.9")

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxseason._model.errors import require_known
 from jaxseason.plot import _panels
-from jaxseason.plot._figure import label_in, literal, r0_name
+from jaxseason.plot._figure import label_in, r0_name, symbol
 from jaxseason.plot._view import make_logarithmic
 
 _STYLES: dict[bool, dict[str, Any]] = {
@@ -82,7 +82,7 @@ def _draw(ax: Axes, result: xr.Dataset, name: str, against: str) -> None:
         style: dict[str, Any] = dict(color="black", markerfacecolor="white", linestyle="none", zorder=4)
         point = result.isel(point=index)
         ax.plot(x[index], mean[index], marker=_MARKERS[point["event"].item()], label=_event(point), **style)
-    ax.set_ylabel(f"mean of {literal(name)}" if seasonal else literal(name))
+    ax.set_ylabel(f"mean of {symbol(name)}" if seasonal else symbol(name))
     if against != "r0" and 0 < 100 * x.min() < x.max():
         make_logarithmic(ax.xaxis, x.min(), x.max())
 
@@ -135,4 +135,4 @@ def _add_legend(panels: list[Axes], outside: bool) -> None:
     if outside:
         panels[0].figure.legend(keys.values(), keys, loc="outside lower center", ncols=3, frameon=False)
     else:
-        panels[0].legend(keys.values(), keys, fontsize="small")
+        panels[0].legend(keys.values(), keys, fontsize="small", framealpha=1)

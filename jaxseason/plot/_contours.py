@@ -55,7 +55,8 @@ def _draw_thresholds(ax: Axes, view: View) -> dict[str, Artist]:
     threshold = f"{view.r0} = 1"
     with_averaged = view.averaged or view.name == "r0_averaged"
     in_words = "number" in view.result.attrs  # too long to stand on the line
-    if line and (in_words or not _label(ax, line, threshold) or with_averaged):
+    # A label on the line would be crossed by the averaged one, which usually runs close by.
+    if line and (in_words or with_averaged or not _label(ax, line, threshold)):
         keys[threshold] = Line2D([], [], color="black", linewidth=1.5)
     if with_averaged and _line_at_one(ax, view, "r0_averaged", "dashed"):
         keys[f"{view.r0_averaged} = 1"] = Line2D([], [], color="black", linewidth=1.5, linestyle="dashed")
@@ -82,7 +83,7 @@ def _label(ax: Axes, line: ContourSet, text: str) -> bool:
     if along[-1] < 0.35 or np.abs(middle - 0.5).max() > 0.46:
         return False
     place = tuple(to_unit_square.inverted().transform(middle))
-    line.clabel(fmt={1: text}, manual=[place], inline_spacing=4, use_clabeltext=True)
+    line.clabel(fmt={1: text}, manual=[place], inline_spacing=10, use_clabeltext=True)
     return True
 
 

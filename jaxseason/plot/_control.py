@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from jaxseason._control.result import Control
 from jaxseason._model.errors import ModelError
 from jaxseason.plot import _panels
-from jaxseason.plot._figure import axes_for, literal
+from jaxseason.plot._figure import axes_for, literal, symbol
 
 _MARKERS = "osD^vP*X"
 
@@ -37,7 +37,7 @@ def control(result: Any, *, ax: Any = None, variable: str | Sequence[str] | None
     for name, panel in zip(names, panels, strict=True):
         curves = data[name].transpose("time", ...).values.reshape(len(x), -1)
         panel.plot(x, curves, color=_panels.RED if name in controls else _panels.BLUE, linewidth=1.3)
-        panel.set(ylabel=literal(name), xmargin=0.01)
+        panel.set(ylabel=symbol(name), xmargin=0.01)
         panel.update_datalim([(0.0, 0.0)], updatex=False)
     return _panels.one_or_all(panels)
 
@@ -47,6 +47,7 @@ def strategies(result: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         result: What `js.compare_strategies` returned, or its table.
+        ax: The axes to draw on.
     """
     table = getattr(result, "table", result)
     if not (isinstance(table, pd.DataFrame) and {"spending", "averted", "dominated"} <= set(table)):
@@ -63,7 +64,7 @@ def strategies(result: Any, *, ax: Axes | None = None) -> Axes:
         panel.set_title(literal(table.attrs.get("model", "")), fontsize="medium")
         panel.figure.legend(marks, names, loc="outside right upper", frameon=False, fontsize="small")
     else:
-        panel.legend(marks, names, fontsize="small")
+        panel.legend(marks, names, fontsize="small", framealpha=1)
     return panel
 
 

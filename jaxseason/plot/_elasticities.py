@@ -62,6 +62,7 @@ def _draw_tornado(result: xr.Dataset, ax: Axes | None, total: int) -> Axes:
             [f"{x:.3f}".replace("-0.000", "0.000").replace("-", "−") for x in mean],
             padding=3,
             fontsize="small",
+            bbox=dict(facecolor="white", linewidth=0, pad=0.5),  # over the grid
         )
     _bars.name_rows(ax, result["wrt"].values.tolist())
     ax.use_sticky_edges = False

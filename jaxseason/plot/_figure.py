@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
@@ -24,10 +25,13 @@ from jaxseason._model.errors import ModelError
 from jaxseason._results.atomic import check_writable, replacing
 from jaxseason.plot._colours import add_colourbar as add_colourbar
 from jaxseason.plot._colours import colour_scale as colour_scale
+from jaxseason.plot._symbols import literal as literal
+from jaxseason.plot._symbols import symbol as symbol
 
 _R0 = "$R_0$"
 SIZE = (6.0, 4.4)  # inches
 MASKED = "0.75"  # the grey of points that have no value
+MOST_PANELS = 12
 _DOTS_PER_INCH = 200
 _NO_UNIT = ("", "1", "-", "dimensionless")
 _OFFSCREEN = contextvars.ContextVar("offscreen", default=False)
@@ -72,9 +76,32 @@ def panels_for(ax: Any, count: int, columns: int = 1, size: tuple[float, float] 
     return [axes_for(panel) for panel in given]
 
 
-def literal(text: object) -> str:
-    """A user's text, which matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+def add_legend(ax: Axes, keys: Mapping[str, Artist], outside: bool, columns: int = 3) -> None:
+    """Below a figure of our own, where no line can cross it. In the user's axes, where it hides least."""
+    if not keys:
+        return
+    entries = list(keys.values()), list(keys)
+    if not outside:
+        ax.legend(*entries, loc="best", fontsize="small", framealpha=1)
+    else:
+        place: Any = "lower center" if ax.figure.get_supxlabel() else "outside lower center"
+        ax.figure.legend(*entries, loc=place, ncols=columns, frameon=False)
+
+
+def labelled(ax: Axes) -> dict[str, Artist]:
+    handles, texts = ax.get_legend_handles_labels()
+    return dict(zip(texts, handles, strict=True))
+
+
+def titled(results: dict[str, xr.Dataset]) -> list[str]:
+    """The titles of results that are to be drawn side by side."""
+    if not 0 < len(results) <= MOST_PANELS:
+        raise ModelError(f"Give from 1 to {MOST_PANELS} results to compare, not {len(results)}.")
+    return [literal(title) for title in results]
+
+
+def columns_for(count: int) -> int:
+    return 2 if count == 4 else min(count, 3 if count <= 9 else 4)
 
 
 def r0_name(result: xr.Dataset) -> str:
@@ -88,7 +115,7 @@ def spaced(name: str) -> str:
 
 
 def chance_label(attrs: Mapping[Hashable, str]) -> str:
-    return literal(f"{attrs['long_name']}\nfrom a case in {attrs['first_case']}")
+    return f"{literal(attrs['long_name'])}\nfrom a case in {symbol(attrs['first_case'])}"
 
 
 def label_in(result: xr.Dataset, name: str, width: int = 58) -> str:
@@ -103,9 +130,11 @@ def label(variable: Any, width: int = 58) -> str:
     if name == "r0" and not units:
         return _R0
     word = name.lower().replace("_", " ")
-    named = meaning == name or (len(word) > 3 and f" {word} " in f" {meaning.lower()} ")
-    text = meaning if named else ", ".join(filter(None, [meaning, name]))
-    return literal(textwrap.fill(text if units in _NO_UNIT else f"{text} ({units})", width))
+    meaning = "" if meaning == name else meaning
+    named = len(word) > 3 and f" {word} " in f" {meaning.lower()} "
+    parts = [literal(meaning), "" if named else symbol(name)]
+    text = ", ".join(filter(None, parts)) + ("" if units in _NO_UNIT else f" ({literal(units)})")
+    return textwrap.fill(text, width + len(symbol(name)) - len(name), break_long_words=False)
 
 
 def save(ax_or_figure: Any, path: str | os.PathLike[str]) -> None:

@@ -12,6 +12,7 @@ def fit(result: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         result: What `js.fit` returned, or its saved Dataset.
+        ax: The axes to draw on.
     """
     series = getattr(result, "series", result)
     _panels.require_kind(series, "fit", "js.fit")
@@ -24,5 +25,5 @@ def fit(result: Any, *, ax: Axes | None = None) -> Axes:
     if ax is None:
         panel.figure.legend(loc="outside lower center", ncols=3, frameon=False)
     else:
-        panel.legend(fontsize="small")
+        panel.legend(fontsize="small", framealpha=1)
     return panel

@@ -1,7 +1,7 @@
 """R0, or another result, on a grid of latitude and longitude."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,15 +13,19 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.status import Status
+from jaxseason.plot import _coast
+from jaxseason.plot._colours import ColourScale
 from jaxseason.plot._figure import (
     add_colourbar,
-    axes_for,
     chance_label,
     colour_scale,
+    columns_for,
     label,
-    literal,
+    panels_for,
     r0_name,
     spaced,
+    symbol,
+    titled,
 )
 
 _NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}
@@ -29,33 +33,85 @@ _FLAGGED = "#e6b800"  # a yellow, which no colour scale has
 _OF_R0 = {"r0": "{}", "r0_averaged": "{} of the averaged model"}
 
 
+class _Map(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+    r0: np.ndarray
+    status: np.ndarray
+    number: str  # what `r0` is called
+    label: str
+
+    @property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        return _edges(self.x, self.y), np.clip(_edges(self.y, self.x), -90, 90)
+
+    @property
+    def aspect(self) -> float:
+        """Degrees of longitude shrink away from the equator; this is true at the map's middle."""
+        return 1 / np.cos(np.radians(min(abs(self.y[0] + self.y[-1]) / 2, 70)))
+
+
 def r0_map(
-    result: xr.Dataset, *, ax: Axes | None = None, variable: str = "r0", wrt: str | None = None
-) -> Axes:
+    result: xr.Dataset | dict[str, xr.Dataset],
+    *,
+    ax: Any = None,
+    variable: str = "r0",
+    wrt: str | None = None,
+    mask_sea: bool = False,
+) -> Any:
     """Draw a map with the line R0 = 1. Cells without climate are blank, and flagged cells are yellow.
 
+    Coastlines are drawn if the extra `maps` is installed.
+
     Args:
-        result: What `js.r0_map` gives.
-        ax: Axes to draw on.
+        result: What `js.r0_map` gives. A dict of title → result gives a map for each, with one colour scale.
+        ax: The axes to draw on; for a dict, one for each map.
         variable: What to colour by, such as "gradient".
         wrt: The parameter of the gradient or elasticity, where the result has several.
+        mask_sea: Whether to paint the sea and the lakes grey. It needs the extra `maps`.
+
+    Returns:
+        The axes, or an array of them for a dict.
     """
+    if mask_sea:
+        _coast.require_installed()
+    several = isinstance(result, dict)
+    results = result if isinstance(result, dict) else {"": result}
+    titles, maps = titled(results), [_map_of(each, variable, wrt) for each in results.values()]
+    if len({each.label for each in maps}) > 1:
+        raise ModelError("These maps hold different quantities, which cannot share a colour scale.")
+    values = np.concatenate([each.values.ravel() for each in maps])
+    scale = colour_scale(values, 1.0 if variable in _OF_R0 else 0.0 if _is_signed(variable, values) else None)
+    panels = _map_axes(ax, maps)
+    for panel, each, title in zip(panels, maps, titles, strict=True):
+        _draw(panel, each, scale, mask_sea)
+        if several:
+            panel.set_title(title, loc="left", fontsize="medium")
+    add_colourbar(scale, panels, maps[0].label)
+    return np.array(panels) if several else panels[0]
+
+
+def _map_of(result: xr.Dataset, variable: str, wrt: str | None) -> _Map:
     result, latitude, longitude = _eastward(result, variable)
     if wrt is not None:
         require_known("gradient", [wrt], list(result["wrt"].to_numpy()) if "wrt" in result.dims else [])
         result = result.sel(wrt=wrt)
     values, r0, status = (_layer(result[name], latitude, longitude) for name in (variable, "r0", "status"))
     y, x = result[latitude].to_numpy().astype(float), result[longitude].to_numpy()
-    edges = _edges(x, y), np.clip(_edges(y, x), -90, 90)
-    # Degrees of longitude shrink away from the equator; this is true at the map's middle.
-    aspect = 1 / np.cos(np.radians(min(abs(y[0] + y[-1]) / 2, 70)))
-    ax = _map_axes(ax, aspect * np.ptp(edges[1]) / np.ptp(edges[0]))
-    scale = colour_scale(values, 1.0 if variable in _OF_R0 else 0.0 if _is_signed(variable, values) else None)
-    ax.pcolormesh(*edges, np.ma.masked_invalid(values), cmap=scale.cmap, norm=scale.norm, rasterized=True)
-    handles = [*_draw_threshold(ax, x, y, r0, r0_name(result)), *_draw_flags(ax, edges, status)]
-    _frame(ax, edges, aspect, handles)
-    add_colourbar(scale, ax, _title(result[variable], r0_name(result)))
-    return ax
+    return _Map(x, y, values, r0, status, r0_name(result), _title(result[variable], r0_name(result)))
+
+
+def _draw(ax: Axes, shown: _Map, scale: ColourScale, mask_sea: bool) -> None:
+    cells = np.ma.masked_invalid(shown.values)
+    ax.pcolormesh(*shown.edges, cells, cmap=scale.cmap, norm=scale.norm, rasterized=True)
+    handles = _draw_threshold(ax, shown.x, shown.y, shown.r0, shown.number)
+    _frame(ax, shown.edges, shown.aspect, handles + _draw_flags(ax, shown.edges, shown.status))
+    if _coast.is_installed():
+        shores = _coast.shores_in(ax)
+        _coast.draw(ax, shores)
+        if mask_sea:
+            _coast.mask_sea(ax, shores)
 
 
 def _eastward(result: xr.Dataset, variable: str) -> tuple[xr.Dataset, str, str]:
@@ -103,10 +159,13 @@ def _edges(centres: np.ndarray, across: np.ndarray) -> np.ndarray:
     return np.array([centres[0] - steps[0] / 2, *middles, centres[-1] + steps[-1] / 2])
 
 
-def _map_axes(ax: Axes | None, shape: float) -> Axes:
-    """`shape` is the map's height over its width."""
+def _map_axes(ax: Any, maps: list[_Map]) -> list[Axes]:
+    across, up = maps[0].edges
+    shape = maps[0].aspect * np.ptp(up) / np.ptp(across)
     width = float(np.clip(4.4 / shape, 2.0, 6.4))
-    return axes_for(ax, (width + 1.8, float(np.clip(width * shape, 1.8, 4.4)) + 0.7))
+    height, columns = float(np.clip(width * shape, 1.8, 4.4)), columns_for(len(maps))
+    size = (width + 0.6) * columns + 1.2, (height + 0.7) * -(-len(maps) // columns)
+    return panels_for(ax, len(maps), columns, size)
 
 
 def _is_signed(variable: str, values: np.ndarray) -> bool:
@@ -114,7 +173,7 @@ def _is_signed(variable: str, values: np.ndarray) -> bool:
 
 
 def _title(array: xr.DataArray, number: str) -> str:
-    wrt = literal(array["wrt"].item()) if "wrt" in array.coords else None
+    wrt = symbol(array["wrt"].item()) if "wrt" in array.coords else None
     if wrt and array.name in ("gradient", "elasticity"):
         return (
             f"∂{spaced(number)} / ∂ {wrt}" if array.name == "gradient" else f"elasticity of {number} to {wrt}"

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxseason._model.errors import ModelError
 from jaxseason._tracing.system import entry_labels
-from jaxseason.plot._figure import axes_for, label, literal, r0_name
+from jaxseason.plot._figure import axes_for, label, literal, r0_name, symbol
 from jaxseason.plot._panels import chosen, require_kind
 
 _MOST_NAMED = 10  # curves. Of more, the entries of an array share a colour and a name
@@ -21,7 +21,7 @@ def outbreak_probability(
     """Draw what `js.outbreak_probability` returned, beside its usual stand-in, 1 − 1/R0.
 
     Args:
-        result: The chances.
+        result: What `js.outbreak_probability` returned.
         ax: Axes to draw on.
         variable: The compartments of the first case. The default is all.
     """
@@ -38,7 +38,7 @@ def outbreak_probability(
         style = dict(marker="o" if times.size <= 20 else "", color=None if each_named else f"C{k}")
         drawn = ax.plot(times, values.reshape(times.size, -1), markersize=4, **style)  # type: ignore[arg-type]
         lines += drawn if each_named else drawn[:1]
-        keys += [f"from {literal(x)}" for x in entry_labels(name, values.shape[1:] if each_named else ())]
+        keys += [f"from {symbol(x)}" for x in entry_labels(name, values.shape[1:] if each_named else ())]
     stand_in = 1 - 1 / max(result.attrs["r0"], 1.0)
     lines.append(ax.axhline(stand_in, color="black", linestyle="dashed", linewidth=1))
     keys.append(f"1 − 1/{r0_name(result)}" if stand_in else f"0, as {r0_name(result)} ≤ 1")
@@ -48,5 +48,5 @@ def outbreak_probability(
     if given is None:
         ax.figure.legend(lines, keys, loc="outside lower center", ncols=4, frameon=False)
     else:
-        ax.legend(lines, keys, fontsize="small")
+        ax.legend(lines, keys, fontsize="small", framealpha=1)
     return ax

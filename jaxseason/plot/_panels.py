@@ -10,10 +10,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxseason._model.errors import ModelError, require_known
-from jaxseason.plot._figure import SIZE, label, literal, panels_for
+from jaxseason.plot._figure import MOST_PANELS, SIZE, label, literal, panels_for
 
 BLUE, RED = "#2166ac", "#b2182b"
-MOST_PANELS = 12
 
 
 def require_kind(result: Any, kind: str, verb: str) -> None:

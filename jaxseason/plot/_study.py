@@ -59,7 +59,7 @@ def _draw_distribution(ax: Axes, result: xr.Dataset) -> None:
     )
     if "probability" in result.attrs:
         ax.axvline(1, color=RED, label=f"P({r0_name(result)} > 1) = {result.attrs['probability']:.3g}")
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", framealpha=1)
 
 
 def _draw_prcc(ax: Axes, result: xr.Dataset) -> None:
@@ -75,7 +75,7 @@ def _draw_indices(ax: Axes, result: xr.Dataset) -> None:
         _draw_bars(ax, result, name, height * (k + 0.5) - 0.4, height=height, color=colour, label=meaning)
     _bars.name_rows(ax, result["wrt"].values.tolist())
     ax.set_xlabel("Sobol index")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", framealpha=1)
 
 
 def _draw_bars(ax: Axes, result: xr.Dataset, name: str, offset: float, **style: Any) -> None:

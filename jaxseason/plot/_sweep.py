@@ -9,14 +9,23 @@ from matplotlib.axes import Axes
 
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason.plot import _contours, _curves
-from jaxseason.plot._figure import SIZE, add_colourbar, axes_for, colour_scale, literal, panels_for
+from jaxseason.plot._figure import (
+    MOST_PANELS,
+    SIZE,
+    add_colourbar,
+    add_legend,
+    axes_for,
+    colour_scale,
+    columns_for,
+    panels_for,
+    symbol,
+    titled,
+)
 from jaxseason.plot._view import View, is_scale, name_and_value
-
-_MOST_PANELS = 12
 
 
 def sweep(
-    result: xr.Dataset,
+    result: xr.Dataset | dict[str, xr.Dataset],
     *,
     ax: Any = None,
     variable: str | None = None,
@@ -26,8 +35,9 @@ def sweep(
     """Draw a sweep: a curve for one axis, filled contours for two, panels for three, dots for scenarios.
 
     Args:
-        result: What `js.sweep` returned, or a selection from it. Axes of length one do not count.
-        ax: The axes to draw on; for three swept axes, one for each panel.
+        result: What `js.sweep` returned, or a selection from it. Axes of length one do not count. A dict
+            of title → sweep over two axes gives a panel for each, with one colour scale.
+        ax: The axes to draw on; for panels, one for each.
         variable: What to draw. The default is "r0", or "elasticity" if `wrt` is given. Others are
             "growth_rate", "r0_averaged", "outbreak_mean", "outbreak_max", "gradient" and "error".
         wrt: The parameter whose "gradient" or "elasticity" to draw.
@@ -36,6 +46,9 @@ def sweep(
     Returns:
         The axes, or an array of them for panels.
     """
+    if isinstance(result, dict):
+        views = [_view(each, variable, wrt, averaged) for each in result.values()]
+        return _draw_compared(views, titled(result), ax)
     return draw_view(_view(result, variable, wrt, averaged), ax)
 
 
@@ -50,7 +63,7 @@ def draw_view(view: View, ax: Any) -> Any:
     else:
         keys = _curves.draw(ax, view)
     ax.set_title(view.title, fontsize="medium")
-    _add_legend(ax, keys, outside=given is None)
+    add_legend(ax, keys, outside=given is None)
     return ax
 
 
@@ -125,17 +138,34 @@ def _has_contours(view: View) -> bool:
 
 def _draw_panels(view: View, ax: Any) -> np.ndarray:
     across = min(reversed(view.axes), key=lambda axis: (is_scale(axis), axis.size))
-    count = min(across.size, _MOST_PANELS if ax is None else np.size(ax))
+    count = min(across.size, MOST_PANELS if ax is None else np.size(ax))
     shown = view.at(across.name, np.linspace(0, across.size - 1, count).round().astype(int))
-    columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+    columns = columns_for(count)
     rows = -(-count // columns)
     panels = panels_for(ax, count, columns, (2.9 * columns + 1.3, 2.5 * rows + 0.9))
     keys = _fill_panels(shown, across.name, panels)
     if ax is None:
-        note = f"; {count} of {across.size} values of {literal(across.name)}" if count < across.size else ""
+        note = f"; {count} of {across.size} values of {symbol(across.name)}" if count < across.size else ""
         panels[0].figure.suptitle((view.title + note).lstrip("; "), fontsize="medium")
         _share_labels(panels, room_for_legend=bool(keys))
-    _add_legend(panels[0], keys, outside=ax is None)
+    add_legend(panels[0], keys, outside=ax is None)
+    return np.array(panels)
+
+
+def _draw_compared(views: list[View], titles: list[str], ax: Any) -> np.ndarray:
+    if not all(map(_has_contours, views)):
+        raise ModelError("Sweeps are compared as contours, so each needs two axes of numbers.")
+    if len({view.label for view in views}) > 1:
+        raise ModelError("These sweeps hold different quantities, which cannot share a colour scale.")
+    columns = columns_for(len(views))
+    panels = panels_for(ax, len(views), columns, (3.8 * columns + 1.0, 3.4 * -(-len(views) // columns) + 0.5))
+    scale = colour_scale(np.concatenate([view.values.ravel() for view in views]), views[0].centre)
+    keys: dict[str, Artist] = {}
+    for panel, view, title in zip(panels, views, titles, strict=True):
+        keys |= _contours.draw(panel, view, scale)
+        panel.set_title(title, fontsize="medium")
+    add_colourbar(scale, panels, views[0].label)
+    add_legend(panels[0], keys, outside=ax is None)
     return np.array(panels)
 
 
@@ -146,9 +176,7 @@ def _fill_panels(view: View, across: Any, panels: list[Axes]) -> dict[str, Artis
         one = view.at(across, index)
         keys |= _contours.draw(panel, one, scale) if _has_contours(one) else _curves.draw(panel, one)
         place = view.result[across][index]
-        panel.set_title(
-            literal(place.item()) if across == "wrt" else name_and_value(place), fontsize="medium"
-        )
+        panel.set_title(symbol(place.item()) if across == "wrt" else name_and_value(place), fontsize="medium")
     if _has_contours(one):
         add_colourbar(scale, panels, view.label)
     return keys
@@ -161,14 +189,3 @@ def _share_labels(panels: list[Axes], room_for_legend: bool) -> None:
     figure.supylabel(panels[0].get_ylabel(), fontsize="medium")
     for panel in panels:
         panel.set(xlabel="", ylabel="")
-
-
-def _add_legend(ax: Axes, keys: dict[str, Artist], outside: bool) -> None:
-    if not keys:
-        return
-    entries = list(keys.values()), list(keys)
-    if not outside:
-        ax.legend(*entries, loc="upper right", fontsize="small")
-    else:
-        place: Any = "lower center" if ax.figure.get_supxlabel() else "outside lower center"
-        ax.figure.legend(*entries, loc=place, ncols=3, frameon=False)

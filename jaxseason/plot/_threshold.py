@@ -11,7 +11,12 @@ from jaxseason.plot._view import make_logarithmic
 
 
 def threshold_curve(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Draw what `js.threshold_curve` returned. It is dotted where R0 jumps over 1."""
+    """Draw the curve R0 = 1. It is dotted where R0 jumps over 1.
+
+    Args:
+        result: What `js.threshold_curve` returned.
+        ax: The axes to draw on, which may hold a sweep's contours already.
+    """
     require_kind(result, "threshold_curve", "js.threshold_curve")
     ax = axes_for(ax)
     x, y = result[result.attrs["across"]], result[result.attrs["up"]]
@@ -25,7 +30,7 @@ def threshold_curve(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         lines += ax.plot(
             across, up, color="black", linestyle="dotted", label=f"{r0_name(result)} jumps over 1"
         )
-    ax.legend(handles=lines, fontsize="small")
+    ax.legend(handles=lines, fontsize="small", framealpha=1)
     return ax
 
 

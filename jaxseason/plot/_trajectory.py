@@ -1,6 +1,7 @@
 """Compartments against time."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from matplotlib.axes import Axes
 
 from jaxseason._model.errors import ModelError
 from jaxseason.plot import _panels
-from jaxseason.plot._figure import literal
+from jaxseason.plot._figure import MOST_PANELS, symbol
 from jaxseason.plot._view import name_and_value
 
 _MOST_NAMED_CURVES = 10
@@ -38,7 +39,7 @@ def trajectory(
     x = _panels.time_axis(panels, result)
     for index, (name, panel) in enumerate(zip(names, itertools.cycle(panels))):
         _draw(panel, x, result[name], f"C{index}" if overlaid else None)
-        panel.set(ylabel="" if overlaid else literal(name), xmargin=0.0)
+        panel.set(ylabel="" if overlaid else symbol(name), xmargin=0.0)
         _scale(panel, result[names if overlaid else [name]], log)
     _add_legend(panels, outside=ax is None)
     return _panels.one_or_all(panels)
@@ -50,7 +51,7 @@ def _names(result: xr.Dataset, variable: str | Sequence[str] | None) -> list[str
         raise ModelError("A trajectory needs at least two times to be drawn. Select more.")
     known = [str(name) for name in result if "time" in result[name].dims]
     every = _panels.compartments(result, "compartments")
-    default = every if len(every) <= _panels.MOST_PANELS else _panels.compartments(result, "infected")
+    default = every if len(every) <= MOST_PANELS else _panels.compartments(result, "infected")
     return _panels.chosen(variable, default or known, known)
 
 
@@ -65,7 +66,7 @@ def _draw(ax: Axes, x: np.ndarray, values: xr.DataArray, colour: str | None) -> 
         x, curves, color=colour or _panels.BLUE, linewidth=1.3 if count <= _MOST_NAMED_CURVES else 0.6
     )
     if colour:
-        lines[0].set_label(literal(values.name).replace("_", "\u200b_", 1))  # a leading _ would hide it
+        lines[0].set_label(re.sub("^_", "\u200b_", symbol(values.name)))  # a leading _ would hide it
     elif count > 1:
         for line, shade in zip(lines, np.linspace(0.0, 0.9, count), strict=True):
             line.set_color(matplotlib.colormaps["viridis"](shade))
@@ -102,4 +103,4 @@ def _add_legend(panels: list[Axes], outside: bool) -> None:
         columns = 2 if max(map(len, keys)) > 22 else 3 if len(panels) == 1 else 4
         panels[0].figure.legend(keys.values(), keys, loc="outside lower center", ncols=columns, frameon=False)
     elif keys:
-        panels[0].legend(keys.values(), keys, fontsize="small")
+        panels[0].legend(keys.values(), keys, fontsize="small", framealpha=1)

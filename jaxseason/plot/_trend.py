@@ -11,7 +11,13 @@ from jaxseason.plot._figure import r0_name
 
 
 def trend(result: xr.Dataset, other: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw what `js.yearly_r0` or `js.frozen_r0` returned, or both. A time without a value is left blank."""
+    """Draw R0 over the years of a trend. A time without a value is left blank.
+
+    Args:
+        result: What `js.yearly_r0` or `js.frozen_r0` returned.
+        other: What the other of the two returned, to draw both.
+        ax: The axes to draw on.
+    """
     results = [result] if other is None else [result, other]
     for each in results:
         _panels.require_kind(each, "trend", "js.yearly_r0 or js.frozen_r0")
@@ -25,7 +31,7 @@ def trend(result: xr.Dataset, other: xr.Dataset | None = None, *, ax: Axes | Non
     if ax is None:
         panel.figure.legend(loc="outside lower center", ncols=2, frameon=False)
     else:
-        panel.legend(fontsize="small")
+        panel.legend(fontsize="small", framealpha=1)
     return panel
 
 

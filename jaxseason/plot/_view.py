@@ -10,7 +10,7 @@ from matplotlib import ticker
 from matplotlib.axis import Axis
 
 from jaxseason._model.status import Status
-from jaxseason.plot._figure import chance_label, label, label_in, literal, r0_name, spaced
+from jaxseason.plot._figure import chance_label, label, label_in, literal, r0_name, spaced, symbol
 
 _ANSWERS = {  # the statuses that answer the question in words
     Status.OTHER_ROUTES_SUSTAIN: "the other routes alone sustain it",
@@ -63,7 +63,7 @@ class View:
         if self.name == "elasticity" and "wrt" in self.result.dims:
             return f"elasticity of {self.r0}"
         if self.name in ("gradient", "elasticity") and "wrt" in self.result.coords:
-            wrt = literal(self.result["wrt"].item())
+            wrt = symbol(self.result["wrt"].item())
             return (
                 f"d{spaced(self.r0)} / d {wrt}"
                 if self.name == "gradient"
@@ -78,7 +78,7 @@ class View:
         """The model, and the axes that are held at one value."""
         fixed = [axis for name, axis in self.result.coords.items() if not axis.ndim and name != "wrt"]
         parts = [literal(self.result.attrs.get("model", "")), *map(name_and_value, fixed)]
-        return textwrap.fill(", ".join(filter(None, parts)), 65)
+        return textwrap.fill(", ".join(filter(None, parts)), 65, break_long_words=False)
 
     def at(self, dim: Any, index: Any) -> "View":
         return dataclasses.replace(self, result=self.result.isel({dim: index}))
@@ -90,7 +90,7 @@ def is_scale(axis: xr.DataArray) -> bool:
 
 
 def name_and_value(point: xr.DataArray) -> str:
-    return f"{literal(point.name)} = {entry(point.values[()])}"
+    return f"{symbol(point.name)} = {entry(point.values[()])}"
 
 
 def entry(value: Any) -> str:

@@ -116,7 +116,7 @@ def test_the_schedules_reproduce_the_trajectory(best):
         assert_allclose(best.trajectory[name], again[name], rtol=1e-7)
     assert best.trajectory.cumulative_cost[-1] == pytest.approx(best.cost)
     panels = js.plot.control(best)
-    assert [ax.get_ylabel() for ax in panels] == ["vaccine", "masks", "I"]
+    assert [ax.get_ylabel() for ax in panels] == ["vaccine", "masks", "$I$"]
     assert_allclose(panels[1].lines[0].get_ydata(), best.schedules.masks)
 
 

@@ -44,9 +44,10 @@ def test_the_threshold_lines_lie_where_r0_is_one():
     for line, slope in zip(lines_at_one(ax), [1, 0.8], strict=True):
         beta, mu = np.concatenate(line.allsegs[0]).T
         np.testing.assert_allclose(slope * beta, mu, atol=0.011)  # the grid is coarse
-    assert [text.get_text() for text in ax.texts] == ["$R_0$ = 1"]
+    assert not ax.texts  # the dashed line would cross a label
+    assert [text.get_text() for text in js.plot.sweep(shuffled).texts] == ["$R_0$ = 1"]
     assert legend(ax) == ["$R_0$ = 1", "averaged $R_0$ = 1"]
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("contact rate, beta (1/day)", "mu")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"contact rate, $\beta$ (1/day)", r"$\mu$")
 
 
 def test_the_picture_is_blue_below_one_red_above_and_grey_where_points_failed():
@@ -102,13 +103,13 @@ def test_one_axis_gives_a_curve_with_its_failures_marked():
     np.testing.assert_allclose(curve.get_ydata(), with_failures(BETA, 0.5))
     assert list(threshold.get_ydata()) == [1, 1]
     np.testing.assert_allclose(crosses.get_xdata(), [0.8, 0.9])
-    assert ax.get_title() == "made up, mu = 0.5"
+    assert ax.get_title() == r"made up, $\mu$ = 0.5"
 
 
 def test_three_axes_give_panels_with_one_colour_scale():
     result = made_up_sweep(lambda k, beta, mu: k * beta / mu, k=np.array([2, 1]), beta=BETA, mu=MU)
     panels = js.plot.sweep(result)
-    assert [panel.get_title() for panel in panels] == ["k = 1", "k = 2"]
+    assert [panel.get_title() for panel in panels] == ["$k$ = 1", "$k$ = 2"]
     np.testing.assert_array_equal(*(panel.collections[0].levels for panel in panels))
     own = Figure().subplots(1, 2)
     assert list(js.plot.sweep(result, ax=own)) == list(own)
@@ -140,7 +141,7 @@ def test_a_derivative_is_centred_on_zero():
     ax = js.plot.sweep(SWEEP, variable="gradient", wrt="beta")  # beta / mu − 0.5
     negative, positive = colours_at(ax, (0.15, 0.55), (0.35, 0.55))
     assert negative[2] > negative[0] and positive[0] > positive[2]
-    assert js.plot.sweep(SWEEP, wrt="mu").figure.axes[1].get_ylabel() == "elasticity of $R_0$ to mu"
+    assert js.plot.sweep(SWEEP, wrt="mu").figure.axes[1].get_ylabel() == r"elasticity of $R_0$ to $\mu$"
 
 
 @pytest.mark.parametrize(
@@ -166,10 +167,10 @@ def test_what_cannot_be_drawn_is_refused(result, options, message):
 @pytest.mark.parametrize(
     ("name", "attrs", "expected"),
     [
-        ("mu", dict(units="1"), "mu"),
+        ("mu", dict(units="1"), r"$\mu$"),
         ("warming", dict(long_name="uniform warming", units="°C"), "uniform warming (°C)"),
-        ("a", dict(long_name="bites a day"), "bites a day, a"),
-        ("T_mean", dict(long_name="T_mean"), "T_mean"),
+        ("a", dict(long_name="bites a day"), "bites a day, $a$"),
+        ("T_mean", dict(long_name="T_mean"), r"$T_{\mathrm{mean}}$"),
     ],
 )
 def test_a_label_says_the_name_once(name, attrs, expected):

@@ -5,6 +5,7 @@ import pytest
 from command_line import refusal, run
 
 import jaxseason as js
+from jaxseason.plot._symbols import symbol
 
 
 def ross(t, y, p):
@@ -37,7 +38,8 @@ def test_the_tornado_has_the_largest_on_top():
     bars = {
         name.get_text(): bar.get_width() for name, bar in zip(ax.get_yticklabels(), ax.patches, strict=True)
     }
-    assert bars == pytest.approx(KNOWN, rel=1e-6) and next(iter(bars)) == "bite" and ax.yaxis_inverted()
+    known = {symbol(name): value for name, value in KNOWN.items()}
+    assert bars == pytest.approx(known, rel=1e-6) and next(iter(bars)) == "bite" and ax.yaxis_inverted()
 
 
 def test_over_a_grid_they_are_maps_curves_or_ranges():
@@ -45,7 +47,7 @@ def test_over_a_grid_they_are_maps_curves_or_ranges():
     np.testing.assert_allclose(
         found.elasticity.sel(wrt="r"), -0.5 * found.r / (found.r + found.mu), rtol=1e-6
     )
-    assert [ax.get_title() for ax in js.plot.elasticities(found, wrt=["mu", "r"])] == ["mu", "r"]
+    assert [ax.get_title() for ax in js.plot.elasticities(found, wrt=["mu", "r"])] == [r"$\mu$", "$r$"]
     assert len(js.plot.elasticities(found)) == 6
     curve = js.plot.elasticities(found.isel(mu=0).sel(wrt="r")).lines[0]
     np.testing.assert_allclose(curve.get_ydata(), found.elasticity.sel(wrt="r")[:, 0])

@@ -161,7 +161,7 @@ def test_a_map_has_the_mean_and_the_largest_chance():
     assert found.outbreak_max[0, 0] == pytest.approx(curve.max().item(), rel=1e-5)
     assert found.outbreak_max[0, 1] == 0 and found.outbreak_mean[1, 0].isnull()
     bar = js.plot.r0_map(found, variable="outbreak_max").figure.axes[-1]
-    assert bar.get_ylabel() == "largest chance of an outbreak\nfrom a case in I[0]"
+    assert bar.get_ylabel() == "largest chance of an outbreak\nfrom a case in $I$[0]"
     refused = js.r0_map(PATCHES, climate, dict(offspring=2.0), outbreak="I[0]")
     assert refused.status[0, 0] == Status.NEGATIVE_TRANSFER and refused.r0.isnull().all()
 

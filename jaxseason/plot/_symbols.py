@@ -1,0 +1,24 @@
+"""Users' names in labels: typeset where they are symbols, and plain text otherwise."""
+
+import re
+
+_GREEK = (
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi|psi"
+    "|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
+)
+_SYMBOL = re.compile(rf"({_GREEK}|[A-Za-z])(?:([0-9]{{1,2}})|_([A-Za-z0-9]{{1,4}}))?(\[[0-9, ]+\])?")
+
+
+def literal(text: object) -> str:
+    """A user's text, which matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def symbol(name: object) -> str:
+    """A letter with a short subscript, such as `alpha_n` or `I2`, as mathematics. A word stays as it is."""
+    if not (match := _SYMBOL.fullmatch(str(name))):
+        return literal(name)
+    letter, digits, subscript, entry = match.groups("")
+    letter = letter if len(letter) == 1 else f"\\{letter}"
+    below = digits or (subscript if len(subscript) <= 2 else rf"\mathrm{{{subscript}}}")
+    return f"${letter}_{{{below}}}${entry}" if below else f"${letter}${entry}"

@@ -21,7 +21,7 @@ lint: .venv/installed-for-tests
 benchmarks: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-experiments: .venv/installed
+experiments: .venv/installed-for-tests
 	$(BIN)/python -m experiments $(ARGS)
 
 # An environment of its own, since JAX for CUDA takes 3 GB. It needs no GPU.

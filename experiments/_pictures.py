@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 
 import jaxseason as js
 from experiments._thresholds import Threshold, true_r0
+from jaxseason.plot._symbols import symbol
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -38,7 +39,7 @@ def trajectories(runs: Mapping[str, xr.Dataset], variables: Sequence[str], title
     for ax, name in zip(axes, variables, strict=True):
         lines = [ax.plot(run["time"], run[name])[0] for run in runs.values()]
         unit = next(iter(runs.values()))["time"].attrs["units"]
-        ax.set(xlabel=f"time ({unit})", ylabel=name, xmargin=0)
+        ax.set(xlabel=f"time ({unit})", ylabel=symbol(name), xmargin=0)
         if ax.dataLim.ymax > 100 * ax.dataLim.ymin:
             ax.set_yscale("symlog", linthresh=1)
     _finish(axes, lines, list(runs), path)
@@ -52,14 +53,19 @@ def planes(
     Returns the percentage of each plane on which a stand-in is on the wrong side of 1.
     """
     pairs = [(x, y) for x in across for y in up]
-    axes, rows = panels(len(pairs), model.name, size=(4.6, 3.5)), []
-    for ax, (x, y) in zip(axes, pairs, strict=True):
+    drawn, lines, rows = {}, [], []
+    for x, y in pairs:
         coords = {name: _middles(model, name, ends, size) for name, ends in [(x, across[x]), (y, up[y])]}
         values = {x: coords[x].values[:, None], y: coords[y].values}
         truth = true_r0(model, values)
         others = {name: stand_in(model, values) for name, stand_in in stand_ins.items()}
-        _draw_plane(ax, xr.Dataset(dict(r0=((x, y), truth)), coords), list(others.values()))
+        drawn[f"{x} × {y}"] = xr.Dataset(dict(r0=((x, y), truth)), coords)
+        lines.append([truth, *others.values()])
         rows.append(dict(model=model.name, plane=f"{x} × {y}") | wrong_sides(truth, others))
+    axes = panels(len(pairs), model.name, size=(4.0, 3.3))
+    js.plot.sweep(drawn, ax=axes)
+    for ax, plane, thresholds in zip(axes, drawn.values(), lines, strict=True):
+        _draw_thresholds(ax, plane, thresholds)
     names = [f"{name} = 1" for name in ("true R0", *stand_ins)]
     _finish(axes, [Line2D([], [], color="black", linestyle=style) for style in _STYLES], names, path)
     return pd.DataFrame(rows)
@@ -84,13 +90,15 @@ def _middles(model: js.Model, name: str, ends: tuple[float, float], size: int) -
     return xr.Variable(name, values, dict(units=model.about[name].unit))
 
 
-def _draw_plane(ax: Axes, plane: xr.Dataset, others: list[np.ndarray]) -> None:
-    js.plot.sweep(plane, ax=ax)
+def _draw_thresholds(ax: Axes, plane: xr.Dataset, thresholds: list[np.ndarray]) -> None:
+    ax.set_title("")
+    if legend := ax.get_legend():
+        legend.remove()
     ax.locator_params(axis="x", nbins=5)
     x, y = (plane[dim] for dim in plane["r0"].dims)
     for text in list(ax.texts):  # the label of R0 = 1 would lie across the other lines
         text.set_visible(False)
-    for values, style in zip([plane["r0"].values, *others], _STYLES, strict=False):
+    for values, style in zip(thresholds, _STYLES, strict=False):
         if np.nanmin(values) < 1 < np.nanmax(values):
             ax.contour(x, y, values.T, levels=[1], colors="black", linestyles=style)
 
@@ -104,14 +112,15 @@ def curves(
         drawn = zip(thresholds.values(), _STYLES, strict=False)
         lines = [ax.plot(x, threshold(model, {name: x}), linestyle=style)[0] for threshold, style in drawn]
         ax.axhline(1, color="black", linewidth=0.8)
-        ax.set(xlabel=f"{name} ({unit})" if unit else name, ylabel="reproduction number", xmargin=0)
+        ax.set(xlabel=symbol(name) + f" ({unit})" * bool(unit), ylabel="reproduction number", xmargin=0)
         ax.locator_params(axis="x", nbins=5)
     _finish(axes, lines, list(thresholds), path)
 
 
 def _finish(axes: list[Axes], lines: Sequence[Line2D], names: list[str], path: Path) -> None:
     columns = len(names) if len(names) <= 5 else 3
+    typeset = [name.replace("R0^A", "$R_0^A$").replace("R0", "$R_0$") for name in names]
     axes[0].figure.legend(
-        lines[: len(names)], names, loc="outside lower center", ncols=columns, frameon=False
+        lines[: len(names)], typeset, loc="outside lower center", ncols=columns, frameon=False
     )
     js.plot.save(axes, path)

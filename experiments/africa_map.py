@@ -1,7 +1,7 @@
 """R0 of malaria_thermal:logistic over Africa, in today's climate and 2 °C warmer.
 
 This illustrates one model, most of whose values are chosen here. It is no forecast: it knows neither rain,
-nor people, nor control, nor the sea.
+nor people, nor control. The picture masks the sea, which needs the extra `maps`; the counts include it.
 """
 
 from pathlib import Path
@@ -18,6 +18,7 @@ FILES = ("air.mon.ltm.nc", "ncep_air.mon.ltm.nc")
 SOURCE = (
     "NOAA PSL's NCEP-NCAR Reanalysis 1, long-term monthly means of surface air temperature (psl.noaa.gov)"
 )
+TITLE = "malaria_thermal:logistic, an illustration of one model, and no forecast"
 AFRICA, ETHIOPIA = (-20, 55, -35, 38), (35, 42, 5, 12)
 
 
@@ -29,9 +30,7 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     maps = {
         title: js.r0_map(model, climate, dict(warming=x)) for title, x in [("today", 0), ("2 °C warmer", 2)]
     }
-    axes = panels(2, f"{model.name}: an illustration of one model, and no forecast", size=(5.2, 4.2))
-    for ax, (title, result) in zip(axes, maps.items(), strict=True):
-        js.plot.r0_map(result, ax=ax).set_title(title)
+    axes = js.plot.r0_map(maps, ax=panels(2, TITLE, size=(5.0, 4.2)), mask_sea=True)
     js.plot.save(axes, output / "africa_map.png")
     rows = [_counts(title, result["r0"], maps["today"]["r0"]) for title, result in maps.items()]
     write_table(pd.DataFrame(rows), output / "africa_map.csv")

@@ -1,33 +1,34 @@
-"""Ibrahim's thesis, chapter 6: trajectories, and R0 beside the averaged R0.
+"""Ibrahim's thesis, chapter 6: trajectories, and R0 beside the thesis's R0^A and [R0].
 
-The ranges of K_r, Pi_r, beta_rh and beta_r are chosen here, and the others are the thesis's.
+The ranges of K_r and Pi_r, and the plane of `extinction`, are chosen here. The others are the thesis's.
 """
 
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jaxseason as js
 from experiments._pictures import curves, planes, trajectories, write_table
-from experiments._thresholds import averaged_r0
+from experiments._stand_ins import WITH_RODENTS
 
-CAPACITY = dict(K_r=(1e4, 1e6))
-TRANSMISSION = dict.fromkeys(["beta_s", "beta_rh", "beta_hr"], (0.03, 0.5))
-AMONG_RODENTS = dict(beta_r=(0.001, 0.02))  # not a plane of the thesis, but the only one that holds R0 = 1
-OTHERS = dict(Pi_r=(0.1, 0.3), beta_m=(0.03, 0.5), beta_T=(0.03, 0.5))
-STAND_INS = {"averaged R0": averaged_r0}
+CAPACITY, BIRTHS = dict(K_r=(1e4, 1e6)), dict(Pi_r=(0.1, 0.3))
+AMONG_RODENTS = dict(beta_r=(0.001, 0.02))  # none of the thesis's planes holds R0 = 1, and this one does
 
 
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     _trajectories(np.linspace(0, 365 if small else 7300, 1461), output)
-    model, size = js.catalogue.load("lassa", "extinction"), 4 if small else 60
-    shares = planes(
-        model, CAPACITY, TRANSMISSION | AMONG_RODENTS, STAND_INS, size, output / "lassa_planes.png"
-    )
-    write_table(shares, output / "lassa_shares.csv")
-    ranges = CAPACITY | TRANSMISSION | AMONG_RODENTS | OTHERS
-    curves(model, ranges, STAND_INS, size, output / "lassa_curves.png")
+    nigeria, extinction = (js.catalogue.load("lassa", preset) for preset in ("nigeria", "extinction"))
+    size = 4 if small else 60
+    rates = {name: about.range for name, about in nigeria.about.items() if name.startswith("beta_")}
+    up = {name: rates[name] for name in ("beta_s", "beta_rh", "beta_hr")}
+    shares = [
+        planes(nigeria, CAPACITY, up, WITH_RODENTS, size, output / "lassa_planes.png"),
+        planes(extinction, CAPACITY, AMONG_RODENTS, WITH_RODENTS, size, output / "lassa_threshold.png"),
+    ]
+    write_table(pd.concat(shares, ignore_index=True), output / "lassa_shares.csv")
+    curves(nigeria, CAPACITY | BIRTHS | rates, WITH_RODENTS, size, output / "lassa_curves.png")
 
 
 def _trajectories(days: np.ndarray, output: Path) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxseason as js
 from experiments._pictures import curves, planes, trajectories, write_table
-from experiments._thresholds import IBRAHIM_STAND_INS
+from experiments._stand_ins import WITH_MOSQUITOES
 
 NAME = "malaria_immunity"
 MOSQUITOES = dict(mu_v=(1e3, 2e5), d_v=(0.01, 0.12))
@@ -19,6 +19,6 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     trajectories(runs, ["I_n", "I_m", "I_v"], NAME, output / f"{NAME}_trajectories.png")
 
     model, size = js.catalogue.load(NAME, "extinction_1"), 4 if small else 100
-    shares = planes(model, MOSQUITOES, TRANSMISSION, IBRAHIM_STAND_INS, size, output / f"{NAME}_planes.png")
+    shares = planes(model, MOSQUITOES, TRANSMISSION, WITH_MOSQUITOES, size, output / f"{NAME}_planes.png")
     write_table(shares, output / f"{NAME}_shares.csv")
-    curves(model, TRANSMISSION | MOSQUITOES, IBRAHIM_STAND_INS, size, output / f"{NAME}_curves.png")
+    curves(model, TRANSMISSION | MOSQUITOES, WITH_MOSQUITOES, size, output / f"{NAME}_curves.png")

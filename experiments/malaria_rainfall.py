@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxseason as js
-from experiments._pictures import panels, trajectories, write_table
+from experiments._pictures import trajectories, write_table
 
 NAME = "malaria_rainfall"
 
@@ -30,19 +30,17 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
 def _bifurcation(bounds: tuple[float, float], output: Path) -> None:
     model = js.catalogue.load(NAME, "constant_climate")
     branch = js.branch(model, "emergence_scale", bounds)
-    (ax,) = panels(1, model.name)
-    js.plot.save(js.plot.branch(branch, ax=ax, variable="I_h"), output / f"{NAME}_branch.png")
+    js.plot.save(js.plot.branch(branch, variable="I_h"), output / f"{NAME}_branch.png")
     table = pd.DataFrame({name: branch[name].values for name in ("event", "emergence_scale", "r0", "I_h")})
     write_table(table[table["event"] != ""].reset_index(drop=True), output / f"{NAME}_branch.csv")
 
 
 def _trend(years: int, days: np.ndarray, output: Path) -> None:
-    """The thesis's threshold is the square of the frozen R0, which is on the same side of 1."""
+    """The frozen R0 is our own. The thesis's threshold is another, which here never falls below 1."""
     model, trend = js.catalogue.load(NAME, "asendabo"), dict(warming=warming)
     yearly, frozen = js.yearly_r0(model, years, trend), js.frozen_r0(model, days[:-1], trend)
-    (ax,) = panels(1, f"{model.name}, warming by 0.0006 °C a month")
-    js.plot.trend(yearly, frozen, ax=ax).set_ylim(0, 1.2 * frozen["r0"].max().item())
-    ax.legend(loc="upper center", ncols=2, frameon=False)
+    ax = js.plot.trend(yearly, frozen)
+    ax.figure.suptitle(f"{model.name}, warming by 0.0006 °C a month")
     js.plot.save(ax, output / f"{NAME}_trend.png")
     by_year = frozen["r0"].values.reshape(years, -1)
     columns = {"year": np.arange(years) + 1, "true R0": yearly["r0"].values}

@@ -1,6 +1,6 @@
 """Workalemahu 2018: five strategies of nets, spraying and treatment over 344 months of warming.
 
-The thesis prints no bounds on the controls. These are chosen here.
+The thesis lets each control range over [0, 1]. The tighter bounds on nets and spraying are chosen here.
 """
 
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Ibrahim's thesis, chapter 5: a fit to Colombia's weekly Zika cases, from the first report in August 2015.
+"""Ibrahim's thesis, chapter 5: fits to the weekly Zika cases of Colombia and of Ecuador.
 
 The rates keep to the thesis's ranges. Chosen here: which are free, the bounds of the others, and that a
 fitted share of the new symptomatic cases is reported.
@@ -14,8 +14,19 @@ import jaxseason as js
 from experiments import _fits
 from experiments._pictures import panels, write_table
 
-FILES = ("zikv_inc_Dec_2017.csv", "zika_colombia_weekly_2015_2017_hay.csv")
-SOURCE = "PAHO's report on Colombia, as compiled at github.com/jameshay218/zikaInfer (RawData/Colombia)"
+# Each country's file under its names, where that comes from, and its column.
+REPORTS = dict(
+    colombia=(
+        ("zikv_inc_Dec_2017.csv", "zika_colombia_weekly_2015_2017_hay.csv"),
+        "PAHO's report on Colombia, as compiled at github.com/jameshay218/zikaInfer (RawData/Colombia)",
+        "inc",
+    ),
+    ecuador=(
+        ("south_america.csv", "zika_south_america_weekly_paho.csv"),
+        "PAHO's reports, as compiled at github.com/andersen-lab/zika-epidemiology (paho_case_numbers)",
+        "Ecuador",
+    ),
+)
 
 FREE = dict(reporting=(1e-3, 1), beta=(0.01, 0.1), mu_v=(500, 4e4), b=(0, 2 * np.pi))
 FREE |= dict(alpha_h=(0.03, 0.75), d_v=(1 / 35, 1 / 4), a=(1, 3), I_v=(1, 1e5))
@@ -28,20 +39,23 @@ def reported_cases(t: Any, y: Any, p: Any) -> Any:
 
 
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
-    if (file := _fits.find(data, FILES, SOURCE)) is None:
-        return
-    cases = js.read_cases(file, column="inc")
-    cases = cases[cases.cumsum() > 0]
-    model = js.catalogue.load("zika", "colombia").replace(params=FIXED if small else {})
-    options = dict(observe=reported_cases, free=FEW if small else FREE)
+    for country, (files, source, column) in REPORTS.items():
+        if file := _fits.find(data, files, source):
+            cases = js.read_cases(file, column=column)
+            _fit(country, cases[cases.fillna(0).cumsum() > 0][: cases.last_valid_index()], output, small)
+
+
+def _fit(country: str, cases: pd.Series, output: Path, small: bool) -> None:
+    model = js.catalogue.load("zika", country).replace(params=FIXED if small else {})
+    options, stem = dict(observe=reported_cases, free=FEW if small else FREE), f"zika_fit_{country}"
     fits = {
-        name: _fits.fit(model, cases, output / f"zika_fit_{name}.csv", small, likelihood=name, **options)
+        name: _fits.fit(model, cases, output / f"{stem}_{name}.csv", small, likelihood=name, **options)
         for name in (["least_squares"] if small else ["least_squares", "negative_binomial"])
     }
     predictions = {name: _fits.expected(fit, cases) for name, fit in fits.items()}
     predictions["constant"] = pd.Series(cases.mean(), cases.index)
-    write_table(_fits.scores(cases, predictions), output / "zika_fit_errors.csv")
-    axes = panels(len(fits), "Zika in Colombia", size=(5.5, 3.7))
+    write_table(_fits.scores(cases, predictions), output / f"{stem}_errors.csv")
+    axes = panels(len(fits), f"Zika in {country.title()}", size=(5.5, 3.7))
     for ax, (name, fit) in zip(axes, fits.items(), strict=True):
         js.plot.fit(fit, ax=ax).set_title(name.replace("_", " "))
-    js.plot.save(axes, output / "zika_fit.png")
+    js.plot.save(axes, output / f"{stem}.png")

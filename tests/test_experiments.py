@@ -9,19 +9,18 @@ from reference import REFERENCE
 from scipy.integrate import solve_ivp
 
 import jaxseason as js
-from experiments import _thresholds, malaria_thermal
+from experiments import _stand_ins, _thresholds, malaria_thermal
 from experiments.__main__ import main, script_names
 from experiments._pictures import wrong_sides
 
 # The pictures of each script. Those of the fits need outside data.
 PICTURES = dict(
     africa_map=1,
-    lassa=3,
+    lassa=4,
     malaria_immunity=3,
     malaria_larval=1,
     malaria_rainfall=2,
     malaria_thermal=3,
-    questions=3,
     zika=7,
 )
 
@@ -94,8 +93,22 @@ def test_the_stand_ins_are_the_closed_forms():
     run = solve_ivp(mosquitoes_and_their_mean, (0, years[1]), [0, 0], "DOP853", years, rtol=1e-10, atol=1e-6)
     autonomous = zika_with_constant_coefficients(p, 1.0, p["mu_v"] / p["d_v"])
     time_average = zika_with_constant_coefficients(p, p["a"], np.diff(run.y[1]).item())
-    assert _thresholds.autonomous_r0(model, {}) == pytest.approx(autonomous, rel=1e-6)
-    assert _thresholds.time_average_r0(model, {}) == pytest.approx(time_average, rel=1e-6)
+    assert _stand_ins.autonomous_r0(model, {}) == pytest.approx(autonomous, rel=1e-6)
+    assert _stand_ins.time_average_r0(model, {}) == pytest.approx(time_average, rel=1e-6)
+
+
+def test_the_stand_ins_are_r0_where_the_seasons_vanish():
+    """The seasons enter as a + sin, so they fade beside a large `a` that is divided out of the rates."""
+    large, immunity = 1e8, js.catalogue.load("malaria_immunity", "persistence")
+    rates = {name: immunity.params[name] / large for name in ("alpha_n", "alpha_m", "alpha_v", "mu_v", "d_v")}
+    faded = rates | dict(a=large)
+    true = _thresholds.true_r0(immunity, faded)
+    assert _stand_ins.autonomous_r0(immunity, {}) == pytest.approx(true, rel=1e-6)
+    assert _stand_ins.time_average_r0(immunity, faded) == pytest.approx(true, rel=1e-6)
+
+    lassa = js.catalogue.load("lassa", "extinction").replace(params=dict(K_r=1e8, Lambda=0.0))
+    true = _thresholds.true_r0(lassa, dict(a=large, Pi_r=lassa.params["Pi_r"] / large))
+    assert _stand_ins.autonomous_lassa_r0(lassa, {}) == pytest.approx(true, rel=1e-6)
 
 
 def test_the_second_threshold_and_the_fold_are_the_known_ones(results):

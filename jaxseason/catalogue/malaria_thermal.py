@@ -7,6 +7,8 @@ all values but Lambda_h, gamma_h, rho_h, r and alpha.
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxseason._model.model import Model, Parameter, Rates
 from jaxseason.forcing import briere, quadratic
@@ -24,14 +26,18 @@ def temperature(t: Any, p: Any) -> Any:
     return p.warming + p.T_mean + p.T_amp * jnp.cos(2 * jnp.pi * (t - p.T_peak) / 365)
 
 
-def field(t: Any, y: Any, p: Any) -> tuple[Rates, Rates]:
-    T = temperature(t, p)
+def traits(T: ArrayLike, birth_scale: float) -> tuple[Array, Array, Array, Array]:
+    """The biting rate, the chance that a bite infects the mosquito, and its death and birth rates."""
     theta = briere(T, 0.000203, 11.7, 42.3)
     beta_2 = quadratic(T, -0.54, 25.2, -206.0) / 100
     mu_v = -jnp.log(jnp.maximum(0.01, quadratic(T, -0.000828, 0.0367, 0.522)))
     eggs = quadratic(T, -0.153, 8.61, -97.7)
     egg_survival = quadratic(T, -0.00924, 0.453, -4.77)
-    b_v = p.birth_scale * eggs * egg_survival * briere(T, 0.000111, 14.7, 34.0) / mu_v
+    return theta, beta_2, mu_v, birth_scale * eggs * egg_survival * briere(T, 0.000111, 14.7, 34.0) / mu_v
+
+
+def field(t: Any, y: Any, p: Any) -> tuple[Rates, Rates]:
+    theta, beta_2, mu_v, b_v = traits(temperature(t, p), p.birth_scale)
     N_h = y.S_h + y.E_h + y.I_h + y.R_h
     N_v = y.S_v + y.E_v + y.I_v
     d = mu_v + (p.balanced * (b_v - mu_v) + (1 - p.balanced) * p.crowding) * N_v / p.N_v_max

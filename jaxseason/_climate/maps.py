@@ -12,8 +12,9 @@ import xarray as xr
 from jaxseason._climate.mean_year import MONTH_EDGES, YEAR, mean_year
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.progress import Progress
 from jaxseason._sweep.points import Column, Points
-from jaxseason._sweep.sweep import Progress, sweep
+from jaxseason._sweep.sweep import sweep
 from jaxseason.forcing import Harmonics, Interpolant
 
 _POSSIBLE = dict(temperature=(-100.0, 70.0, "°C"), rainfall=(0.0, 1e4, "mm/day"))

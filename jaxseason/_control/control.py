@@ -9,9 +9,10 @@ import xarray as xr
 from jaxseason._control.problem import read_problem
 from jaxseason._control.result import Control, as_control, doubts, require_room_for_names
 from jaxseason._control.search import MOST_EVALUATIONS, search, share_of
-from jaxseason._model.arguments import require_count, require_progress
+from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import warn
 from jaxseason._model.model import Model, Params
+from jaxseason._model.progress import Progress, reporter
 
 
 def optimal_control(
@@ -26,7 +27,7 @@ def optimal_control(
     climate: xr.Dataset | None = None,
     start: Any = None,
     evaluations: int = 2000,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Control:
     """Make some parameters bounded functions of time that minimise the integral of a running cost.
 
@@ -40,13 +41,13 @@ def optimal_control(
             and at least 200.
         params, state, climate, start: As for `js.simulate`.
         evaluations: The most runs of the model, each with its gradient, in one descent.
-        progress: Called with the work done and the work in all.
+        progress: True for a progress bar, or a function to call with the work done and its total.
 
     Returns:
         A result with `cost`, `converged`, `schedules` and `trajectory`.
     """
     require_count("evaluations", evaluations, 1, MOST_EVALUATIONS)
-    require_progress(progress)
+    progress = reporter(progress)
     setting = dict(horizon=horizon, intervals=intervals, state=state, climate=climate, start=start)
     with jax.enable_x64(True):
         problem = read_problem(model, cost, params, controls=controls, **setting)

@@ -15,9 +15,10 @@ from jaxseason._control.problem import Problem, read_problem
 from jaxseason._control.result import Control, as_control, counted, doubts, require_room_for_names
 from jaxseason._control.search import METHOD, MOST_EVALUATIONS, Optimum, search, share_of
 from jaxseason._dynamics import datasets
-from jaxseason._model.arguments import require_count, require_progress
+from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params
+from jaxseason._model.progress import Progress, reporter
 
 _MOST_STRATEGIES = 63
 Strategy = tuple[str, ...]
@@ -54,7 +55,7 @@ def compare_strategies(
     climate: xr.Dataset | None = None,
     start: Any = None,
     evaluations: int = 2000,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Comparison:
     """Optimise several sets of controls, and compare them with each other and with no control.
 
@@ -70,7 +71,7 @@ def compare_strategies(
         A result with `table` and `results`.
     """
     require_count("evaluations", evaluations, 1, MOST_EVALUATIONS)
-    require_progress(progress)
+    progress = reporter(progress)
     setting = dict(horizon=horizon, intervals=intervals, state=state, climate=climate, start=start)
     with jax.enable_x64(True):
         problem = read_problem(model, cost, params, controls=controls, **setting)

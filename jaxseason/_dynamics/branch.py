@@ -1,6 +1,5 @@
 """The endemic orbit along a parameter: the bifurcation diagram."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxseason._dynamics.runs import flat_state
 from jaxseason._model.arguments import checked_bounds
 from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
 from jaxseason._model.model import Model, Params
+from jaxseason._model.progress import Progress, reporter
 from jaxseason._results.compartments import about_compartments, entry_dims, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.points import parameter_attrs
@@ -34,7 +34,7 @@ def branch(
     bounds: tuple[float, float],
     params: Params | None = None,
     *,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Follow the endemic orbit as the parameter `name` moves within `bounds`, around folds.
 
@@ -60,7 +60,7 @@ def branch(
 
         shooter = Shooter(system, inputs, span, flat_state(system, None))
         shooter.require_periodic(0.5)
-        pieces = Diagram(shooter, r0_at, clock, progress).pieces()
+        pieces = Diagram(shooter, r0_at, clock, reporter(progress)).pieces()
     points = [point for piece in pieces for point in piece]
     positions = np.array([point.orbit.position for point in points])
     coords = {

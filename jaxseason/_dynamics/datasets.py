@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jaxseason._dynamics.runs import Simulation
 from jaxseason._dynamics.timeline import Timeline
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model
+from jaxseason._model.progress import Progress, reporter
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
 from jaxseason._tracing.system import System
@@ -54,11 +55,11 @@ def with_first_point(timeline: Timeline, points: Points) -> Timeline:
     return dataclasses.replace(timeline, fixed=timeline.fixed | points.first())
 
 
-def run_grid(simulation: Simulation, points: Points, progress: Callable[[int, int], None] | None) -> Batch:
+def run_grid(simulation: Simulation, points: Points, progress: Progress | None) -> Batch:
     system = simulation.system
     numbers = len(simulation.task.times) * system.size((*system.shapes, *system.infected * 3))
     require_room(points.count, 8 * numbers, "Use fewer points or times, or keep only js.sweep_outcomes.")
-    flat = simulation.run_many(points, progress)
+    flat = simulation.run_many(points, reporter(progress))
     solution = jax.tree.map(lambda leaf: leaf.reshape(points.shape + leaf.shape[1:]), flat)
     if failed := np.count_nonzero(solution.status):
         counts = Counter(Ending(code).name.lower() for code in flat.status[flat.status > 0])

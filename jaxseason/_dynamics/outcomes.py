@@ -17,6 +17,7 @@ from jaxseason._dynamics.runs import METHOD, prepare, receivers
 from jaxseason._dynamics.timeline import read_timeline
 from jaxseason._model.errors import require_no_clash
 from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.progress import Progress
 from jaxseason._sweep.points import Grid
 
 
@@ -31,7 +32,7 @@ def sweep_outcomes(
     climate: xr.Dataset | None = None,
     start: Any = None,
     rtol: float = 1e-8,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Simulate at each point of a grid, and keep the totals and the peaks.
 

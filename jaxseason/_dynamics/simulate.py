@@ -1,6 +1,6 @@
 """Trajectories of the full system."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxseason._dynamics.runs import METHOD, Simulation, explain, prepare, recei
 from jaxseason._dynamics.timeline import read_timeline
 from jaxseason._model.errors import ModelError, require_no_clash, warn
 from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.progress import Progress
 from jaxseason._results.compartments import about_compartments, entry_dims, variable
 from jaxseason._sweep.points import Grid, Points
 from jaxseason._tracing.system import System
@@ -32,7 +33,7 @@ def simulate(
     start: Any = None,
     grid: Grid | None = None,
     rtol: float = 1e-8,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Integrate the full system from `times[0]`.
 
@@ -47,7 +48,7 @@ def simulate(
         start: The date of t = 0. If `times` are dates, the default is 1 January of their first year.
         grid: Many parameter sets, as for `js.sweep`. Then nothing raises: each point has a `status`.
         rtol: The error of each step, relative to each compartment's own size.
-        progress: Called with the numbers of points done and in all, for a grid.
+        progress: For a grid: True for a progress bar, or a function of the points done and their total.
 
     Returns:
         A Dataset on `time`: each compartment, and `cumulative_<name>`, the new infections into that

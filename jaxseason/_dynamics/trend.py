@@ -16,6 +16,7 @@ from jaxseason._dynamics.timeline import Timeline, read_timeline
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
+from jaxseason._model.progress import Progress
 from jaxseason._model.pulse import Pulse
 from jaxseason._sweep.sweep import sweep
 from jaxseason._tracing.binding import bind
@@ -34,7 +35,7 @@ def frozen_r0(
     climate: xr.Dataset | None = None,
     start: Any = None,
     rtol: float = 1e-6,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """R0 if every coefficient stayed for ever as it is at each time.
 
@@ -70,7 +71,7 @@ def yearly_r0(
     climate: xr.Dataset | None = None,
     start: Any = None,
     rtol: float = 1e-6,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """The periodic R0 of each year in turn, as if that year repeated for ever.
 

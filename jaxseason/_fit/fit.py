@@ -19,9 +19,10 @@ from jaxseason._fit.result import Fit
 from jaxseason._fit.search import Candidate, search
 from jaxseason._fit.uncertainty import Uncertainty
 from jaxseason._fit.unknowns import read_unknowns
-from jaxseason._model.arguments import require_count, require_named_bounds, require_progress
+from jaxseason._model.arguments import require_count, require_named_bounds
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.progress import Progress, reporter
 
 _METHOD = "Latin hypercube, then trust-region Gauss-Newton; intervals from the Fisher information"
 _RTOL = 1e-8
@@ -42,7 +43,7 @@ def fit(
     samples: int = 256,
     starts: int = 4,
     seed: int = 0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Fit:
     """Find the parameters and initial states, within bounds, that make the reported cases most likely.
 
@@ -60,14 +61,14 @@ def fit(
         samples: The size of the Latin hypercube.
         starts: How many of its best points are refined.
         seed: Of the hypercube.
-        progress: Called with the work done and the work in all.
+        progress: True for a progress bar, or a function to call with the work done and its total.
 
     Returns:
         A result with `params`, `state`, `model`, `estimates` with 95 % intervals, `r0` and `r0_interval`.
     """
     require_model(model)
     _check_options(free, likelihood, samples, starts, seed)
-    require_progress(progress)
+    progress = reporter(progress)
     reports = read_reports(cases, model.time_unit, start, begin)
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, reports.clock)

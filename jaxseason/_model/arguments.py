@@ -14,11 +14,6 @@ def require_count(name: str, count: object, fewest: int, most: int) -> None:
         raise ModelError(f"{name} must be a whole number from {fewest:,} to {most:,}, not {count!r}.")
 
 
-def require_progress(progress: object) -> None:
-    if progress and not callable(progress):
-        raise ModelError(f"progress must be a function, progress(done, total), not {progress!r}.")
-
-
 def require_named_bounds(role: str, bounds: object) -> None:
     if not (isinstance(bounds, Mapping) and bounds and all(isinstance(name, str) for name in bounds)):
         raise ModelError(f"{role} must be a dict of name → (low, high), with at least one name.")

@@ -7,10 +7,11 @@ import xarray as xr
 
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
+from jaxseason._model.progress import Progress
 from jaxseason._model.status import Status
 from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.points import Grid
-from jaxseason._sweep.sweep import Progress, sweep
+from jaxseason._sweep.sweep import sweep
 
 
 def elasticities(
@@ -30,7 +31,7 @@ def elasticities(
         wrt: The parameters, or "all".
         grid: As for `js.sweep`, for the elasticities at each of its points.
         rtol: The relative error of R0.
-        progress: Called with the number of points done and the total.
+        progress: True for a progress bar, or a function to call with the work done and its total.
 
     Returns:
         What `js.sweep` gives, with `wrt` in falling order of the elasticity's mean size.

@@ -11,7 +11,8 @@ import xarray as xr
 
 from jaxseason._model.errors import ModelError, ModelWarning, require_known
 from jaxseason._model.model import Model, Params, overridden, require_model
-from jaxseason._sweep.sweep import Progress, sweep
+from jaxseason._model.progress import Progress
+from jaxseason._sweep.sweep import sweep
 from jaxseason._version import FORMAT_VERSION
 
 _FINITE_ATTRS = dict(long_name="status", flag_values=np.array([0, 1], np.int8), flag_meanings="ok not_finite")

@@ -11,11 +11,11 @@ import xarray as xr
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
 from jaxseason._model.model import Model, Params
+from jaxseason._model.progress import Progress
 from jaxseason._sensitivity import designs, indices
 from jaxseason._sensitivity.arguments import require_plain_python
 from jaxseason._sensitivity.outputs import Output, output_of
 from jaxseason._sweep.points import parameter_attrs, require_room
-from jaxseason._sweep.sweep import Progress
 
 _MEASURES = dict(
     prcc="partial rank correlation",
@@ -58,7 +58,7 @@ def study(
         outcome: A variable of `js.sweep_outcomes`, to study in place of R0.
         horizon: How long to simulate for that outcome.
         rtol: The tolerance of `js.sweep` or `js.sweep_outcomes`.
-        progress: Called with the number of points done and the total.
+        progress: True for a progress bar, or a function to call with the work done and its total.
 
     Returns:
         On `sample`: the parameters, the output and `status`. On `wrt`: `prcc`, and where asked for

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import diffrax
@@ -20,6 +20,7 @@ from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import is_traced
+from jaxseason._model.progress import Progress, Reporter, reporter
 from jaxseason._model.status import Status
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
 from jaxseason._sweep.cautions import (
@@ -35,8 +36,6 @@ from jaxseason._sweep.remarks import Remarker
 from jaxseason._tracing.binding import bind
 from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import System, entry_labels
-
-Progress = Callable[[int, int], None]
 
 _LONGEST_RUN = 2**21  # points between two pauses of the threads
 _FEWEST_SAVES = 16  # of a sweep to a store
@@ -87,7 +86,7 @@ def sweep(
         rtol: The relative error that each point must meet.
         store: A Zarr folder that takes the results chunk by chunk. Running the same sweep again finishes it.
         averaged: Whether to add `r0_averaged`.
-        progress: Called with the number of points done and the total.
+        progress: True for a progress bar, or a function to call with the work done and its total.
         device: "cpu" or "gpu". All local devices of the kind are used; by default, of JAX's default kind.
         block: The number of points computed side by side. The default suits the device.
         precision: "float64", or "float32", which reaches an `rtol` of 1e-4.
@@ -126,7 +125,7 @@ def sweep(
     with _place(job, client) as place:
         settings = dict(method=_method(system, solver), rtol=rtol, precision=precision, device=place.platform)
         template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
-        work = _Work(job, points, place, progress, [label.partition("[")[0] for label in wrt])
+        work = _Work(job, points, place, reporter(progress), [label.partition("[")[0] for label in wrt])
         if store is not None:
             return work.in_store(store, template)
         result = work.in_memory(template)
@@ -202,7 +201,7 @@ class _Work:
     job: Job
     points: Points
     place: Any  # a Local or a Cluster
-    progress: Progress | None
+    progress: Reporter | None
     wrt: list[str]  # the parameter behind each entry of the gradient
     done: int = 0
 

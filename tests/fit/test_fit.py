@@ -180,7 +180,7 @@ def test_runs_that_go_negative_are_never_accepted():
         (dict(observe=lambda t, y, p: p.rho * y.I), "Unknown parameter 'rho'"),
         (dict(likelihood="normal"), "least_squares"),
         (dict(likelihood=["poisson"]), "Unknown likelihood"),
-        (dict(progress=True), "progress must be a function"),
+        (dict(progress="yes"), "progress must be True or a function"),
         (dict(free=dict(beta="12")), "two finite numbers"),
         (dict(begin=50), "Begin sooner"),
         (dict(samples=0), "whole number"),

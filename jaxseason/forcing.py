@@ -56,6 +56,13 @@ class Window(eqx.Module):
     """`inside` for a time `length` from `start` in every period, and `outside` for the rest of it.
 
     The window holds its start but not its end, and may run over the period's end.
+
+    Args:
+        start: When the window opens.
+        length: How long it stays open.
+        inside: The value while it is open.
+        outside: The value at other times.
+        period: The time after which it opens again.
     """
 
     start: Any
@@ -134,7 +141,14 @@ class Interpolant(eqx.Module):
 
 
 def briere(T: Any, c: Any, low: Any, high: Any) -> Any:
-    """The Brière curve: c T (T − low) √(high − T) between `low` and `high`, and never below 0."""
+    """The Brière curve: c T (T − low) √(high − T) between `low` and `high`, and never below 0.
+
+    Args:
+        T: The temperature.
+        c: The curve's scale.
+        low: The temperature below which the trait is 0.
+        high: The temperature above which it is 0.
+    """
     xp = _namespace(T, c, low, high)
     T = xp.asarray(T)
     outside = (low >= T) | (high <= T)
@@ -143,7 +157,12 @@ def briere(T: Any, c: Any, low: Any, high: Any) -> Any:
 
 
 def quadratic(T: Any, a: Any, b: Any, c: Any) -> Any:
-    """a T² + b T + c, and never below 0."""
+    """a T² + b T + c, and never below 0.
+
+    Args:
+        T: The temperature.
+        a, b, c: The coefficients.
+    """
     T = _namespace(T, a, b, c).asarray(T)
     return _cut_off((a * T + b) * T + c)
 

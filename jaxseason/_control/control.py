@@ -34,12 +34,13 @@ def optimal_control(
     The search is local. It warns if it does not converge, or if a compartment goes negative.
 
     Args:
+        model: The model.
         cost: `cost(t, y, p)` gives the cost a unit of time. `p` holds the controls' values at `t`.
+        params, state, climate, start: As for `js.simulate`.
         controls: Parameter → (low, high). Each entry of an array has a schedule of its own.
         horizon: The end time, or a pair of times or dates.
         intervals: How many straight pieces of equal length make a schedule. The default is 12 a period,
             and at least 200.
-        params, state, climate, start: As for `js.simulate`.
         evaluations: The most runs of the model, each with its gradient, in one descent.
         progress: True for a progress bar, or a function to call with the work done and its total.
 

@@ -59,13 +59,15 @@ def compare_strategies(
 ) -> Comparison:
     """Optimise several sets of controls, and compare them with each other and with no control.
 
-    A control that a strategy leaves out keeps the model's own value. Arguments that are not listed here are
-    those of `js.optimal_control`.
+    A control that a strategy leaves out keeps the model's own value.
 
     Args:
+        model: The model.
+        cost, params, controls, horizon: As for `js.optimal_control`.
         strategies: Each is a list of names from `controls`. The default is every combination.
         infections: The compartments whose new infections count, such as the humans'. It is needed where
             more than one receives any.
+        intervals, state, climate, start, evaluations, progress: As for `js.optimal_control`.
 
     Returns:
         A result with `table` and `results`.

@@ -40,6 +40,13 @@ def branch(
 
     It starts wherever R0 crosses 1, and from the orbits that simulations reach at the bounds.
 
+    Args:
+        model: The model.
+        name: The parameter to move.
+        bounds: Its lowest and highest value.
+        params: Values that override the model's own.
+        progress: True for a progress bar, or a function to call with the work done and its total.
+
     Returns:
         A Dataset on `point`, in order along each connected `piece`: the parameter, `r0`, `stable`, the
         largest modulus of a Floquet `multiplier`, each compartment at t = 0 with its `mean_`, `min_` and

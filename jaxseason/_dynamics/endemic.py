@@ -27,6 +27,8 @@ def endemic_orbit(
     """An orbit with infection that repeats with the model's period, by Newton shooting.
 
     Args:
+        model: The model.
+        params: Values that override the model's own.
         state: A guess at t = 0, such as a point of `js.branch`, which may be near an unstable orbit.
             Without it, or if Newton's method fails from it, a simulation supplies the guess.
 

@@ -37,10 +37,11 @@ def sweep_outcomes(
     """Simulate at each point of a grid, and keep the totals and the peaks.
 
     Args:
+        model: The model.
         grid: As for `js.sweep`: a dict of name → values, or a DataFrame with one point a row.
+        params, state, climate, start, rtol, progress: As for `js.simulate`.
         horizon: The time at which to end, from t = 0, or a pair of numbers or dates to begin and end at.
         observe: `observe(t, y, p)` gives a rate of cases, whose outcomes are added under the name `cases`.
-        params, state, climate, start, rtol, progress: As for `js.simulate`.
 
     Returns:
         A Dataset over the grid: `cumulative_<name>` for each compartment that takes new infections,

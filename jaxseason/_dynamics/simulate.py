@@ -40,6 +40,7 @@ def simulate(
     A compartment that goes negative gives a warning, and a blow-up a `ModelError`, with name and time.
 
     Args:
+        model: The model.
         times: Increasing numbers, in the model's unit of time, or dates.
         params: Values in place of the model's. A function of t, or a Series or DataArray on time or on
             dates, makes its parameter vary in time.

@@ -42,6 +42,7 @@ def frozen_r0(
     This is no threshold for the seasonal system: see `yearly_r0`.
 
     Args:
+        model: The model.
         times, params, climate, start: As for `js.simulate`.
         rtol, progress: As for `js.sweep`.
 
@@ -79,6 +80,7 @@ def yearly_r0(
     anniversary of that date.
 
     Args:
+        model: The model.
         years: How many, from t = 0. The default is every whole year within the records.
         params, climate: As for `js.simulate`.
         start: The date of t = 0. With a climate, the default is 1 January of its first year.

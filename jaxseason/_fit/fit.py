@@ -50,12 +50,13 @@ def fit(
     Warns of unknowns that the data cannot tell apart or that sit on a bound, and of a poor fit.
 
     Args:
+        model: The model.
         cases: Counts, indexed by the time or date at which each interval ends. NaN is a missing count.
+        params, state, climate: As for `js.simulate`.
         observe: `observe(t, y, p)` gives the rate of reported cases, which is integrated over each interval.
         free: Name → (low, high). A name is a parameter, a compartment, whose initial value is then fitted,
             or a new parameter that `observe` reads.
         likelihood: "negative_binomial", "poisson" or "least_squares".
-        params, state, climate: As for `js.simulate`.
         start: The date of t = 0. For dated cases, the default is 1 January of the first interval's year.
         begin: The time or date at which the initial state holds. By default, when the first interval begins.
         samples: The size of the Latin hypercube.

@@ -16,7 +16,13 @@ DAYS_PER_UNIT = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365 / 12, "ye
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """What a parameter means, for listings, axis labels and sensitivity studies."""
+    """What a parameter means, for listings, axis labels and sensitivity studies.
+
+    Args:
+        meaning: A few words, such as "biting rate".
+        unit: Its unit, such as "1/day".
+        range: Its lowest and highest plausible value, from which `js.study` samples by default.
+    """
 
     meaning: str = ""
     unit: str = ""
@@ -71,7 +77,11 @@ class Model:
         _check_names(self)
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some arguments changed. `params` overrides values, and keeps the others."""
+        """A copy with some arguments changed.
+
+        Args:
+            **changes: Any arguments of `Model`. `params` overrides some values, and keeps the others.
+        """
         arguments = [field.name for field in dataclasses.fields(self) if field.name != "_question"]
         require_known("argument", changes.keys() - {"_question"}, arguments)
         changes["params"] = overridden(self, changes.get("params"))

@@ -35,7 +35,11 @@ def save(result: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> Non
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The Dataset or DataFrame in a file from `js.save`, or in a sweep's store, which opens lazily."""
+    """The Dataset or DataFrame in a file from `js.save`, or in a sweep's store, which opens lazily.
+
+    Args:
+        path: A .nc or .csv file, or a .zarr folder.
+    """
     source = Path(path).expanduser()
     if not os.path.exists(source):
         raise ModelError(f"Cannot read {source}: there is no such file. Check the name and the folder.")

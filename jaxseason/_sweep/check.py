@@ -136,6 +136,11 @@ def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> 
     """Test the assumptions behind R0, and show what is derived from the field.
 
     A model that breaks an assumption is no error here: see `ok` and `status`, or print the result.
+
+    Args:
+        model: The model.
+        params: Values that override the model's own.
+        rtol: The relative error to meet.
     """
     found = look(model, params, rtol)
     orbit, infection, transfer = None, None, None

@@ -27,6 +27,11 @@ _SHARES = np.arange(366) / 365  # of the period
 def disease_free(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> xr.Dataset:
     """The periodic orbit that the model settles on without disease, about which R0 is defined.
 
+    Args:
+        model: The model.
+        params: Values that override the model's own.
+        rtol: The relative error to meet.
+
     Returns:
         A Dataset on 366 values of `time` from 0 to the period, with a variable for each compartment.
         The infected ones are 0.

@@ -53,7 +53,13 @@ def r0(model: Model, params: Params | None = None, *, rtol: float = 1e-6, solver
 
 
 def r0_averaged(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Any:
-    """ρ(⟨F⟩⟨V⟩⁻¹), the usual stand-in for R0, which may lie on the wrong side of 1. Used like `r0`."""
+    """ρ(⟨F⟩⟨V⟩⁻¹), the usual stand-in for R0, which may lie on the wrong side of 1. Used like `r0`.
+
+    Args:
+        model: The model.
+        params: Values that override the model's own.
+        rtol: The relative error to meet.
+    """
     return _at_point(Quantity.AVERAGED, model, params, rtol)
 
 
@@ -63,6 +69,12 @@ def growth_rate(
     """The rate at which a few cases grow in the long run, per unit of time. Used like `r0`.
 
     The error is relative to the rate, or to a tenth over the period if that is larger.
+
+    Args:
+        model: The model.
+        params: Values that override the model's own.
+        rtol: The relative error to meet.
+        solver: A diffrax solver to integrate with, as for `js.r0`.
     """
     return _at_point(Quantity.GROWTH, model, params, rtol, solver)
 

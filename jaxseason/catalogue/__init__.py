@@ -14,7 +14,13 @@ _NAMES = ("malaria_immunity", "zika", "lassa", "malaria_larval", "malaria_therma
 
 @dataclasses.dataclass(frozen=True)
 class Description:
-    """What a model is about, where it was published, and the R0 printed there, by preset."""
+    """What a model is about, where it was published, and the R0 printed there, by preset.
+
+    Args:
+        title: Its subject, in a line.
+        source: The publication.
+        printed_r0: Preset → the R0 that the source prints for it.
+    """
 
     title: str
     source: str
@@ -27,18 +33,31 @@ def names() -> tuple[str, ...]:
 
 
 def presets(name: str) -> tuple[str, ...]:
-    """The names of a model's parameter sets. The first is the default."""
+    """The names of a model's parameter sets. The first is the default.
+
+    Args:
+        name: One of `names()`.
+    """
     return tuple(_module(name).PRESETS)
 
 
 def describe(name: str) -> Description:
-    """A model's title, its source, and the R0 values that the source prints."""
+    """A model's title, its source, and the R0 values that the source prints.
+
+    Args:
+        name: One of `names()`.
+    """
     module = _module(name)
     return Description(module.TITLE, module.SOURCE, dict(module.PRINTED_R0))
 
 
 def load(name: str, preset: str | None = None) -> Model:
-    """A model with one of its presets: `load("zika", "colombia")`, or `load("zika:colombia")`."""
+    """A model with one of its presets: `load("zika", "colombia")`, or `load("zika:colombia")`.
+
+    Args:
+        name: One of `names()`.
+        preset: One of its `presets`. The default is the first.
+    """
     if isinstance(name, str) and ":" in name:
         if preset is not None:
             raise ModelError(f"The preset is given twice, in {name!r} and as {preset!r}. Give it once.")

@@ -94,7 +94,7 @@ def _draw_thresholds(ax: Axes, plane: xr.Dataset, thresholds: list[np.ndarray]) 
     ax.set_title("")
     if legend := ax.get_legend():
         legend.remove()
-    ax.locator_params(axis="x", nbins=5)
+    ax.locator_params(axis="x", nbins=4)
     x, y = (plane[dim] for dim in plane["r0"].dims)
     for text in list(ax.texts):  # the label of R0 = 1 would lie across the other lines
         text.set_visible(False)

@@ -4,6 +4,7 @@ This illustrates one model, most of whose values are chosen here. It is no forec
 nor people, nor control. The picture masks the sea, which needs the extra `maps`; the counts include it.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ SOURCE = (
     "NOAA PSL's NCEP-NCAR Reanalysis 1, long-term monthly means of surface air temperature (psl.noaa.gov)"
 )
 TITLE = "malaria_thermal:logistic, an illustration of one model, and no forecast"
+WARMING = {"today": 0, "2 °C warmer": 2}
 AFRICA, ETHIOPIA = (-20, 55, -35, 38), (35, 42, 5, 12)
 
 
@@ -27,9 +29,9 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
         return
     climate = js.read_climatology(file, box=ETHIOPIA if small else AFRICA)
     model = js.catalogue.load("malaria_thermal", "logistic")
-    maps = {
-        title: js.r0_map(model, climate, dict(warming=x)) for title, x in [("today", 0), ("2 °C warmer", 2)]
-    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "R0 is 0 at some points", js.ModelWarning)  # where it is cold
+        maps = {title: js.r0_map(model, climate, dict(warming=x)) for title, x in WARMING.items()}
     axes = js.plot.r0_map(maps, ax=panels(2, TITLE, size=(5.0, 4.2)), mask_sea=True)
     js.plot.save(axes, output / "africa_map.png")
     rows = [_counts(title, result["r0"], maps["today"]["r0"]) for title, result in maps.items()]

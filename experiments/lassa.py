@@ -28,7 +28,9 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
         planes(extinction, CAPACITY, AMONG_RODENTS, WITH_RODENTS, size, output / "lassa_threshold.png"),
     ]
     write_table(pd.concat(shares, ignore_index=True), output / "lassa_shares.csv")
-    curves(nigeria, CAPACITY | BIRTHS | rates, WITH_RODENTS, size, output / "lassa_curves.png")
+    curves(
+        extinction, CAPACITY | BIRTHS | rates | AMONG_RODENTS, WITH_RODENTS, size, output / "lassa_curves.png"
+    )
 
 
 def _trajectories(days: np.ndarray, output: Path) -> None:

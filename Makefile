@@ -3,7 +3,7 @@ BIN := .venv/bin
 # uv installs in a fraction of pip's time. Bytecode is compiled once, since every test process imports JAX.
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint benchmarks experiments gpu-check
+.PHONY: demo test lint docs pictures test-versions benchmarks experiments gpu-check
 
 demo: .venv/installed
 	$(BIN)/jaxseason sweep malaria_immunity:persistence --vary alpha_n=0.1:0.9:200 --vary d_v=0.03:0.12:200 \
@@ -17,6 +17,25 @@ lint: .venv/installed-for-tests
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-for-tests
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "To read it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site"
+
+pictures: .venv/installed-for-tests
+	$(BIN)/python -m manual $(ARGS)
+
+# The quick tests on the lowest versions that pyproject.toml allows, and on the newest, each in a new environment.
+# Old libraries use what their own newer dependencies deprecate, so those warnings are no errors here.
+QUICK ?= tests/tables tests/results tests/plot tests/cli/test_cli.py tests/climate/test_netcdf.py \
+	tests/climate/test_gridded.py tests/test_forcing.py tests/sensitivity/test_elasticities.py
+test-versions: | $(BIN)/uv
+	set -e; for versions in lowest-direct highest; do \
+		$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/$$versions; \
+		$(BIN)/uv pip install --quiet --python build/$$versions/bin/python --resolution $$versions \
+			--editable '.[maps]' 'pytest>=8' 'hypothesis>=6.100'; \
+		build/$$versions/bin/python -m pytest -W ignore::DeprecationWarning $(QUICK); \
+	done
 
 benchmarks: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
@@ -42,5 +61,5 @@ $(BIN)/uv:
 	touch $@
 
 .venv/installed-for-tests: pyproject.toml | $(BIN)/uv
-	$(INSTALL) --editable '.[test]'
+	$(INSTALL) --editable '.[test,docs]'
 	touch $@ .venv/installed

@@ -1,32 +1,65 @@
 """The manual's examples run, its links lead somewhere, and its reference is whole."""
 
+import inspect
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 import jaxseason as js
+from manual.examples import DOCS, PAGES, ROOT, examples, pictures, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-_EXAMPLE = re.compile(
-    r"(?<!<!-- not run -->\n)^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S
-)
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (js, js.plot, js.forcing, js.catalogue)
+    for name in module.__all__
+} | {"jaxseason.Model.replace": js.Model.replace}
 
 
-def examples(page):
-    """Each block of code, and the output that is shown after it."""
-    return _EXAMPLE.findall(page.read_text("utf-8"))
+@pytest.fixture
+def readers_folder(tmp_path, monkeypatch):
+    """Pages import one model, as a reader would, so they share its kernels."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(DOCS)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_the_examples_run_and_print_what_is_shown(page, readers_folder):
+    for example, printed in run(page):
+        assert example.shown is None or printed.split() == example.shown.split()
+
+
+def test_the_file_that_pages_import_is_the_tutorials_model():
+    assert examples(DOCS / "tutorial.md")[0].code == (DOCS / "fever.py").read_text("utf-8")
+
+
+def test_the_notebook_runs_to_its_plot_and_its_timing(readers_folder, capsys):
+    cells = json.loads((DOCS / "first_sweep.ipynb").read_text("utf-8"))["cells"]
     namespace = {"__name__": "__main__"}
-    for code, shown in examples(page):
-        exec(compile(code, page.name, "exec"), namespace)
-        printed = capsys.readouterr().out
-        assert not shown or printed.split() == shown.split()
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), namespace)
+    out, err = capsys.readouterr()
+    assert "R0 = 0.972927" in out and re.search(r"[\d,]+ values of R0 a second on", out) and "100%" in err
+    assert Path("fever.png").exists() and not namespace["result"]["status"].any()
+
+
+def test_every_picture_is_shown_and_is_small():
+    stored = {path.name: path.stat().st_size for path in (DOCS / "pictures").iterdir()}
+    assert set(stored) == {name for page in PAGES for name in pictures(page)}
+    assert max(stored.values()) < 60_000
+
+
+def test_the_docstrings_explain_every_argument_and_no_other():
+    faults = {}
+    for name, public in PUBLIC.items():
+        if callable(public) and not (inspect.isclass(public) and issubclass(public, Exception | int)):
+            section = "".join(re.findall(r"^Args:\n((?:    .*\n?)+)", inspect.getdoc(public), re.M))
+            explained = ", ".join(re.findall(r"^    \*{0,2}(\w[\w, ]*): \S", section, re.M)).split(", ")
+            arguments = {x for x in inspect.signature(public).parameters if x != "self" and x[0] != "_"}
+            faults[name] = arguments ^ set(filter(None, explained))
+    assert len(faults) > 50 and {name: fault for name, fault in faults.items() if fault} == {}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -22,14 +22,14 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     days = np.linspace(0, 365 * years, 73 * years + 1)
     runs = {name: js.simulate(js.catalogue.load(NAME, name), days) for name in js.catalogue.presets(NAME)}
     trajectories(runs, ["S_h", "I_h", "I_v"], NAME, output / f"{NAME}_trajectories.png")
-    _bifurcation((4e6, 1.2e7) if small else (1e6, 2e7), output)
-    if not small:  # its two compilations cost more than all the rest
+    if not small:  # these are slow to compile
+        _bifurcation(output)
         _trend(years, days, output)
 
 
-def _bifurcation(bounds: tuple[float, float], output: Path) -> None:
+def _bifurcation(output: Path) -> None:
     model = js.catalogue.load(NAME, "constant_climate")
-    branch = js.branch(model, "emergence_scale", bounds)
+    branch = js.branch(model, "emergence_scale", (1e6, 2e7))
     js.plot.save(js.plot.branch(branch, variable="I_h"), output / f"{NAME}_branch.png")
     table = pd.DataFrame({name: branch[name].values for name in ("event", "emergence_scale", "r0", "I_h")})
     write_table(table[table["event"] != ""].reset_index(drop=True), output / f"{NAME}_branch.csv")

@@ -25,7 +25,8 @@ def cost(t: Any, y: Any, p: Any) -> Any:
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     model = js.catalogue.load("malaria_rainfall", "asendabo")
     span = dict(horizon=365, intervals=12) if small else dict(horizon=10_463, intervals=344)
-    options = dict(controls=CONTROLS, strategies=STRATEGIES, infections="I_h", state=STATE, **span)
+    strategies = STRATEGIES[:2] if small else STRATEGIES
+    options = dict(controls=CONTROLS, strategies=strategies, infections="I_h", state=STATE, **span)
     comparison = js.compare_strategies(model, cost, dict(warming=warming), **options)
     write_table(comparison.table.reset_index(), output / f"{NAME}.csv")
     js.plot.save(js.plot.strategies(comparison), output / f"{NAME}_strategies.png")

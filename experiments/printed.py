@@ -10,9 +10,10 @@ from experiments._thresholds import true_r0
 
 
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
+    names = ("lassa", "zika") if small else js.catalogue.names()
     rows = [
         (name, preset, printed, true_r0(js.catalogue.load(name, preset), {}).item())
-        for name in js.catalogue.names()
+        for name in names
         for preset, printed in js.catalogue.describe(name).printed_r0.items()
     ]
     table = pd.DataFrame(rows, columns=["model", "preset", "printed", "recomputed"])

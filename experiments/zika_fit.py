@@ -40,6 +40,8 @@ def reported_cases(t: Any, y: Any, p: Any) -> Any:
 
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     for country, (files, source, column) in REPORTS.items():
+        if small and country != "ecuador":  # each length of series is compiled anew
+            continue
         if file := _fits.find(data, files, source):
             cases = js.read_cases(file, column=column)
             _fit(country, cases[cases.fillna(0).cumsum() > 0][: cases.last_valid_index()], output, small)

@@ -14,7 +14,7 @@ _MODULES = dict(
     js="jaxseason", plot="jaxseason.plot", forcing="jaxseason.forcing", catalogue="jaxseason.catalogue"
 )
 _METHODS = dict(Model=["replace"])
-_AWAITED = ("delays.md", "pulses.md")
+_AWAITED = ("pulses.md",)
 _EQUATIONS = re.compile(r"^```math\n(.*?)^```$", re.M | re.S)
 _CODE = re.compile(r"\[([^\]]+)\]\((?:LICENSE|CITATION\.cff|\.\./[^)]+)\)")  # links that leave the site
 
@@ -36,9 +36,6 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
-    for name in _AWAITED:
-        if not files.get_file_from_path(name):
-            markdown = re.sub(rf"\[([^\]]+)\]\({name}[^)]*\)", r"\1", markdown)
     return _EQUATIONS.sub(lambda match: _mathml(match[1]), _CODE.sub(r"\1", markdown))
 
 

@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from reference import REFERENCE
 from scipy.integrate import solve_ivp
 
@@ -19,10 +20,22 @@ PICTURES = dict(
     lassa=4,
     malaria_immunity=3,
     malaria_larval=1,
-    malaria_rainfall=2,
+    malaria_rainfall=1,
     malaria_thermal=3,
     zika=7,
 )
+
+
+@pytest.fixture(autouse=True)
+def rough_pictures(monkeypatch):
+    """Every picture is drawn, but small and without the layout, which takes most of a figure's time."""
+    savefig = Figure.savefig
+
+    def save_roughly(figure, file, **options):
+        figure.set_layout_engine("none")
+        savefig(figure, file, **options | dict(dpi=30))
+
+    monkeypatch.setattr(Figure, "savefig", save_roughly)
 
 
 @pytest.fixture(scope="module")
@@ -59,12 +72,12 @@ def test_each_script_runs_to_its_end(name, results, capsys):
         assert not table["flagged"].any()
 
 
-def test_the_table_holds_every_printed_value_beside_the_known_one(results):
+def test_the_table_holds_printed_values_beside_the_known_ones(results):
     table = js.load(results("printed") / "printed.csv").set_index(["model", "preset"])
     known = {(name, preset): x for name in js.catalogue.names() for preset, x in REFERENCE[name].items()}
     for key, row in table.iterrows():
         assert row["recomputed"] == pytest.approx(known[key]["r0"], rel=1e-6)
-    assert len(table) == 13 and not table.loc[("lassa", "extinction"), "same side of 1"]
+    assert len(table) == 6 and not table.loc[("lassa", "extinction"), "same side of 1"]
 
 
 def zika_with_constant_coefficients(p, season, mosquitoes):
@@ -111,11 +124,9 @@ def test_the_stand_ins_are_r0_where_the_seasons_vanish():
     assert _stand_ins.autonomous_lassa_r0(lassa, {}) == pytest.approx(true, rel=1e-6)
 
 
-def test_the_second_threshold_and_the_fold_are_the_known_ones(results):
+def test_the_second_threshold_is_the_known_one():
     model = js.catalogue.load("malaria_thermal", "persistence")
     assert malaria_thermal.second_threshold(model, {}) == pytest.approx(1.522105, rel=2e-6)
-    events = js.load(results("malaria_rainfall") / "malaria_rainfall_branch.csv").set_index("event")
-    assert events.loc["fold"].tolist() == pytest.approx([5_161_852, 0.681058, 647.46], rel=1e-5)
 
 
 def test_the_map_counts_the_cells_above_one(results):

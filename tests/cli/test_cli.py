@@ -303,7 +303,7 @@ def test_plot_draws_a_saved_result_or_a_slice_of_it(tmp_path):
     assert run("plot saved.csv --averaged") == (0, "Wrote saved.png\n", "")
     assert (tmp_path / "saved.png").read_bytes().startswith(b"\x89PNG")
     assert run("plot saved.csv --at mu=0.32 --wrt beta -o slice.svg").status == 0
-    assert all(text in (tmp_path / "slice.svg").read_text() for text in ("mu = 0.3 ", "elasticity"))
+    assert all(text in (tmp_path / "slice.svg").read_text() for text in (r"$\mu$ = 0.3 ", "elasticity"))
     assert "runs from 0.2 to 0.6" in refusal("plot saved.csv --at mu=3")
     js.save(made_up_sweep().assign_attrs(kind="save"), "other.csv")
     assert "has no plot" in refusal("plot other.csv")

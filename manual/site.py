@@ -14,17 +14,8 @@ _MODULES = dict(
     js="jaxseason", plot="jaxseason.plot", forcing="jaxseason.forcing", catalogue="jaxseason.catalogue"
 )
 _METHODS = dict(Model=["replace"])
-_AWAITED = ("pulses.md",)
 _EQUATIONS = re.compile(r"^```math\n(.*?)^```$", re.M | re.S)
 _CODE = re.compile(r"\[([^\]]+)\]\((?:LICENSE|CITATION\.cff|\.\./[^)]+)\)")  # links that leave the site
-
-
-def on_config(config: MkDocsConfig) -> None:
-    for section in config.nav or []:
-        for pages in section.values():
-            for name in _AWAITED:
-                if name in pages and not (ROOT / "docs" / name).exists():
-                    pages.remove(name)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

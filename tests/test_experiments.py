@@ -1,5 +1,7 @@
 """Each script of experiments/ on its small grid, and the stand-ins that they compare R0 with."""
 
+import importlib
+import inspect
 import os
 
 import numpy as np
@@ -14,6 +16,7 @@ from experiments import _stand_ins, _thresholds, malaria_thermal
 from experiments.__main__ import main, script_names
 from experiments._pictures import wrong_sides
 
+SLOW = ("malaria_rainfall_control", "zika_fit")  # to compile; `python -m experiments --small` runs them
 # The pictures of each script. Those of the fits need outside data.
 PICTURES = dict(
     africa_map=1,
@@ -62,7 +65,13 @@ def two_climates(folder):
     return folder
 
 
-@pytest.mark.parametrize("name", script_names())
+@pytest.mark.parametrize("name", SLOW)
+def test_the_slowest_scripts_at_least_load(name):
+    script = importlib.import_module(f"experiments.{name}")
+    assert list(inspect.signature(script.main).parameters) == ["output", "small", "data"]
+
+
+@pytest.mark.parametrize("name", [name for name in script_names() if name not in SLOW])
 def test_each_script_runs_to_its_end(name, results, capsys):
     folder = results(name)
     if name.endswith("_fit") and "Skipped" in capsys.readouterr().out:

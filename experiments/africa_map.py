@@ -1,9 +1,10 @@
 """R0 of malaria_thermal:logistic over Africa, in today's climate and 2 °C warmer.
 
 This illustrates one model, most of whose values are chosen here. It is no forecast: it knows neither rain,
-nor people, nor control, nor the sea.
+nor people, nor control. The picture masks the sea, which needs the extra `maps`; the counts include it.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ FILES = ("air.mon.ltm.nc", "ncep_air.mon.ltm.nc")
 SOURCE = (
     "NOAA PSL's NCEP-NCAR Reanalysis 1, long-term monthly means of surface air temperature (psl.noaa.gov)"
 )
+TITLE = "malaria_thermal:logistic, an illustration of one model, and no forecast"
+WARMING = {"today": 0, "2 °C warmer": 2}
 AFRICA, ETHIOPIA = (-20, 55, -35, 38), (35, 42, 5, 12)
 
 
@@ -26,12 +29,10 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
         return
     climate = js.read_climatology(file, box=ETHIOPIA if small else AFRICA)
     model = js.catalogue.load("malaria_thermal", "logistic")
-    maps = {
-        title: js.r0_map(model, climate, dict(warming=x)) for title, x in [("today", 0), ("2 °C warmer", 2)]
-    }
-    axes = panels(2, f"{model.name}: an illustration of one model, and no forecast", size=(5.2, 4.2))
-    for ax, (title, result) in zip(axes, maps.items(), strict=True):
-        js.plot.r0_map(result, ax=ax).set_title(title)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "R0 is 0 at some points", js.ModelWarning)  # where it is cold
+        maps = {title: js.r0_map(model, climate, dict(warming=x)) for title, x in WARMING.items()}
+    axes = js.plot.r0_map(maps, ax=panels(2, TITLE, size=(5.0, 4.2)), mask_sea=True)
     js.plot.save(axes, output / "africa_map.png")
     rows = [_counts(title, result["r0"], maps["today"]["r0"]) for title, result in maps.items()]
     write_table(pd.DataFrame(rows), output / "africa_map.csv")

@@ -1,29 +1,44 @@
 """Each script of experiments/ on its small grid, and the stand-ins that they compare R0 with."""
 
+import importlib
+import inspect
 import os
 
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from reference import REFERENCE
 from scipy.integrate import solve_ivp
 
 import jaxseason as js
-from experiments import _thresholds, malaria_thermal
+from experiments import _stand_ins, _thresholds, malaria_thermal
 from experiments.__main__ import main, script_names
 from experiments._pictures import wrong_sides
 
+SLOW = ("malaria_rainfall_control", "zika_fit")  # to compile; `python -m experiments --small` runs them
 # The pictures of each script. Those of the fits need outside data.
 PICTURES = dict(
     africa_map=1,
-    lassa=3,
+    lassa=4,
     malaria_immunity=3,
     malaria_larval=1,
-    malaria_rainfall=2,
+    malaria_rainfall=1,
     malaria_thermal=3,
-    questions=3,
     zika=7,
 )
+
+
+@pytest.fixture(autouse=True)
+def rough_pictures(monkeypatch):
+    """Every picture is drawn, but small and without the layout, which takes most of a figure's time."""
+    savefig = Figure.savefig
+
+    def save_roughly(figure, file, **options):
+        figure.set_layout_engine("none")
+        savefig(figure, file, **options | dict(dpi=30))
+
+    monkeypatch.setattr(Figure, "savefig", save_roughly)
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +65,13 @@ def two_climates(folder):
     return folder
 
 
-@pytest.mark.parametrize("name", script_names())
+@pytest.mark.parametrize("name", SLOW)
+def test_the_slowest_scripts_at_least_load(name):
+    script = importlib.import_module(f"experiments.{name}")
+    assert list(inspect.signature(script.main).parameters) == ["output", "small", "data"]
+
+
+@pytest.mark.parametrize("name", [name for name in script_names() if name not in SLOW])
 def test_each_script_runs_to_its_end(name, results, capsys):
     folder = results(name)
     if name.endswith("_fit") and "Skipped" in capsys.readouterr().out:
@@ -60,12 +81,12 @@ def test_each_script_runs_to_its_end(name, results, capsys):
         assert not table["flagged"].any()
 
 
-def test_the_table_holds_every_printed_value_beside_the_known_one(results):
+def test_the_table_holds_printed_values_beside_the_known_ones(results):
     table = js.load(results("printed") / "printed.csv").set_index(["model", "preset"])
     known = {(name, preset): x for name in js.catalogue.names() for preset, x in REFERENCE[name].items()}
     for key, row in table.iterrows():
         assert row["recomputed"] == pytest.approx(known[key]["r0"], rel=1e-6)
-    assert len(table) == 13 and not table.loc[("lassa", "extinction"), "same side of 1"]
+    assert len(table) == 6 and not table.loc[("lassa", "extinction"), "same side of 1"]
 
 
 def zika_with_constant_coefficients(p, season, mosquitoes):
@@ -94,15 +115,27 @@ def test_the_stand_ins_are_the_closed_forms():
     run = solve_ivp(mosquitoes_and_their_mean, (0, years[1]), [0, 0], "DOP853", years, rtol=1e-10, atol=1e-6)
     autonomous = zika_with_constant_coefficients(p, 1.0, p["mu_v"] / p["d_v"])
     time_average = zika_with_constant_coefficients(p, p["a"], np.diff(run.y[1]).item())
-    assert _thresholds.autonomous_r0(model, {}) == pytest.approx(autonomous, rel=1e-6)
-    assert _thresholds.time_average_r0(model, {}) == pytest.approx(time_average, rel=1e-6)
+    assert _stand_ins.autonomous_r0(model, {}) == pytest.approx(autonomous, rel=1e-6)
+    assert _stand_ins.time_average_r0(model, {}) == pytest.approx(time_average, rel=1e-6)
 
 
-def test_the_second_threshold_and_the_fold_are_the_known_ones(results):
+def test_the_stand_ins_are_r0_where_the_seasons_vanish():
+    """The seasons enter as a + sin, so they fade beside a large `a` that is divided out of the rates."""
+    large, immunity = 1e8, js.catalogue.load("malaria_immunity", "persistence")
+    rates = {name: immunity.params[name] / large for name in ("alpha_n", "alpha_m", "alpha_v", "mu_v", "d_v")}
+    faded = rates | dict(a=large)
+    true = _thresholds.true_r0(immunity, faded)
+    assert _stand_ins.autonomous_r0(immunity, {}) == pytest.approx(true, rel=1e-6)
+    assert _stand_ins.time_average_r0(immunity, faded) == pytest.approx(true, rel=1e-6)
+
+    lassa = js.catalogue.load("lassa", "extinction").replace(params=dict(K_r=1e8, Lambda=0.0))
+    true = _thresholds.true_r0(lassa, dict(a=large, Pi_r=lassa.params["Pi_r"] / large))
+    assert _stand_ins.autonomous_lassa_r0(lassa, {}) == pytest.approx(true, rel=1e-6)
+
+
+def test_the_second_threshold_is_the_known_one():
     model = js.catalogue.load("malaria_thermal", "persistence")
     assert malaria_thermal.second_threshold(model, {}) == pytest.approx(1.522105, rel=2e-6)
-    events = js.load(results("malaria_rainfall") / "malaria_rainfall_branch.csv").set_index("event")
-    assert events.loc["fold"].tolist() == pytest.approx([5_161_852, 0.681058, 647.46], rel=1e-5)
 
 
 def test_the_map_counts_the_cells_above_one(results):

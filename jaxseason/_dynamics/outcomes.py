@@ -17,6 +17,7 @@ from jaxseason._dynamics.runs import METHOD, prepare, receivers
 from jaxseason._dynamics.timeline import read_timeline
 from jaxseason._model.errors import require_no_clash
 from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.progress import Progress
 from jaxseason._sweep.points import Grid
 
 
@@ -31,15 +32,16 @@ def sweep_outcomes(
     climate: xr.Dataset | None = None,
     start: Any = None,
     rtol: float = 1e-8,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Simulate at each point of a grid, and keep the totals and the peaks.
 
     Args:
+        model: The model.
         grid: As for `js.sweep`: a dict of name → values, or a DataFrame with one point a row.
+        params, state, climate, start, rtol, progress: As for `js.simulate`.
         horizon: The time at which to end, from t = 0, or a pair of numbers or dates to begin and end at.
         observe: `observe(t, y, p)` gives a rate of cases, whose outcomes are added under the name `cases`.
-        params, state, climate, start, rtol, progress: As for `js.simulate`.
 
     Returns:
         A Dataset over the grid: `cumulative_<name>` for each compartment that takes new infections,

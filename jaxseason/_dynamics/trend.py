@@ -16,6 +16,7 @@ from jaxseason._dynamics.timeline import Timeline, read_timeline
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
+from jaxseason._model.progress import Progress
 from jaxseason._model.pulse import Pulse
 from jaxseason._sweep.sweep import sweep
 from jaxseason._tracing.binding import bind
@@ -34,13 +35,14 @@ def frozen_r0(
     climate: xr.Dataset | None = None,
     start: Any = None,
     rtol: float = 1e-6,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """R0 if every coefficient stayed for ever as it is at each time.
 
     This is no threshold for the seasonal system: see `yearly_r0`.
 
     Args:
+        model: The model.
         times, params, climate, start: As for `js.simulate`.
         rtol, progress: As for `js.sweep`.
 
@@ -70,7 +72,7 @@ def yearly_r0(
     climate: xr.Dataset | None = None,
     start: Any = None,
     rtol: float = 1e-6,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """The periodic R0 of each year in turn, as if that year repeated for ever.
 
@@ -78,6 +80,7 @@ def yearly_r0(
     anniversary of that date.
 
     Args:
+        model: The model.
         years: How many, from t = 0. The default is every whole year within the records.
         params, climate: As for `js.simulate`.
         start: The date of t = 0. With a climate, the default is 1 January of its first year.

@@ -19,9 +19,10 @@ from jaxseason._fit.result import Fit
 from jaxseason._fit.search import Candidate, search
 from jaxseason._fit.uncertainty import Uncertainty
 from jaxseason._fit.unknowns import read_unknowns
-from jaxseason._model.arguments import require_count, require_named_bounds, require_progress
+from jaxseason._model.arguments import require_count, require_named_bounds
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.progress import Progress, reporter
 
 _METHOD = "Latin hypercube, then trust-region Gauss-Newton; intervals from the Fisher information"
 _RTOL = 1e-8
@@ -42,32 +43,33 @@ def fit(
     samples: int = 256,
     starts: int = 4,
     seed: int = 0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Fit:
     """Find the parameters and initial states, within bounds, that make the reported cases most likely.
 
     Warns of unknowns that the data cannot tell apart or that sit on a bound, and of a poor fit.
 
     Args:
+        model: The model.
         cases: Counts, indexed by the time or date at which each interval ends. NaN is a missing count.
+        params, state, climate: As for `js.simulate`.
         observe: `observe(t, y, p)` gives the rate of reported cases, which is integrated over each interval.
         free: Name → (low, high). A name is a parameter, a compartment, whose initial value is then fitted,
             or a new parameter that `observe` reads.
         likelihood: "negative_binomial", "poisson" or "least_squares".
-        params, state, climate: As for `js.simulate`.
         start: The date of t = 0. For dated cases, the default is 1 January of the first interval's year.
         begin: The time or date at which the initial state holds. By default, when the first interval begins.
         samples: The size of the Latin hypercube.
         starts: How many of its best points are refined.
         seed: Of the hypercube.
-        progress: Called with the work done and the work in all.
+        progress: True for a progress bar, or a function to call with the work done and its total.
 
     Returns:
         A result with `params`, `state`, `model`, `estimates` with 95 % intervals, `r0` and `r0_interval`.
     """
     require_model(model)
     _check_options(free, likelihood, samples, starts, seed)
-    require_progress(progress)
+    progress = reporter(progress)
     reports = read_reports(cases, model.time_unit, start, begin)
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, reports.clock)

@@ -16,7 +16,8 @@ from experiments import _stand_ins, _thresholds, malaria_thermal
 from experiments.__main__ import main, script_names
 from experiments._pictures import wrong_sides
 
-SLOW = ("malaria_rainfall_control", "zika_fit")  # to compile; `python -m experiments --small` runs them
+# These are slow to compile. `python -m experiments --small` runs them.
+SLOW = ("lassa_fit", "malaria_rainfall_control", "zika_fit")
 # The pictures of each script. Those of the fits need outside data.
 PICTURES = dict(
     africa_map=1,

@@ -22,14 +22,14 @@ import jaxseason as js
 from jaxseason._execution.chunks import Chunks
 from jaxseason._version import NUMERICS_REVISION
 
+pytestmark = pytest.mark.unrolled
+
 TWO_CHUNKS = dict(GRID, beta=GRID["beta"][:10])
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
 # Dies as the n-th file whose path holds a word is about to be renamed into place, and leaves half of it.
 KILLED = """
 import os, pathlib, signal
-
-pytestmark = pytest.mark.unrolled
 store, word, n = sys.argv[1:]
 rename, seen = pathlib.Path.replace, []
 

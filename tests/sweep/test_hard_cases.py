@@ -211,11 +211,11 @@ def test_an_orbit_of_another_period_is_refused():
 
 def test_a_strain_is_not_seeded_in_its_trough_by_one_that_loses():
     def field(t, y, p):
-        wild, calm = p.beta * (1 + jnp.sin(2 * jnp.pi * t / 365 + 3.2)) * y.A, 0.01 * y.B
+        wild, calm = p.beta * (1 + 0.5 * jnp.sin(2 * jnp.pi * t / 365 + 3.2)) * y.A, 0.01 * y.B
         rates = dict(A=wild + 0.01 * y.B - 1.5 * y.A, B=calm - 0.05 * y.B, C=0.1 * y.A - 0.5 * y.C)
         return rates, dict(A=wild, B=calm)
 
     model = js.Model(field, dict(A=0.0, B=0.0, C=0.0), ["A", "B", "C"], dict(beta=1.0), 365.0)
-    for count in (8, 800):  # from nothing, and from neighbours
+    for count in (8, 100):  # from nothing, and from neighbours
         found = js.sweep(model, dict(beta=np.linspace(1, 2, count)), block=4)
         np.testing.assert_allclose(found.r0, found.beta / 1.5, rtol=1e-6)

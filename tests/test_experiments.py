@@ -17,7 +17,7 @@ from experiments.__main__ import main, script_names
 from experiments._pictures import wrong_sides
 
 # These are slow to compile. `python -m experiments --small` runs them.
-SLOW = ("lassa_fit", "malaria_rainfall_control", "zika_fit")
+SLOW = ("lassa_fit", "malaria_rainfall_control", "zika", "zika_fit")
 # The pictures of each script. Those of the fits need outside data.
 PICTURES = dict(
     africa_map=1,
@@ -26,7 +26,6 @@ PICTURES = dict(
     malaria_larval=1,
     malaria_rainfall=1,
     malaria_thermal=3,
-    zika=7,
 )
 
 

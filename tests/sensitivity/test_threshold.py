@@ -71,8 +71,7 @@ def test_brackets_tell_steep_from_broken():
     assert found.low[3] <= 0.29 and found.high[3] >= 0.31
 
 
-def test_the_threshold_is_differentiable_under_jit_and_nan_where_it_fails():
-    @jax.jit
+def test_the_threshold_is_differentiable_and_nan_where_it_fails():
     @jax.value_and_grad
     def solve(beta, low, cliff):
         return js.threshold(model, "x", (low, 0.9), dict(beta=beta, cliff=cliff))

@@ -21,6 +21,7 @@ from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.switches import Switch, roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
+from jaxseason._tracing.ties import residue
 
 
 class AveragedR0(NamedTuple):
@@ -87,9 +88,9 @@ class Quadrature(NamedTuple):
         faults = [
             (self.stray[None], Status.BAD_INDEX),
             (~jnp.isfinite(jnp.concatenate([self.infection, self.transfer])), Status.NOT_FINITE),
-            (self.lowest_infection < -slack * abs(infection.entries), Status.NEGATIVE_INFECTION),
+            (self.lowest_infection < -slack * abs(infection.entries) - residue(), Status.NEGATIVE_INFECTION),
             (
-                off_diagonal & (self.highest_transfer > slack * abs(transfer.entries)),
+                off_diagonal & (self.highest_transfer > slack * abs(transfer.entries) + residue()),
                 Status.NEGATIVE_TRANSFER,
             ),
         ]

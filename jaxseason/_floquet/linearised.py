@@ -21,7 +21,7 @@ from jaxseason._tracing.interpreter import arguments_used
 from jaxseason._tracing.lookups import strays
 from jaxseason._tracing.pruning import pruned, with_zeros
 from jaxseason._tracing.system import Inputs, State, System
-from jaxseason._tracing.ties import from_above
+from jaxseason._tracing.ties import from_above, residue
 
 # In units of the rounding of F, that of V, which is found as a difference: F − (F − V).
 ROUNDING = 32
@@ -225,7 +225,9 @@ def signs_hold(batch: Batch, t: Reals, y: Vector) -> Mask:
         for (to, source), block in transfer.items():
             flow = ROUNDING * lanes.epsilon() * infection.get((to, source), 0.0) - block
             flows.append(flow if to != source else jnp.where(jnp.eye(len(flow), dtype=bool), 0.0, flow))
-        return functools.reduce(jnp.logical_and, [(flow >= 0).all() for flow in flows], jnp.array(True))
+        return functools.reduce(
+            jnp.logical_and, [(flow >= -residue()).all() for flow in flows], jnp.array(True)
+        )
 
     return batch.map(in_lane, t, parted(batch.system, batch.system.uninfected, y))
 

@@ -82,6 +82,11 @@ def doubtful_equations(closed: core.ClosedJaxpr, roles: list[tuple[bool, bool]])
     return found
 
 
+def residue() -> float:
+    """The most that those very few leave, of either sign, in an entry of F or V that should be 0."""
+    return _very_few() ** 0.75
+
+
 def _very_few() -> float:
     """So few that nothing beside them notices, while their square is still a float."""
     return float(np.finfo(working_dtype()).tiny) ** 0.36

@@ -75,6 +75,15 @@ def test_each_guard_at_zero_infection_has_a_slope_of_1(guards):
     assert found.r0.item() == pytest.approx(2, rel=1e-6)
 
 
+def test_a_guard_leaves_no_negative_entry_where_f_has_none():
+    def field(t, y, p):
+        new = 2 * season(t) * jax.nn.relu(y.I) * y.S / (y.S + y.E + y.I)
+        return dict(S=1 - y.S, E=new - y.E, I=y.E - y.I), dict(E=new)
+
+    model = js.Model(field, dict(S=1.0, E=0.0, I=0.0), ["E", "I"], {}, 1.0)
+    assert js.r0_averaged(model) == pytest.approx(2, rel=1e-6)
+
+
 @jax.custom_jvp
 def halved(x):
     return x

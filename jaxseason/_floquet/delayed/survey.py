@@ -18,6 +18,7 @@ from jaxseason._floquet.method import Averages
 from jaxseason._floquet.shapes import Array, Index, Mask, Matrix, Vector, host
 from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.ties import residue
 
 
 class _Sums(NamedTuple):
@@ -54,7 +55,7 @@ def survey(batch: Batch, grid: Grid, orbit: Orbit) -> Survey:
     sums, slack = _sums(batch, grid, orbit), lanes.epsilon() ** 0.6
     infection, transfer = sums.infection, sums.transfer
     reach = strains.reach_of(abs(infection).sum(0), abs(transfer).sum(0))
-    draining = sums.highest_transfer > slack * abs(transfer)
+    draining = sums.highest_transfer > slack * abs(transfer) + residue()
     draining[0] &= lanes.identity(reach) == 0
     flows = host.where(abs(transfer) > slack * abs(infection), host.sign(transfer), 0)
     waiting = (draining[1:] | (flows[1:] > 0)).any((0, 2)) & ~_leads_on(infection, reach)
@@ -63,7 +64,7 @@ def survey(batch: Batch, grid: Grid, orbit: Orbit) -> Survey:
         (sums.negative_lag, Status.BAD_LAG),
         (sums.stray, Status.BAD_INDEX),
         (~host.isfinite(infection + transfer), Status.NOT_FINITE),
-        (sums.lowest_infection < -slack * abs(infection), Status.NEGATIVE_INFECTION),
+        (sums.lowest_infection < -slack * abs(infection) - residue(), Status.NEGATIVE_INFECTION),
         (draining & ~waiting[:, None] | unclear, Status.NEGATIVE_TRANSFER),
     ]
     status = lanes.first_of([(lanes.anywhere(fault), status) for fault, status in faults], Status.OK)

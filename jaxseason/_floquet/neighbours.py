@@ -19,6 +19,7 @@ from jaxseason._model.status import Status
 
 _WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
 _SMALLEST_FAMILY = 128
+_SERVED, _MOST_TRIALS = 0.98, 3  # the share of the nodes for which three meshes are to be enough
 _MESH_SHARE = 0.6  # of rtol, for the mesh's error. The rest is for the departure from the guess
 _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others are guessed
 
@@ -90,12 +91,20 @@ class _Grid:
         # A family may lie between the nodes.
         pilots = points[places] if len(places) else host.flatnonzero(self.joining)
         pilots = spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
+        most = min(_WIDEST_NEED * self.counts.sum(), 0.9 * MOST_STEPS / REFINEMENT**LEVEL)
         found, guess = self._solved(pilots)
-        counts, known = self._enough_for(found), _blank(guess, len(points))
-        if len(places) and (counts == self.counts).all():
+        # The errors on one set of meshes foretell those on another only roughly, so they are tried again.
+        for turn in range(_MOST_TRIALS):
+            counts = self._enough_for(found, most)
+            late = (found.result.status == Status.OK) & (found.progress.level > LEVEL + 1)
+            if (counts == self.counts).all() or (turn and late.mean() <= 1 - _SERVED):
+                break
+            self.counts = counts
+            found, guess = self._solved(pilots)
+        known = _blank(guess, len(points))
+        if len(places):
             self._record(pilots, found)
             put(known, host.searchsorted(points, pilots), guess)
-        self.counts = counts
         self._from_nothing(points, known)
         return known
 
@@ -167,16 +176,12 @@ class _Grid:
         self.work.record("first pass", points, found.result)
         self.tried[points] = True
 
-    def _enough_for(self, found: passes.FirstPass) -> Array:
-        """Counts with which nearly all of these points would be done on the third mesh."""
+    def _enough_for(self, found: passes.FirstPass, most: float) -> Array:
+        """Counts with which nearly all of these points would be done on the third mesh, `most` in all."""
         wishes = scattered.wished_steps(self.work.request, found, _MESH_SHARE)
-        factor = float(host.quantile(wishes, 0.98)) if len(wishes) else 1.0
-        most = min(_WIDEST_NEED, 0.9 * MOST_STEPS / REFINEMENT**LEVEL / int(self.counts.sum()))
-        return (
-            host.ceil(max(min(1.03 * factor, most), 1) * self.counts).astype(int)
-            if factor > 1
-            else self.counts
-        )
+        wish = float(host.quantile(wishes, _SERVED)) if len(wishes) else 1.0
+        factor = min(1.03 * wish, most / self.counts.sum())
+        return host.ceil(factor * self.counts).astype(int) if min(wish, factor) > 1 else self.counts
 
     def _numbers(self, axes: list[Array]) -> Array:
         return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()

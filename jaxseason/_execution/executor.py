@@ -43,6 +43,9 @@ class Blocks:
     def narrowed(self) -> "Blocks":
         return dataclasses.replace(self, width=self.narrow_width)
 
+    def widened(self) -> "Blocks":
+        return dataclasses.replace(self, width=4 * self.width) if self.platform == "cpu" else self
+
     def for_costly_lanes(self) -> "Blocks":
         """Spare lanes now cost more than a block's fixed cost does."""
         width = min(self.width, _COSTLY_WIDTH) if self.platform == "cpu" else self.width
@@ -159,6 +162,9 @@ class Inline:
     platform: str
     width: int
     narrow_width: int
+
+    def widened(self) -> "Inline":
+        return self
 
     def for_costly_lanes(self) -> "Inline":
         return self

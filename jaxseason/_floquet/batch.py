@@ -35,6 +35,9 @@ class Executor(Protocol):
     def narrowed(self) -> "Executor":
         """For kernels that need much memory in each lane."""
 
+    def widened(self) -> "Executor":
+        """For kernels that take less time than calling them does."""
+
     def for_costly_lanes(self) -> "Executor":
         """For lanes that each have their own times."""
 
@@ -80,6 +83,9 @@ class Batch:
 
     def narrowed(self) -> "Batch":
         return dataclasses.replace(self, executor=self.executor.narrowed())
+
+    def widened(self) -> "Batch":
+        return dataclasses.replace(self, executor=self.executor.widened())
 
     def without_model(self) -> "Batch":
         """For a kernel of plain algebra, which then is compiled once for all models of a size."""

@@ -91,7 +91,7 @@ class _Grid:
         # A family may lie between the nodes.
         pilots = points[places] if len(places) else host.flatnonzero(self.joining)
         pilots = spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
-        most = min(_WIDEST_NEED * self.counts.sum(), 0.9 * MOST_STEPS / REFINEMENT**LEVEL)
+        most = min(_WIDEST_NEED * int(self.counts.sum()), 0.9 * MOST_STEPS / REFINEMENT**LEVEL)
         found, guess = self._solved(pilots)
         # The errors on one set of meshes foretell those on another only roughly, so they are tried again.
         for turn in range(_MOST_TRIALS):
@@ -180,7 +180,7 @@ class _Grid:
         """Counts with which nearly all of these points would be done on the third mesh, `most` in all."""
         wishes = scattered.wished_steps(self.work.request, found, _MESH_SHARE)
         wish = float(host.quantile(wishes, _SERVED)) if len(wishes) else 1.0
-        factor = min(1.03 * wish, most / self.counts.sum())
+        factor = min(1.03 * wish, most / int(self.counts.sum()))
         return host.ceil(factor * self.counts).astype(int) if min(wish, factor) > 1 else self.counts
 
     def _numbers(self, axes: list[Array]) -> Array:

@@ -38,7 +38,9 @@ def pose(batch: Batch, rtol: float, *, roomy: bool = False, cured: bool = False)
     found = breakpoints(batch, roomy)
     if not isinstance(found.edges, Shared):
         batch = dataclasses.replace(batch, executor=batch.executor.for_costly_lanes())
-    period, start, status, fastest_rate, repeats = _probe(batch, found, Shared((float(rtol), float(cured))))
+    period, start, status, fastest_rate, repeats = _probe(
+        batch.widened(), found, Shared((float(rtol), float(cured)))
+    )
     aperiodic = periodicity.aperiodic(batch, found.edges, repeats, float(rtol), status == Status.NOT_DONE)
     status = batch.xp.where(aperiodic, Status.NOT_PERIODIC, status)
     misleading = linearity.misleading(batch, found, status == Status.NOT_DONE)

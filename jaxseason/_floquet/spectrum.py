@@ -98,16 +98,16 @@ def collatz_wielandt(along: Along, u: Reals, x: Vector, moved: Vector, left: Vec
     spread = xp.maximum(xp.log(lanes.highest(ratios)), -xp.log(-lanes.highest(-ratios)))
     # What the inoculum keeps up may seed another strain in its trough. The rest must do without it.
     sown = x < inoculum() / lanes.epsilon() ** 0.7
-    context = along, u, x * ~sown, radius
+    context = along, u, x, sown, radius
     spread = xp.maximum(
         spread, where_needed(lanes.anywhere(sown), _shortfall, context, xp.zeros_like(spread))
     )
     return xp.log(radius), xp.where(lanes.everywhere(x > 0), spread, xp.nan)
 
 
-def _shortfall(context: tuple[Along, Reals, Vector, Reals], _: Mask) -> Reals:
-    along, u, x, radius = context
-    xp = namespace(x)
+def _shortfall(context: tuple[Along, Reals, Vector, Vector, Reals], _: Mask) -> Reals:
+    along, u, x, sown, radius = context
+    xp, x = namespace(x), x * ~sown
     moved = explicit.lap(*along, x, xp.exp(-u)).x
     return lanes.largest(xp.where(x > 0, xp.log(radius * x / abs(moved)), 0.0))
 

@@ -79,10 +79,12 @@ class Engine:
         count = math.prod(shape)
         while True:
             widths = block_widths(self.system, devices[0].platform, count, self.block) if swept else (1, 1)
+            may_widen = self.block is None and devices[0].platform == "cpu"
             try:
                 with jax.enable_x64(self.float64):
                     batches = {
-                        d: batch_of(self.system, inputs, swept, count, Blocks(d, *widths)) for d in devices
+                        d: batch_of(self.system, inputs, swept, count, Blocks(d, *widths, may_widen))
+                        for d in devices
                     }
                 return self._in_tiles(request, batches, shape, tick)
             except jax.errors.JaxRuntimeError as error:

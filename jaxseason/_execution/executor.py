@@ -35,6 +35,7 @@ class Blocks:
     device: jax.Device
     width: int
     narrow_width: int
+    may_widen: bool = False  # not if the user or the memory has set the width
 
     @property
     def platform(self) -> str:
@@ -44,7 +45,7 @@ class Blocks:
         return dataclasses.replace(self, width=self.narrow_width)
 
     def widened(self) -> "Blocks":
-        return dataclasses.replace(self, width=4 * self.width) if self.platform == "cpu" else self
+        return dataclasses.replace(self, width=4 * self.width) if self.may_widen else self
 
     def for_costly_lanes(self) -> "Blocks":
         """Spare lanes now cost more than a block's fixed cost does."""

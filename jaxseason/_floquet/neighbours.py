@@ -96,8 +96,7 @@ class _Grid:
         # The errors on one set of meshes foretell those on another only roughly, so they are tried again.
         for turn in range(_MOST_TRIALS):
             counts = self._enough_for(found, most)
-            late = (found.result.status == Status.OK) & (found.progress.level > LEVEL + 1)
-            if (counts == self.counts).all() or (turn and late.mean() <= 1 - _SERVED):
+            if (counts == self.counts).all() or (turn and _late_share(found) <= 1 - _SERVED):
                 break
             self.counts = counts
             found, guess = self._solved(pilots)
@@ -180,11 +179,17 @@ class _Grid:
         """Counts with which nearly all of these points would be done on the third mesh, `most` in all."""
         wishes = scattered.wished_steps(self.work.request, found, _MESH_SHARE)
         wish = float(host.quantile(wishes, _SERVED)) if len(wishes) else 1.0
+        # A point that took a fourth mesh needs more, however small its error then was.
+        wish = max(wish, 1.02) if _late_share(found) > 1 - _SERVED else wish
         factor = min(1.03 * wish, most / int(self.counts.sum()))
         return host.ceil(factor * self.counts).astype(int) if min(wish, factor) > 1 else self.counts
 
     def _numbers(self, axes: list[Array]) -> Array:
         return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()
+
+
+def _late_share(found: passes.FirstPass) -> float:
+    return float(((found.result.status == Status.OK) & (found.progress.level > LEVEL + 1)).mean())
 
 
 def _blank(like: Guess, count: int) -> Guess:

@@ -22,6 +22,8 @@ def opened(equation: core.JaxprEqn) -> AnyJaxpr | None:
         return _placed_at(equation, params[_CALLS[name]])
     if name == "custom_vjp_call":  # which forward mode cannot take
         return None if "pure_callback" in primitives(params["call_jaxpr"]) else params["call_jaxpr"]
+    if name == "call_hi_primitive" and all(x.aval.dtype.kind in "iu" for x in equation.outvars):  # type: ignore[attr-defined]
+        return _traced(_expanded, equation)  # in newer JAX, `searchsorted` hides its comparisons in one
     if name == "cond" and not equation.effects:
         return _traced(_all_branches, equation)
     if name == "scan" and 0 < params["length"] * len(list(equations(params["jaxpr"]))) <= _MOST_UNROLLED:
@@ -72,6 +74,11 @@ def is_from_library(code: AnyJaxpr) -> bool:
 
 def _traced(function: Callable[..., list[Array]], equation: core.JaxprEqn) -> core.ClosedJaxpr:
     return jax.make_jaxpr(lambda *operands: function(equation, operands))(*(x.aval for x in equation.invars))
+
+
+def _expanded(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
+    primitive = equation.params["_prim"]
+    return jax.tree.leaves(primitive.expand(*jax.tree.unflatten(primitive.in_tree, operands)))
 
 
 def _all_branches(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:

@@ -19,7 +19,7 @@ def test_a_run_agrees_with_scipy(params, end):
     run = js.simulate(MATURATION, times, params, state=STATE)
     rates, stops = maturation_rates(p)
     at = method_of_steps(rates, list(STATE.values()), end, p["tau"] or p["youth"], stops)
-    np.testing.assert_allclose(run[list(STATE)].to_array().T, [at(t) for t in times], rtol=1e-7)
+    np.testing.assert_allclose(run[list(STATE)].to_dataarray().T, [at(t) for t in times], rtol=1e-7)
 
 
 def test_a_negative_lag_stops_a_run():

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 
 _STAGES = 5
-_NODES = (legendre.legroots([0] * (_STAGES - 1) + [-1, 1]) + 1) / 2
+_NODES = (legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real + 1) / 2
 _POWERS = np.arange(1, _STAGES + 1)
 _TABLEAU = (_NODES[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(_NODES[:, None] ** (_POWERS - 1))
 _AGREEMENT, _NUDGE, _EXTINCT = 1e-8, 1e-5, 1e-100

@@ -27,7 +27,7 @@ _SHORTEST_HISTORY, _ROOM_FOR_ONE_POINT = 12, 16 * CHUNK
 
 def _radau() -> tuple[list[float], list[list[float]], list[float]]:
     """The nodes, the slopes there of the polynomials that are 1 at one node and 0 at 0, and the weights."""
-    nodes = (legendre.legroots([0] * (NODES - 1) + [-1, 1]) + 1) / 2
+    nodes = (legendre.legroots([0] * (NODES - 1) + [-1, 1]).real + 1) / 2
     nodes[-1], powers = 1, np.arange(1, NODES + 1)
     slopes = powers * nodes[:, None] ** (powers - 1) @ np.linalg.inv(nodes[:, None] ** powers)
     return (

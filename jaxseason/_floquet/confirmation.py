@@ -24,13 +24,13 @@ from jaxseason._floquet.orbit import (
 )
 from jaxseason._floquet.perron import shares
 from jaxseason._floquet.problem import Problem
-from jaxseason._floquet.refinement import Progress
+from jaxseason._floquet.refinement import FEWEST_LEVELS, Progress
 from jaxseason._floquet.request import Request, Result, blank_slopes
 from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Slopes, Vector, host
 from jaxseason._floquet.spectrum import Along, collatz_wielandt, inoculum
 from jaxseason._model.status import Status
 
-LEVEL = 2  # neighbours are solved on three meshes, and a guess is for the last
+LEVEL = FEWEST_LEVELS - 1  # neighbours are solved on three meshes, and a guess is for the last
 _MOST_MOVES = 20
 _MOST_LAPS = 4
 _NEAR_MISS = 3e-4  # from so near a guess, the neighbours' mesh is still known to serve
@@ -105,7 +105,8 @@ def confirm(
     # Where all is much slower than next door, any guess would seem to hold.
     alike = same_orbit & (abs(host.log(pace / guess.rough.pace)) < 1)
     mesh, rough = first.at_level(LEVEL), guess.rough
-    room = host.minimum(allowed, request.rtol - rough.mesh_error) - astray(orbit, problem.start, orbit.y)
+    strayed = astray(orbit, problem.start, orbit.y)
+    room = host.minimum(allowed, request.rtol - rough.mesh_error) - strayed
     exact = guess.exact._replace(y=orbit.y)
     context = problem.batch, mesh, orbit.damped_response, rough, room
     lapped = iterate(_one_lap, context, _Lapped(exact, exact, host.full_like(room, host.inf)), alike)
@@ -119,7 +120,7 @@ def confirm(
             rough.chord,
         )
         slopes, ok = where_needed(ok, lambda context, _: _gradient(request, *context), known, (slopes, ok))
-    error = rough.mesh_error + lapped.departure + astray(orbit, problem.start, orbit.y)
+    error = rough.mesh_error + lapped.departure + strayed
     status, zero = host.where(ok, Status.OK, Status.NOT_DONE), host.zeros(len(ok), int)
     result = Result(
         host.exp(better.u + better.tail), error, status, mesh.lane_steps + zero, orbit.closed, slopes, zero

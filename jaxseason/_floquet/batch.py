@@ -81,6 +81,12 @@ class Batch:
     def xp(self) -> ModuleType:
         return namespace(self.points)
 
+    def leaf(self, k: int) -> Array:
+        """One leaf of the inputs. Its last axis has all the lanes, or just one."""
+        if k in self.swept:
+            return self.values[self.swept.index(k)]
+        return self.xp.asarray(self.first.value[k])[..., None]
+
     def narrowed(self) -> "Batch":
         return dataclasses.replace(self, executor=self.executor.narrowed())
 

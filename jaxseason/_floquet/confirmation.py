@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxseason._floquet import explicit, lanes, linearised
 from jaxseason._floquet.adjoint import Objective
 from jaxseason._floquet.batch import Batch, Static
-from jaxseason._floquet.gradient import endless_at_rest, nudged, outside_laps, without_endless
+from jaxseason._floquet.gradient import Laps, nudged, whole_slopes
 from jaxseason._floquet.loops import iterate, where_needed
 from jaxseason._floquet.mesh import EvenMesh
 from jaxseason._floquet.orbit import (
@@ -189,8 +189,7 @@ def _gradient(
         missed = lanes.apply(lanes.transposed(response), back.y - exact.closing)
         drift += host.where(orbit.closed, host.inf, lanes.total(abs(missed * y)) / per_root)
     else:
-        slopes = tuple(map(host.add, slopes, outside_laps(request, problem, orbit, back.y, 0 * one)))
-        endless = endless_at_rest(request, problem, orbit, back.y)
-        slopes = without_endless(request, problem, slopes, endless, per_root)
+        laps = Laps(back.y, slopes, back.infection, endless=())
+        slopes = whole_slopes(request, problem, orbit, laps, 0 * one, per_root)
     slopes = tuple(host.where(host.isfinite(x), host.exp(exact.u) / per_root * x, host.nan) for x in slopes)
     return slopes, drift <= 3 * request.rtol

@@ -33,11 +33,13 @@ class Gradient(NamedTuple):
     closing: Vector  # the periodic cotangent of the orbit
 
 
-class _Laps(NamedTuple):
+class Laps(NamedTuple):
+    """What backward laps have gathered."""
+
     direct: Vector  # the cotangent of y at t = 0, before the orbit is closed
     slopes: Slopes
     infection: Reals
-    endless: Slopes  # see `without_endless`
+    endless: Slopes  # see `_without_endless`
 
 
 def gradient(
@@ -55,7 +57,7 @@ def gradient(
     zero = (found.value == 0) & (quantity is not Quantity.GROWTH)
     y, response = nudged(problem, orbit)
 
-    def one_lap(context: tuple, last: _Laps, _: Mask, column: Index) -> tuple[_Laps, Mask]:
+    def one_lap(context: tuple, last: Laps, _: Mask, column: Index) -> tuple[Laps, Mask]:
         batch, mesh, period, orbit, y, response, found, zero = context
         # After the objective's laps, one closes the orbit, and one more follows what a population conserves.
         columns = xp.where(zero, size, 1)
@@ -74,21 +76,29 @@ def gradient(
 
     slopes = _zeros(batch, request)
     context = batch, mesh, problem.period, orbit, y, response, found, zero
-    laps = iterate(one_lap, context, _Laps(xp.zeros_like(y), slopes, xp.zeros(batch.lanes), slopes), wanted)
+    laps = iterate(one_lap, context, Laps(xp.zeros_like(y), slopes, xp.zeros(batch.lanes), slopes), wanted)
     stretch = -found.value if quantity is Quantity.GROWTH else xp.zeros(batch.lanes)
-    slopes = _plus(laps.slopes, outside_laps(request, problem, orbit, laps.direct, stretch))
     if quantity is Quantity.GROWTH:
         scale = 1 / problem.period
     else:
         scale = found.value / (
             laps.infection * _objective(quantity, problem.period, found, zero, 0).infection
         )
-    endless = laps.endless if seasonal else endless_at_rest(request, problem, orbit, laps.direct)
-    slopes = without_endless(request, problem, slopes, endless, found.unit / scale)
+    slopes = whole_slopes(request, problem, orbit, laps, stretch, found.unit / scale)
     # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
     slopes = tuple(xp.where(zero, xp.where(x == 0, 0.0, xp.nan), scale * x) for x in slopes)
     slopes = tuple(xp.where(found.means.jumping | ~xp.isfinite(x), xp.nan, x) for x in slopes)
     return Gradient(slopes, seasonal * lanes.apply(lanes.transposed(response), laps.direct))
+
+
+def whole_slopes(
+    request: Request, problem: Problem, orbit: Orbit, laps: Laps, stretch: Reals, unit: Reals
+) -> Slopes:
+    """`stretch` is the cotangent of the period, and `unit` the slope of an elasticity of 1 by a value of 1."""
+    slopes = _plus(laps.slopes, outside_laps(request, problem, orbit, laps.direct, stretch))
+    seasonal = linearised.is_seasonal(problem.batch)
+    endless = laps.endless if seasonal else _endless_at_rest(request, problem, orbit, laps.direct)
+    return _without_endless(request, problem, slopes, endless, unit)
 
 
 def nudged(problem: Problem, orbit: Orbit) -> tuple[Vector, jax.Array]:
@@ -108,7 +118,7 @@ def _horizon() -> float:
     return lanes.epsilon() ** -0.45
 
 
-def endless_at_rest(request: Request, problem: Problem, orbit: Orbit, direct: Vector) -> Slopes:
+def _endless_at_rest(request: Request, problem: Problem, orbit: Orbit, direct: Vector) -> Slopes:
     """The part of the slopes that grows with the horizon, where the orbit is an equilibrium."""
 
     def gathered(context: tuple[Batch, Reals, Orbit, Vector], _: Mask) -> Slopes:
@@ -122,19 +132,18 @@ def endless_at_rest(request: Request, problem: Problem, orbit: Orbit, direct: Ve
     )
 
 
-def without_endless(
+def _without_endless(
     request: Request, problem: Problem, slopes: Slopes, endless: Slopes, unit: Reals
 ) -> Slopes:
     """NaN by a parameter that tips the balance of a closed population, whose size then drifts without end.
 
     `endless` is the part of the slopes that grows with the horizon. Where it is small, it is the mesh's own
-    drift, and is taken out. `unit` is the slope that would be an elasticity of 1 by a parameter of 1.
+    drift, and is taken out.
     """
-    batch, xp = problem.batch, problem.batch.xp
-    swept = dict(zip(batch.swept, batch.values, strict=True))
+    xp = problem.batch.xp
 
     def checked(k: int, slope: Array, part: Array) -> Array:
-        leaf = swept[k] if k in swept else xp.asarray(batch.first.value[k])[..., None]
+        leaf = problem.batch.leaf(k)
         effect = abs(part * xp.where(leaf == 0, 1 / problem.period, leaf))
         tipped = (effect > _TIPPED * abs(unit)) & (abs(part) > _TIPPED * abs(slope))
         return xp.where(tipped, xp.nan, slope - part)

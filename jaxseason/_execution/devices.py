@@ -12,6 +12,8 @@ _CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
     # The first would undo `materialised`. The second can take minutes over a narrow block.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    # The default spreads the rows of one step over threads, at twice the work.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 0}
 _LARGEST_HASTY_SYSTEM = 24

@@ -63,6 +63,7 @@ class Rough(NamedTuple):
 class Guess(NamedTuple):
     exact: Exact
     rough: Rough
+    slope_tails: Slopes  # what a finer mesh adds to the gradient of ln R0
 
 
 class Confirmation(NamedTuple):
@@ -83,12 +84,14 @@ def guess_from(request: Request, problem: Problem, result: Result, progress: Pro
     right, left = (host.maximum(x, inoculum() / 4) for x in (third.right, third.left))
     u = host.where((result.status == Status.OK) & (result.value > 0), third.u, host.nan)
     tail, rows = host.log(result.value) - u, slice(None if request.wrt else 0)
-    closing = progress.gradient.closing[rows]
+    closing = third.gradient.closing[rows]
     exact = Exact(u, tail, third.y, 0 * third.y, host.log(right), host.log(left)[rows], closing)
     # Where finer meshes followed, they have measured the third one's error.
     error = result.error + (progress.level > FEWEST_LEVELS) * 1.5 * abs(tail)
     pace = problem.fastest_rate * problem.period
-    return Guess(exact, Rough(error, root.slope, root.chord, left * right, progress.orbit.margins[1], pace))
+    rough = Rough(error, root.slope, root.chord, left * right, progress.orbit.margins[1], pace)
+    pairs = zip(result.gradient, third.gradient.slopes, strict=True)
+    return Guess(exact, rough, tuple((fine - coarse) / result.value for fine, coarse in pairs))
 
 
 def scouted(request: Request, problem: Problem, scouting: EvenMesh, guess: Guess) -> Guess:
@@ -122,6 +125,7 @@ def confirm(
             orbit._replace(y=lapped.tried.y),
             lapped.tried._replace(u=better.u),
             rough.chord,
+            guess.slope_tails,
         )
         slopes, ok = where_needed(ok, lambda context, _: _gradient(request, *context), known, (slopes, ok))
     error = rough.mesh_error + lapped.departure + strayed
@@ -131,7 +135,7 @@ def confirm(
     result = Result(
         host.exp(better.u + better.tail), error, status, mesh.lane_steps + zero, orbit.closed, slopes, zero
     )
-    return Confirmation(result, Guess(better, rough._replace(pace=pace)))
+    return Confirmation(result, guess._replace(exact=better, rough=rough._replace(pace=pace)))
 
 
 def _one_lap(
@@ -174,6 +178,7 @@ def _gradient(
     orbit: Orbit,
     exact: Exact,
     chord: Reals,
+    tails: Slopes,
 ) -> tuple[Slopes, Mask]:
     """One backward lap, and whether the guessed cotangents came back as they set out."""
     seasonal, one = linearised.is_seasonal(problem.batch), host.ones_like(exact.u)
@@ -191,5 +196,8 @@ def _gradient(
     else:
         laps = Laps(back.y, slopes, back.infection, endless=())
         slopes = whole_slopes(request, problem, orbit, laps, 0 * one, per_root)
-    slopes = tuple(host.where(host.isfinite(x), host.exp(exact.u) / per_root * x, host.nan) for x in slopes)
-    return slopes, drift <= 3 * request.rtol
+    pairs, value = list(zip(slopes, tails, strict=True)), host.exp(exact.u)
+    # A neighbour may have no gradient where this point has one.
+    unguided = lanes.add_up(lanes.anywhere(host.isfinite(x) & host.isnan(tail)) for x, tail in pairs)
+    slopes = tuple(host.where(host.isfinite(x), value * (x / per_root + tail), host.nan) for x, tail in pairs)
+    return slopes, (drift <= 3 * request.rtol) & ~unguided

@@ -20,6 +20,8 @@ class Stencils(NamedTuple):
     first: Array  # its first node
     weights: Array  # [nodes, points]
     nearest: Array
+    before: Array  # the node on its one side,
+    share: Array  # and its share of the way to the next
 
 
 def nested_grids(shape: Sequence[int], order: Sequence[int]) -> list[list[Array]]:
@@ -64,7 +66,13 @@ def stencils(nodes: Array, points: Array) -> Stencils:
     factors = (points - around)[None] / (around[:, None] - around[None])
     factors[host.arange(count), host.arange(count)] = 1
     weights = _exact_for_logarithm(factors.prod(1), around, points)
-    return Stencils(first, weights, after - (points - nodes[after - 1] < nodes[after] - points))
+    share = (points - nodes[after - 1]) / (nodes[after] - nodes[after - 1])
+    return Stencils(first, weights, after - (share < 0.5), after - 1, share)
+
+
+def straight(axis: Stencils) -> Stencils:
+    """Lines from node to node, which never overshoot."""
+    return axis._replace(first=axis.before, weights=host.stack([1 - axis.share, axis.share]))
 
 
 def _exact_for_logarithm(weights: Array, nodes: Array, points: Array) -> Array:

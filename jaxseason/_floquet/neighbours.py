@@ -10,7 +10,14 @@ import jax
 from jaxseason._floquet import passes, scattered
 from jaxseason._floquet.breakpoints import seasonal_leaves
 from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, guess_from, own_orbit, scouted
-from jaxseason._floquet.interpolation import Stencils, interpolated, largest_nearby, nested_grids, stencils
+from jaxseason._floquet.interpolation import (
+    Stencils,
+    interpolated,
+    largest_nearby,
+    nested_grids,
+    stencils,
+    straight,
+)
 from jaxseason._floquet.loops import Shared, is_shared, put, take, unshared
 from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
@@ -110,7 +117,7 @@ class _Grid:
         found, guess = self._solved(pilots)
         # The errors on one set of meshes foretell those on another only roughly, so they are tried again.
         for turn in range(_MOST_TRIALS):
-            wishes = scattered.wished_steps(self.work.request, found, _MESH_SHARE)
+            wishes = scattered.wished_steps(found, _MESH_SHARE * self.work.request.rtol)
             if turn:
                 wishes = host.where(self._serves(guess), host.minimum(wishes, 1), host.maximum(wishes, 1.05))
             factor = min(_cheapest(wishes, weights), most / int(self.counts.sum()))
@@ -235,7 +242,7 @@ def _blank(like: Guess, count: int) -> Guess:
 
 
 def _guessed(known: Guess, shape: tuple[int, ...], place: int, along: Stencils) -> Guess:
-    def finer(values: Array) -> Array:
+    def finer(values: Array, along: Stencils = along) -> Array:
         rows = values.shape[:-1]
         if not values.size:
             return host.zeros((*rows, len(nearest)))
@@ -253,4 +260,5 @@ def _guessed(known: Guess, shape: tuple[int, ...], place: int, along: Stencils) 
     errors = largest_nearby(
         host.where(usable, known.rough.mesh_error, host.nan).reshape(shape), place
     ).ravel()
-    return Guess(exact, take(known.rough._replace(mesh_error=errors), nearest))
+    tails = tuple(finer(tail, straight(along)) for tail in known.slope_tails)
+    return Guess(exact, take(known.rough._replace(mesh_error=errors), nearest), tails)

@@ -72,8 +72,8 @@ def first_pass(
         # A vector gives no left Perron vector, which a gradient needs.
         by_vectors=by_vectors and request.quantity is Quantity.R0 and not request.wrt,
         sharp=sharp,
-        # A gradient gains nothing from extrapolation. The meshes of a grid are chosen with that in mind.
-        margin=1 / MOST_MESH_SHARE if sharp else GAIN if request.wrt else 1.0,
+        # A gradient gains nothing from extrapolation, so it takes one more mesh.
+        margin=GAIN if request.wrt else 1 / MOST_MESH_SHARE if sharp else 1.0,
         trusted_steps=40,
         most_moves=30,
         most_evaluations=16,

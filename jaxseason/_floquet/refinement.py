@@ -32,6 +32,7 @@ class Solution(NamedTuple):
     y: Vector
     right: Vector
     left: Vector
+    gradient: Gradient
 
 
 class Progress(NamedTuple):
@@ -63,7 +64,8 @@ class Progress(NamedTuple):
         extinct = (self.orbit.y == 0) & ~xp.isnan(self.orbit.margins[0])
         for gone, bit in zip(extinct, extinction_bits(len(extinct)), strict=True):
             remarks |= gone * bit
-        return Result(value, error, self.status, self.steps, self.orbit.closed, self.gradient.slopes, remarks)
+        slopes = tuple(xp.where(ok, x, xp.nan) for x in self.gradient.slopes)
+        return Result(value, error, self.status, self.steps, self.orbit.closed, slopes, remarks)
 
 
 # From the progress, the orbit's start, the level and the wanted lanes: a mesh, and the lanes it serves.
@@ -114,26 +116,28 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
         unusable = xp.where(sliding, Status.HELD_AT_A_JUMP, Status.TOLERANCE_NOT_MET)
         found = found._replace(status=xp.where(usable, outcome, unusable))
         now = _judged(last._replace(steps=mesh.lane_steps + 0 * last.steps), orbit, found, plan, rtol)
-        if plan.sharp and level == FEWEST_LEVELS - 1:
-            now = now._replace(third=_solution(orbit, found))
+        third = plan.sharp and level == FEWEST_LEVELS - 1
         if plan.fitted:
             now = now._replace(reach=mesh.reach)  # type: ignore[attr-defined]
         if request.wrt and (adjoint := plan.adjoint):
-            done, context = going & (now.status == Status.OK), (problem, mesh, orbit, found)
+            done = going & ((found if third else now).status == Status.OK)
+            context = problem, mesh, orbit, found
             slopes = where_needed(
                 done, lambda c, mask: gradient(request, adjoint, *c, mask), context, now.gradient
             )
             now = now._replace(gradient=slopes)
+        if third:
+            now = now._replace(third=_solution(orbit, found, now.gradient))
         return now, (now.status == Status.NOT_DONE) & plan.goes_on(now, level)
 
     first = _first_progress(request, plan, problem)
     return iterate(on_next_mesh, problem, first, first.status == Status.NOT_DONE)
 
 
-def _solution(orbit: Orbit, found: Estimate) -> Solution:
+def _solution(orbit: Orbit, found: Estimate, slopes: Gradient) -> Solution:
     xp, perron = namespace(found.value), found.spectrum.perron
     u = xp.where((found.status == Status.OK) & (found.value > 0), found.root.u, xp.nan)
-    return Solution(u, orbit.y, perron.right, perron.left)
+    return Solution(u, orbit.y, perron.right, perron.left, slopes)
 
 
 def _foreseen(last: Progress) -> Estimate:
@@ -157,7 +161,7 @@ def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
         orbit,
         blank,
         slopes,
-        _solution(orbit, blank) if plan.sharp else None,
+        _solution(orbit, blank, slopes) if plan.sharp else None,
         problem.start,
         reach,
         zero,

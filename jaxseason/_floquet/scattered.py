@@ -17,6 +17,7 @@ Report = Callable[[str, int], None]  # takes a way of solving, and the points th
 FEWEST_PILOTED_BLOCKS = 8  # with fewer, each extra call of a kernel costs more than pilots or neighbours save
 _SERVED = 0.85  # the share of the points for which three meshes are to be enough
 _MOST_ADDED = 3.0
+_AIMED_SHARE = 0.8  # of the error that is allowed
 _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's overhead, and still in cache
 
 
@@ -59,9 +60,10 @@ def first_pass(work: Work, points: Array) -> None:
     width, factor = work.problem.batch.executor.width, 1.0
     if work.problem.batch.swept and len(points) >= FEWEST_PILOTED_BLOCKS * width:
         pilots, wishes = spread(points, width), list[float]()
+        allowed = _AIMED_SHARE * work.request.rtol / (GAIN if work.request.wrt else 1)
         for group in groups(work, pilots):
             found, used = _solved(work, group, factor)
-            wishes.extend(filter(host.isfinite, used * wished_steps(work.request, found, 0.8)))
+            wishes.extend(filter(host.isfinite, used * wished_steps(found, allowed)))
         factor = float(host.quantile(wishes, _SERVED).clip(1, _MOST_ADDED)) if wishes else factor
         points = host.setdiff1d(points, pilots, assume_unique=True)
     for group in groups(work, points):
@@ -78,13 +80,13 @@ def _solved(work: Work, group: Array, factor: float) -> tuple[passes.FirstPass, 
     return found, mesh.lane_steps / needed
 
 
-def wished_steps(request: Request, found: passes.FirstPass, share: float) -> Array:
-    """For each point, the first mesh with which the third would have left this share of rtol.
+def wished_steps(found: passes.FirstPass, error: float) -> Array:
+    """For each point, the first mesh with which the third would have left this error.
 
     It is given as a multiple of the first mesh that was used, and is NaN for a point that was not solved.
     """
-    wish, extra = request.rtol * (0.8 / GAIN if request.wrt else share), found.progress.level - FEWEST_LEVELS
-    excess = host.maximum(found.progress.error / wish, (extra > 0) / GAIN) * GAIN**extra
+    extra = found.progress.level - FEWEST_LEVELS
+    excess = host.maximum(found.progress.error / error, (extra > 0) / GAIN) * GAIN**extra
     return host.where((found.result.status == Status.OK) & (found.result.value > 0), excess**0.2, host.nan)
 
 

@@ -37,6 +37,9 @@ def breakpoints(batch: Batch, roomy: bool) -> Breakpoints:
     room = _MOST_UNDECLARED if roomy or not fewer.swept else _USUAL_ROOM
     found = _search(fewer.narrowed(), Static(room))
     edges = unshared(found.edges)
+    usual = len(edges) - room + _USUAL_ROOM
+    if batch.xp is np and found.pieces.max() < usual < len(edges):  # every step looks through the whole list
+        found = found._replace(edges=(edges := edges[:usual]))
     # With one list of edges the lanes share their times, and all that depends on time alone.
     if not fewer.swept or (
         batch.xp is np and (edges == edges[:, :1])[:, edges[-1] > 0].all() and edges[-1, 0] > 0

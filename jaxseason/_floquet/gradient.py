@@ -94,7 +94,7 @@ def gradient(
 def whole_slopes(
     request: Request, problem: Problem, orbit: Orbit, laps: Laps, stretch: Reals, unit: Reals
 ) -> Slopes:
-    """`stretch` is the cotangent of the period, and `unit` the slope of an elasticity of 1 by a value of 1."""
+    """`stretch` is the period's cotangent, and `unit` the slope of an elasticity of 1 by a value of 1."""
     slopes = _plus(laps.slopes, outside_laps(request, problem, orbit, laps.direct, stretch))
     seasonal = linearised.is_seasonal(problem.batch)
     endless = laps.endless if seasonal else _endless_at_rest(request, problem, orbit, laps.direct)

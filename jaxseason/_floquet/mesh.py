@@ -17,7 +17,8 @@ from jaxseason._tracing.fence import materialised
 Carry = TypeVar("Carry")
 
 REFINEMENT = 1.5  # each mesh has at least this many times the steps of the last
-GAIN = REFINEMENT**5  # by which a method of order 5 improves from one mesh to the next
+ORDER = 5  # of both methods
+GAIN = REFINEMENT**ORDER  # by which they improve from one mesh to the next
 MOST_STEPS = 16384
 _FEWEST_PROBES = 4
 _TILE = 16  # steps

@@ -10,6 +10,7 @@ import jax
 from jaxseason._floquet import passes, scattered
 from jaxseason._floquet.breakpoints import seasonal_leaves
 from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, guess_from, own_orbit, scouted
+from jaxseason._floquet.grading import Layout, even_layout, graded
 from jaxseason._floquet.interpolation import (
     Stencils,
     interpolated,
@@ -18,9 +19,8 @@ from jaxseason._floquet.interpolation import (
     stencils,
     straight,
 )
-from jaxseason._floquet.loops import Shared, is_shared, put, take, unshared
-from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
-from jaxseason._floquet.problem import Problem
+from jaxseason._floquet.loops import put, take, unshared
+from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, even_mesh
 from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Work, pieces_of, spread
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.status import Status
@@ -28,6 +28,7 @@ from jaxseason._model.status import Status
 _WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
 _SMALLEST_FAMILY = 128
 _MOST_TRIALS = 3
+_WORTH_GRADING = 1.3  # times the fewest steps
 _UNSERVED_LAPS = 12  # about what a point costs when the common mesh is too coarse for it
 _SEARCH_LAPS = 2  # and what its search for the orbit costs
 _MESH_SHARE = 0.6  # of rtol, for the mesh's error. The rest is for the departure from the guess
@@ -47,10 +48,10 @@ def solve_grid(work: Work, shape: Sequence[int]) -> None:
     # Along a parameter of the seasons kinks come and go, and R0 is not smooth there.
     order = sorted(coordinates, key=lambda k: k not in seasonal)
     for joining in _families(work, needed) if len(nested_grids(shape, order)) > 1 else ():
-        grids, counts = _grids_around(joining.reshape(shape), order), _common_counts(work, needed, joining)
+        grids = _grids_around(joining.reshape(shape), order)
         if len(grids) == 1:
             continue
-        grid = _Grid(work, tuple(shape), counts, counts, joining, tried)
+        grid = _Grid(work, tuple(shape), _common_layout(work, needed, joining), joining, tried)
         known = grid.coarsest(grids[0])
         for coarse, fine in itertools.pairwise(grids):
             place = next(k for k in coordinates if len(coarse[k]) < len(fine[k]))
@@ -73,9 +74,9 @@ def _grids_around(family: Array, order: list[int]) -> list[list[Array]]:
     return [list(map(host.add, corner, axes)) for axes in grids]
 
 
-def _common_counts(work: Work, needed: Array, joining: Array) -> Array:
+def _common_layout(work: Work, needed: Array, joining: Array) -> Layout:
     mesh = even_mesh(work.problem.breakpoints.edges, host.where(joining, needed, host.inf))
-    return unshared(mesh.counts).max(1, keepdims=True)
+    return even_layout(unshared(mesh.counts).max(1)[: work.problem.breakpoints.pieces[joining.argmax()]])
 
 
 def coordinates_of(values: Sequence[Array], shape: Sequence[int]) -> dict[int, Array]:
@@ -100,10 +101,11 @@ class _Grid:
 
     work: Work
     shape: tuple[int, ...]
-    counts: Array  # of the first mesh
-    scouting: Array  # those of the mesh on which each point searches for its orbit
+    layout: Layout
     joining: Array
     tried: Array  # by the first pass
+    fineness: float = 1.0  # of the first mesh
+    scouting: float = 1.0  # that of the mesh on which each point searches for its orbit
 
     def coarsest(self, axes: list[Array]) -> Guess:
         """Solve these points from nothing, and choose the meshes by what they turn out to need."""
@@ -113,18 +115,7 @@ class _Grid:
         pilots = points[places] if len(places) else host.flatnonzero(self.joining)
         pilots = spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
         weights = _areas(axes)[host.searchsorted(points, pilots)] if len(places) else host.ones(len(pilots))
-        most = min(_WIDEST_NEED * int(self.counts.sum()), 0.9 * MOST_STEPS / REFINEMENT**LEVEL)
-        found, guess = self._solved(pilots)
-        # The errors on one set of meshes foretell those on another only roughly, so they are tried again.
-        for turn in range(_MOST_TRIALS):
-            wishes = scattered.wished_steps(found, _MESH_SHARE * self.work.request.rtol)
-            if turn:
-                wishes = host.where(self._serves(guess), host.minimum(wishes, 1), host.maximum(wishes, 1.05))
-            factor = min(_cheapest(wishes, weights), most / int(self.counts.sum()))
-            if factor <= 1:
-                break
-            self.counts = host.ceil(factor * self.counts).astype(int)
-            found, guess = self._solved(pilots)
+        found, guess = self._choose_fineness(pilots, weights)
         guess = self._choose_scouting(pilots, guess)
         known = _blank(guess, len(points))
         if len(places):
@@ -163,7 +154,10 @@ class _Grid:
         request, chosen = self.work.request, points[places]
         allowed = request.rtol * (1 if last else _NODE_SHARE)
         problem = self.work.part(chosen)
-        meshes = _mesh(problem, self.scouting), _mesh(problem, self.counts).at_level(LEVEL)
+        meshes = (
+            self.layout.mesh(problem, self.scouting),
+            self.layout.mesh(problem, self.fineness).at_level(LEVEL),
+        )
         found = confirm(request, problem, *meshes, take(guess, places), allowed)
         good = host.flatnonzero(found.result.status == Status.OK)
         put(self.work.result, chosen[good], take(found.result, good))
@@ -180,14 +174,18 @@ class _Grid:
             found, guess = self._solved(points[part])
             self._record(points[part], found)
             problem = self.work.part(points[part])
-            put(known, part, scouted(self.work.request, problem, _mesh(problem, self.scouting), guess))
+            put(
+                known,
+                part,
+                scouted(self.work.request, problem, self.layout.mesh(problem, self.scouting), guess),
+            )
 
     def _solved(self, points: Array) -> tuple[passes.FirstPass, Guess]:
         request, problem = self.work.request, self.work.part(points)
         found = passes.first_pass(
             request,
             problem,
-            _mesh(problem, self.counts),
+            self.layout.mesh(problem, self.fineness),
             by_vectors=self.work.wants_vectors(points),
             sharp=True,
         )
@@ -201,26 +199,43 @@ class _Grid:
         room = passes.MOST_MESH_SHARE * self.work.request.rtol
         return host.isfinite(guess.exact.u) & (guess.rough.mesh_error <= room)
 
+    def _choose_fineness(self, pilots: Array, weights: Array) -> tuple[passes.FirstPass, Guess]:
+        """The errors on one set of meshes foretell those on another only roughly, so they are tried again."""
+        request, (found, guess) = self.work.request, self._solved(pilots)
+        most = min(_WIDEST_NEED * self.layout.steps(1), 0.9 * MOST_STEPS / REFINEMENT**LEVEL)
+        for turn in range(_MOST_TRIALS):
+            wishes, before = scattered.wished_steps(found, _MESH_SHARE * request.rtol), self.fineness
+            if turn:
+                wishes = host.where(self._serves(guess), host.minimum(wishes, 1), host.maximum(wishes, 1.05))
+            factor = _cheapest(wishes, weights)
+            # A gradient may need any season, however little that adds to the error of R0.
+            if not turn and factor > _WORTH_GRADING and not request.wrt:
+                counted = weights * (wishes <= factor)
+                self.layout, factor = graded(self.layout, factor, self.work.part(pilots), guess, counted)
+            while factor > 1 and self.layout.steps(before * factor) > most:
+                factor /= 1.05
+            self.fineness *= max(factor, 1)
+            if self.fineness == before and (turn or (self.layout.parts == 1).all()):
+                break
+            found, guess = self._solved(pilots)
+        return found, guess
+
     def _choose_scouting(self, pilots: Array, guess: Guess) -> Guess:
         """Telling which orbit attracts a point takes fewer steps than its R0 does."""
         request, problem, served = self.work.request, self.work.part(pilots), self._serves(guess)
-        counts, lap, least = self.scouting, REFINEMENT**LEVEL * self.counts.sum(), host.inf
-        while least == host.inf or counts.sum() < min(least / _SEARCH_LAPS, lap):
-            tried = scouted(request, problem, _mesh(problem, counts), guess)
-            lost = served & ~own_orbit(request, problem, _mesh(problem, counts), tried)[1]
-            cost = _SEARCH_LAPS * counts.sum() + _UNSERVED_LAPS * lap * lost.mean()
+        fineness, lap, least = 1.0, REFINEMENT**LEVEL * self.layout.steps(self.fineness), host.inf
+        while least == host.inf or self.layout.steps(fineness) < min(least / _SEARCH_LAPS, lap):
+            mesh = self.layout.mesh(problem, fineness)
+            tried = scouted(request, problem, mesh, guess)
+            lost = served & ~own_orbit(request, problem, mesh, tried)[1]
+            cost = _SEARCH_LAPS * self.layout.steps(fineness) + _UNSERVED_LAPS * lap * lost.mean()
             if cost < least:
-                least, self.scouting, best = cost, counts, tried
-            counts = host.ceil(REFINEMENT * counts).astype(int)
+                least, self.scouting, best = cost, fineness, tried
+            fineness *= REFINEMENT
         return best
 
     def _numbers(self, axes: list[Array]) -> Array:
         return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()
-
-
-def _mesh(problem: Problem, counts: Array) -> EvenMesh:
-    edges = problem.breakpoints.edges
-    return EvenMesh(edges, Shared(counts) if is_shared(edges) else counts.repeat(problem.batch.lanes, 1))
 
 
 def _areas(axes: list[Array]) -> Array:

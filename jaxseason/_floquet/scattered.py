@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from jaxseason._floquet import passes, resident
 from jaxseason._floquet.loops import is_shared, put, take
-from jaxseason._floquet.mesh import GAIN, even_mesh
+from jaxseason._floquet.mesh import GAIN, ORDER, even_mesh
 from jaxseason._floquet.problem import Problem, pose
 from jaxseason._floquet.refinement import FEWEST_LEVELS
 from jaxseason._floquet.request import Request, Result
@@ -87,7 +87,9 @@ def wished_steps(found: passes.FirstPass, error: float) -> Array:
     """
     extra = found.progress.level - FEWEST_LEVELS
     excess = host.maximum(found.progress.error / error, (extra > 0) / GAIN) * GAIN**extra
-    return host.where((found.result.status == Status.OK) & (found.result.value > 0), excess**0.2, host.nan)
+    return host.where(
+        (found.result.status == Status.OK) & (found.result.value > 0), excess ** (1 / ORDER), host.nan
+    )
 
 
 def spread(points: Array, most: int) -> Array:

@@ -112,16 +112,13 @@ def _sample(system: System, inputs: Inputs, t: Array) -> tuple[Array, list[Array
 def _sharpness(curves: list[Array], marks: Array) -> Array:
     """The largest second difference of a curve within a smooth piece, as a share of the curve's range."""
     smooth = ((marks[:-2] == marks[1:-1]) & (marks[1:-1] == marks[2:]))[:, None]
-    sharpest = jnp.zeros(())
-    for curve in curves:
-        values = curve.reshape(SAMPLES, -1)
-        finite = jnp.isfinite(values)
-        top, bottom = jnp.where(finite, values, -jnp.inf).max(0), jnp.where(finite, values, jnp.inf).min(0)
-        bend = jnp.abs(values[:-2] - 2 * values[1:-1] + values[2:])
-        bend = jnp.where(smooth & jnp.isfinite(bend), bend, 0.0).max(0)
-        noise = 16 * lanes.epsilon() * jnp.maximum(jnp.abs(top), jnp.abs(bottom))
-        sharpest = jnp.maximum(sharpest, jnp.where(bend > noise, bend / (top - bottom), 0.0).max(initial=0))
-    return sharpest
+    values = jnp.concatenate([jnp.zeros((SAMPLES, 0)), *(curve.reshape(SAMPLES, -1) for curve in curves)], 1)
+    finite = jnp.isfinite(values := materialised(values))
+    top, bottom = jnp.where(finite, values, -jnp.inf).max(0), jnp.where(finite, values, jnp.inf).min(0)
+    bend = jnp.abs(values[:-2] - 2 * values[1:-1] + values[2:])
+    bend = jnp.where(smooth & jnp.isfinite(bend), bend, 0.0).max(0)
+    noise = 16 * lanes.epsilon() * jnp.maximum(jnp.abs(top), jnp.abs(bottom))
+    return jnp.where(bend > noise, bend / (top - bottom), 0.0).max(initial=0)
 
 
 def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: int) -> tuple[Array, ...]:

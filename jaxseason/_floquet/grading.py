@@ -36,8 +36,8 @@ class Layout(NamedTuple):
             edges = host.concatenate([*cuts, edges[-1:].repeat(spare + 1, 0)])
         counts = host.append(self.counts(fineness), host.zeros(spare, int))[:, None]
         if is_shared(problem.breakpoints.edges):
-            return EvenMesh(Shared(edges), Shared(counts))
-        return EvenMesh(edges, counts.repeat(problem.batch.lanes, 1))
+            return EvenMesh.of(Shared(edges), counts)
+        return EvenMesh.of(edges, counts.repeat(problem.batch.lanes, 1))
 
 
 def even_layout(counts: Array) -> Layout:

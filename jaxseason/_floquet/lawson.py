@@ -82,13 +82,13 @@ class Lawson5(diffrax.AbstractSolver):
 
 
 def _unrolled(push: Callable[..., PyTree], y0: PyTree) -> tuple[tuple[PyTree, ...], PyTree]:
-    stages, moves = [y0], list[PyTree]()
+    # With a move of 0 the first stage is the same code as the others, and XLA compiles such code only once.
+    stages, moves = list[PyTree](), [jax.tree.map(jnp.zeros_like, y0)]
     for fraction, (shares, weight) in zip(FRACTIONS, _RECURSION, strict=True):
-        if moves:
-            moves[-1] = materialised(moves[-1])
-            stages.append(jax.tree.map(jnp.add, y0, moves[-1]))
-        moves.append(_combined([*shares, 1], [*moves, push(fraction, stages[-1], weight)]))
-    return tuple(stages), moves[-1]
+        moves[-1] = materialised(moves[-1])
+        stages.append(jax.tree.map(jnp.add, y0, moves[-1]))
+        moves.append(_combined([0, *shares, 1], [*moves, push(fraction, stages[-1], weight)]))
+    return (y0, *stages[1:]), moves[-1]
 
 
 def _rolled(push: Callable[..., PyTree], y0: PyTree) -> tuple[tuple[PyTree, ...], PyTree]:

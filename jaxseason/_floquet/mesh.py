@@ -4,14 +4,23 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 import diffrax
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.breakpoints import Breakpoints, margin
 from jaxseason._floquet.loops import Shared, namespace, repeat, unshared
-from jaxseason._floquet.shapes import Edges, Index, Integers, Mask, Reals, StageVectors, StepCounts, Vector
+from jaxseason._floquet.shapes import (
+    Edges,
+    Index,
+    Integers,
+    Marks,
+    Mask,
+    Reals,
+    StageVectors,
+    StepCounts,
+    Vector,
+)
 from jaxseason._tracing.fence import materialised
 
 Carry = TypeVar("Carry")
@@ -72,28 +81,37 @@ class EvenMesh(NamedTuple):
     """Equal steps within each smooth piece. Lanes that share their edges share their times too."""
 
     edges: Edges | Shared[Edges]
-    counts: StepCounts | Shared[StepCounts]
+    marks: Marks | Shared[Marks]  # the number of steps before each edge
+
+    @classmethod
+    def of(cls, edges: Edges | Shared[Edges], counts: StepCounts) -> "EvenMesh":
+        xp = namespace(counts)
+        marks = xp.concatenate([0 * counts[:1], counts.cumsum(0)])
+        return cls(edges, Shared(marks) if isinstance(edges, Shared) else marks)
+
+    @property
+    def counts(self) -> StepCounts:
+        return unshared(self.marks)[1:] - unshared(self.marks)[:-1]
 
     @property
     def lane_steps(self) -> Integers:
-        return unshared(self.counts).sum(0)
+        return unshared(self.marks)[-1]
 
     @property
     def steps(self) -> Index:
         return self.lane_steps.max()
 
     def step(self, k: Index) -> Step:
-        edges, counts = unshared(self.edges), unshared(self.counts)
+        edges, marks = unshared(self.edges), unshared(self.marks)
         near, real, k = margin(edges[-1]), k < self.lane_steps, jnp.minimum(k, self.lane_steps - 1)
-        if len(counts) == 1:
-            length = edges[1] / counts[0]
+        if len(marks) == 2:
+            length = edges[1] / marks[1]
             return Step(k * length, real * length, edges[0], edges[1], near)
-        ends = jnp.cumsum(counts, 0)
-        piece = (ends <= k).sum(0)
-        opening, closing, count, end = (row_of(x, piece) for x in (edges, edges[1:], counts, ends))
-        length = (closing - opening) / count
+        piece = (marks[1:] <= k).sum(0)
+        opening, closing, first, end = (row_of(x, piece) for x in (edges, edges[1:], marks, marks[1:]))
+        length = (closing - opening) / (end - first)
         # Fused into the stages, these look-ups would keep them from being vectorised.
-        return materialised(Step(opening + (k - end + count) * length, real * length, opening, closing, near))
+        return materialised(Step(opening + (k - first) * length, real * length, opening, closing, near))
 
     def at_level(self, level: int | Index) -> "EvenMesh":
         """Refined so many times."""
@@ -101,7 +119,7 @@ class EvenMesh(NamedTuple):
         def more(_: Index, counts: StepCounts) -> StepCounts:
             return namespace(counts).ceil(REFINEMENT * counts).astype(counts.dtype)
 
-        return self._replace(counts=jax.tree.map(lambda counts: repeat(level, more, counts), self.counts))
+        return self.of(self.edges, repeat(level, more, self.counts))
 
 
 def even_mesh(edges: Edges | Shared[Edges], steps: Reals) -> EvenMesh:
@@ -109,8 +127,8 @@ def even_mesh(edges: Edges | Shared[Edges], steps: Reals) -> EvenMesh:
     xp, times = namespace(steps), unshared(edges)
     steps = xp.where(xp.isfinite(steps), steps, 0.0)
     steps = steps.max(keepdims=True) if isinstance(edges, Shared) else steps
-    counts = xp.ceil(xp.where(steps > 0, xp.diff(times, axis=0) / times[-1] * steps, 0.0)).astype(int)
-    return EvenMesh(edges, Shared(counts) if isinstance(edges, Shared) else counts)
+    counts = xp.ceil(xp.where(steps > 0, (times[1:] - times[:-1]) / times[-1] * steps, 0.0))
+    return EvenMesh.of(edges, counts.astype(int))
 
 
 def row_of(table: Vector, rows: Integers) -> Reals:

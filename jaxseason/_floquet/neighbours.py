@@ -19,7 +19,7 @@ from jaxseason._floquet.interpolation import (
     stencils,
     straight,
 )
-from jaxseason._floquet.loops import put, take, unshared
+from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, even_mesh
 from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Work, pieces_of, spread
 from jaxseason._floquet.shapes import Array, host
@@ -76,7 +76,7 @@ def _grids_around(family: Array, order: list[int]) -> list[list[Array]]:
 
 def _common_layout(work: Work, needed: Array, joining: Array) -> Layout:
     mesh = even_mesh(work.problem.breakpoints.edges, host.where(joining, needed, host.inf))
-    return even_layout(unshared(mesh.counts).max(1)[: work.problem.breakpoints.pieces[joining.argmax()]])
+    return even_layout(mesh.counts.max(1)[: work.problem.breakpoints.pieces[joining.argmax()]])
 
 
 def coordinates_of(values: Sequence[Array], shape: Sequence[int]) -> dict[int, Array]:

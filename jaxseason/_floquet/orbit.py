@@ -130,7 +130,7 @@ def once_for_equals(
         return search(batch, wanted, *args)
     asked = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
     steps = (
-        args[0].lane_steps[asked] if isinstance(args[0], EvenMesh) and not is_shared(args[0].counts) else None
+        args[0].lane_steps[asked] if isinstance(args[0], EvenMesh) and not is_shared(args[0].edges) else None
     )
     fewer, chosen, copies = take(batch, asked).distinct(read, steps)
     found = search(fewer, *take((wanted, *args), asked[chosen]))

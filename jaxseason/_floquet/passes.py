@@ -53,15 +53,15 @@ def first_pass(
 
     def goes_on(now: Progress, _: Index) -> Mask:
         return (
-            REFINEMENT * now.steps + len(unshared(first.counts)) <= MOST_STEPS
+            REFINEMENT * now.steps + len(unshared(first.edges)) <= MOST_STEPS
         ) & ~now.estimate.means.kinked
 
     def mesh(problem: Problem, _: Progress, __: Vector, level: Index, going: Mask) -> tuple[EvenMesh, Mask]:
         """Lanes that are done keep their first mesh, so that they do not hold up the others."""
         first = cast(EvenMesh, problem.first_mesh)
         finer = first.at_level(level)
-        if not is_shared(first.counts):
-            finer = finer._replace(counts=choose(going, finer.counts, first.counts))
+        if not is_shared(first.edges):
+            finer = finer._replace(marks=choose(going, finer.marks, first.marks))
         return finer, going
 
     plan = Plan(

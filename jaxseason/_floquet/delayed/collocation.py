@@ -73,7 +73,7 @@ def room_for(batch: Batch, steps: int, least: int = CHUNK) -> int:
 
 
 def grid_of(batch: Batch, mesh: EvenMesh) -> Grid:
-    edges, counts = unshared(mesh.edges), unshared(mesh.counts)
+    edges, counts = unshared(mesh.edges), mesh.counts
     steps = int(counts.sum(0).max())
     counts = host.concatenate([steps - counts.sum(0, keepdims=True), counts]).T
     edges = host.concatenate([0 * edges[:1], edges]).T

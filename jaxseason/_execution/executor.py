@@ -26,6 +26,7 @@ Kernel = tuple[Flat, jax.tree_util.PyTreeDef]  # and the structure of its result
 
 _COSTLY_WIDTH = 128
 _BLOCKS_A_CALL = 8
+_LARGEST_KEPT = 256  # entries of a parameter
 _FEWEST_FORGOTTEN = 32  # kernels: more than one call needs
 _COMPILING = threading.Lock()
 _seconds_compiling = 0.0
@@ -99,8 +100,8 @@ def batch_of(system: System, inputs: Inputs, swept: Sequence[int], count: int, e
     first = [np.asarray(x)[..., 0] if k in swept else np.asarray(x) for k, x in enumerate(leaves)]
     on_device = tuple(
         jax.device_put(x, executor.device)
-        if x.ndim
-        else _scalar_on(executor.device, x.tobytes(), x.dtype, working_dtype())
+        if x.size > _LARGEST_KEPT
+        else _kept_on(executor.device, x.tobytes(), x.shape, x.dtype, working_dtype())
         for x in first
     )
     code = Code(system, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in on_device))
@@ -109,9 +110,11 @@ def batch_of(system: System, inputs: Inputs, swept: Sequence[int], count: int, e
 
 
 @functools.lru_cache(maxsize=512)
-def _scalar_on(device: jax.Device, value: bytes, dtype: np.dtype, _precision: np.dtype) -> jax.Array:
+def _kept_on(
+    device: jax.Device, value: bytes, shape: tuple[int, ...], dtype: np.dtype, _precision: np.dtype
+) -> jax.Array:
     """Most parameters stay the same from call to call, and sending them is much of a small call's time."""
-    return jax.device_put(np.frombuffer(value, dtype)[0], device)
+    return jax.device_put(np.frombuffer(value, dtype).reshape(shape), device)
 
 
 def seconds_compiling() -> float:

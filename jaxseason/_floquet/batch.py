@@ -13,6 +13,7 @@ from jaxseason._floquet import lanes
 from jaxseason._floquet.loops import Shared, namespace, take, where_needed
 from jaxseason._floquet.shapes import Array, Integers, Slopes
 from jaxseason._tracing.reverse import MAY_SPOIL, pulled_back, reversible
+from jaxseason._tracing.sharing import without_repeats
 from jaxseason._tracing.system import Inputs, System
 
 Arguments = ParamSpec("Arguments")
@@ -131,7 +132,12 @@ class Batch:
 
             looping = not self.system.primitives.isdisjoint(["while", "scan"])
             point = tuple(leaves[k] for k in wrt), args
-            return pulled_back(reversible(varied) if looping else varied, point, cotangent, self.code.careful)
+            back = functools.partial(
+                pulled_back, reversible(varied) if looping else varied, careful=self.code.careful
+            )
+            if self.lanes < FEWEST_BUSY_LANES or self.code.careful:
+                return back(point, cotangent)
+            return without_repeats(back, point, cotangent)
 
         return self._over_lanes(in_lane, (cotangent, t, args))
 

@@ -28,6 +28,7 @@ from jaxseason._model.status import Status
 _WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
 _SMALLEST_FAMILY = 128
 _MOST_TRIALS = 3
+_FEWEST_CONFIRMED = 0.1  # as a share, for guessing to pay
 _WORTH_GRADING = 1.3  # times the fewest steps
 _UNSERVED_LAPS = 12  # about what a point costs when the common mesh is too coarse for it
 _SEARCH_LAPS = 2  # and what its search for the orbit costs
@@ -106,6 +107,9 @@ class _Grid:
     tried: Array  # by the first pass
     fineness: float = 1.0  # of the first mesh
     scouting: float = 1.0  # that of the mesh on which each point searches for its orbit
+    guessable: set[int] = dataclasses.field(
+        default_factory=set
+    )  # axes. A finer grid's guesses are only better
 
     def coarsest(self, axes: list[Array]) -> Guess:
         """Solve these points from nothing, and choose the meshes by what they turn out to need."""
@@ -136,13 +140,14 @@ class _Grid:
         """Confirm what can be. On all but the last grid, solve the rest from nothing on the same meshes."""
         points, guess = self._numbers(fine), _guessed(known, tuple(map(len, coarse)), place, along)
         places = host.flatnonzero(self.joining[points] & ~self.tried[points] & self._serves(guess))
-        # First a sample from all over the grid, to see whether guessing pays here.
-        sample = spread(places, 2 * self.work.problem.batch.executor.width)
-        if len(places) and self._confirm(points, sample, guess, last) > 0.1:
-            for part in pieces_of(
-                host.setdiff1d(places, sample, assume_unique=True), 2 * self.work.group_size
-            ):
-                self._confirm(points, part, guess, last)
+        if len(places) and place not in self.guessable:
+            # First a sample from all over the grid, to see whether guessing pays along this axis.
+            sample = spread(places, 2 * self.work.problem.batch.executor.width)
+            if self._confirm(points, sample, guess, last) > _FEWEST_CONFIRMED:
+                self.guessable.add(place)
+            places = host.setdiff1d(places, sample, assume_unique=True)
+        for part in pieces_of(places, 2 * self.work.group_size) if place in self.guessable else ():
+            self._confirm(points, part, guess, last)
         if not last:
             guess.exact.u[~self.joining[points]] = host.nan
             put(guess, host.searchsorted(points, self._numbers(coarse)), known)

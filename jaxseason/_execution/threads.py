@@ -4,7 +4,7 @@ import functools
 import queue
 import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 
 import jax
 import numpy as np
@@ -43,14 +43,21 @@ def in_threads(
         finally:
             idle.put(device)
 
-    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxseason")
+    futures = []
     try:
         for tile in tiles:
-            pool.submit(on_idle_device, tile).add_done_callback(news.put)
+            futures.append(_pool(len(devices)).submit(on_idle_device, tile))
+            futures[-1].add_done_callback(news.put)
         for _ in tiles:
             while not isinstance(item := news.get(), Future):
                 item()
             item.result()
     finally:
         cancelled.set()
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in futures if not future.cancel()])
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept, because glibc gives each new thread another heap, and each heap holds on to what a tile freed."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxseason")

@@ -19,6 +19,7 @@ from jaxseason._floquet.perron import perron, rough_radius, shares
 from jaxseason._floquet.shapes import Array, Mask, Reals, Scalar, Vector
 from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.pruning import pruned
 from jaxseason._tracing.switches import Switch, roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
 from jaxseason._tracing.ties import residue
@@ -182,6 +183,10 @@ def _gated(system: System, inputs: Inputs, t: Scalar, y: State) -> list[Switch]:
     return roughness(system, inputs, t, y | linearised.nobody_infected(system)).gated
 
 
+@jax.jit(static_argnums=0)
 def _regime(system: System, inputs: Inputs, t: Scalar, y: State) -> Array:
-    gated = _gated(system, inputs, t, y)
-    return jnp.stack([signature([s for s in gated if s.continuous == kind]) for kind in (True, False)])
+    def hashes(inputs: Inputs, t: Scalar, y: State) -> Array:
+        gated = _gated(system, inputs, t, y)
+        return jnp.stack([signature([s for s in gated if s.continuous == kind]) for kind in (True, False)])
+
+    return pruned(hashes, inputs, t, y)

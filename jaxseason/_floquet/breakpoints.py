@@ -14,6 +14,7 @@ from jaxseason._floquet.loops import Shared, choose, namespace, take, unshared
 from jaxseason._floquet.shapes import Array, Edges, Integers, Mask, Reals, Scalar
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.interpreter import arguments_used
+from jaxseason._tracing.pruning import pruned
 from jaxseason._tracing.switches import Roughness, Switch, gaps_of, roughness, signature
 from jaxseason._tracing.system import Inputs, State, System
 
@@ -105,8 +106,12 @@ def _timed_roughness(system: System, inputs: Inputs, t: Scalar) -> Roughness:
 @jax.jit(static_argnums=0)
 def _sample(system: System, inputs: Inputs, t: Array) -> tuple[Array, list[Array]]:
     """All that the search reads of the field at one time."""
-    found = _timed_roughness(system, inputs, t)
-    return signature(found.timed), found.curves
+
+    def read(inputs: Inputs, t: Array) -> tuple[Array, list[Array]]:
+        found = _timed_roughness(system, inputs, t)
+        return signature(found.timed), found.curves
+
+    return pruned(read, inputs, t)
 
 
 def _sharpness(curves: list[Array], marks: Array) -> Array:
@@ -151,10 +156,18 @@ def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: 
     return edges, count, ~(last < period)
 
 
+@jax.jit(static_argnums=0)
 def gaps(system: System, inputs: Inputs, t: Array) -> tuple[Array, Array]:
     """Those of the switches that may make the field jump, and of those at which a root may end."""
-    timed, rooted = _timed_roughness(system, inputs, t).timed, not system.primitives.isdisjoint(_ROOTS)
-    return gaps_of(s for s in timed if not s.continuous), gaps_of(s for s in timed if s.continuous and rooted)
+    rooted = not system.primitives.isdisjoint(_ROOTS)
+
+    def read(inputs: Inputs, t: Array) -> tuple[Array, Array]:
+        timed = _timed_roughness(system, inputs, t).timed
+        return gaps_of(s for s in timed if not s.continuous), gaps_of(
+            s for s in timed if s.continuous and rooted
+        )
+
+    return pruned(read, inputs, t)
 
 
 def edge_motion(system: System, inputs: Inputs, push: Inputs, edge: Array) -> Array:

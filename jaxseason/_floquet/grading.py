@@ -1,5 +1,6 @@
 """The meshes that the points of a grid share, which are finer in the seasons where their error arises."""
 
+import math
 from typing import NamedTuple
 
 from jaxseason._floquet import explicit, lanes
@@ -12,6 +13,7 @@ from jaxseason._floquet.shapes import Array, Reals, host
 
 _MOST_PARTS, _FEWEST_PARTS = 12, 4
 _FEWEST_STEPS_A_PART = 6
+_COARSEST_PROBE = 6  # a mesh with this many times too few steps still shows where the error arises
 
 
 class Layout(NamedTuple):
@@ -48,25 +50,27 @@ def even_layout(counts: Array) -> Layout:
 def graded(
     even: Layout, fineness: float, pilots: Problem, solved: Guess, weights: Reals
 ) -> tuple[Layout, float]:
-    """The layout in which every step adds as much to the pilots' error (de Boor 1973).
+    """The layout in which every step adds as much to the pilots' error: its equidistribution.
 
     Also gives the fineness at which it leaves the same error as the even one does at `fineness`.
     """
     room = len(unshared(pilots.breakpoints.edges)) - 1 - len(even.parts)
-    wanted = min(_MOST_PARTS, room, even.steps(1) // 2, even.steps(fineness) // _FEWEST_STEPS_A_PART)
+    wanted = min(_MOST_PARTS, room, even.steps(fineness) // _FEWEST_STEPS_A_PART)
     if wanted < _FEWEST_PARTS:
         return even, fineness
     parts = host.maximum(wanted * even.fewest / even.fewest.sum(), 1).round().astype(int)
     fewest = host.ceil(even.fewest / parts).astype(int).repeat(parts)
 
     def halved(density: Array) -> Reals:
-        return _shift(pilots, Layout(parts, fewest, density).mesh(pilots, 2).at_level(LEVEL), solved)
+        probe = Layout(parts, math.ceil(fineness / _COARSEST_PROBE) * fewest, density)
+        return _shift(pilots, probe.mesh(pilots, 2).at_level(LEVEL), solved)
 
     before = halved(host.zeros(len(fewest)))
     errors = abs(host.array([halved(one) for one in host.eye(len(fewest))]) - before)
     errors = host.where(host.isfinite(errors).all(0), errors, 0.0) @ weights
-    if not (errors > 0).all():
+    if not errors.any():
         return even, fineness
+    errors += lanes.epsilon() * errors.max()
     density = (errors / fewest) ** (1 / (ORDER + 1))
     density /= density.max()
     ratio = ((errors / density**ORDER).sum() / errors.sum()) ** (1 / ORDER)

@@ -28,6 +28,7 @@ from jaxseason._model.status import Status
 _WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
 _SMALLEST_FAMILY = 128
 _MOST_TRIALS = 3
+_MOST_SHARED_STEPS = 0.9 * MOST_STEPS / REFINEMENT ** (LEVEL + 1)  # which leaves room for a fourth mesh
 _FEWEST_CONFIRMED = 0.1  # as a share, for guessing to pay
 _WORTH_GRADING = 1.3  # times the fewest steps
 _UNSERVED_LAPS = 12  # about what a point costs when the common mesh is too coarse for it
@@ -207,21 +208,20 @@ class _Grid:
     def _choose_fineness(self, pilots: Array, weights: Array) -> tuple[passes.FirstPass, Guess]:
         """The errors on one set of meshes foretell those on another only roughly, so they are tried again."""
         request, (found, guess) = self.work.request, self._solved(pilots)
-        most = min(_WIDEST_NEED * self.layout.steps(1), 0.9 * MOST_STEPS / REFINEMENT**LEVEL)
         for turn in range(_MOST_TRIALS):
-            wishes, before = scattered.wished_steps(found, _MESH_SHARE * request.rtol), self.fineness
+            wishes = scattered.wished_steps(found, _MESH_SHARE * request.rtol)
             if turn:
                 wishes = host.where(self._serves(guess), host.minimum(wishes, 1), host.maximum(wishes, 1.05))
-            factor = _cheapest(wishes, weights)
+            layout, fineness = self.layout, self.fineness * _cheapest(wishes, weights)
             # A gradient may need any season, however little that adds to the error of R0.
-            if not turn and factor > _WORTH_GRADING and not request.wrt:
-                counted = weights * (wishes <= factor)
-                self.layout, factor = graded(self.layout, factor, self.work.part(pilots), guess, counted)
-            while factor > 1 and self.layout.steps(before * factor) > most:
-                factor /= 1.05
-            self.fineness *= max(factor, 1)
-            if self.fineness == before and (turn or (self.layout.parts == 1).all()):
+            if not turn and fineness > _WORTH_GRADING and not request.wrt:
+                counted = weights * (wishes <= fineness)
+                layout, fineness = graded(layout, fineness, self.work.part(pilots), guess, counted)
+            while fineness > self.fineness and layout.steps(fineness) > _MOST_SHARED_STEPS:
+                fineness /= 1.05
+            if layout is self.layout and fineness <= self.fineness:
                 break
+            self.layout, self.fineness = layout, max(fineness, self.fineness)
             found, guess = self._solved(pilots)
         return found, guess
 

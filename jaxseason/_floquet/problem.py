@@ -115,6 +115,7 @@ def _pulse_infects(system: System, k: int, inputs: Inputs) -> Mask:
     )
 
 
+@jax.jit(static_argnums=0)
 def _imports(system: System, inputs: Inputs, t: Scalar, y: State) -> Mask:
     """Whether the infected change when there are none, beyond the rounding of a sum such as N − S − R."""
 

@@ -117,6 +117,53 @@ def test_three_axes_and_their_gradients_agree_with_single_points():
     np.testing.assert_allclose(some.elasticity, alone.elasticity, atol=1e-5)
 
 
+def outbreak_season(t, y, p):
+    """Transmission for a fifth of the year, from `start` on. R0 is its mean over the rate of recovery."""
+    phase = (t - p.start) % 1.0
+    new = jnp.where(phase < 0.2, 10 * p.beta * jnp.sin(5 * jnp.pi * phase) ** 2, 0.0) * y.I
+    return dict(I=new - p.gamma * y.I), dict(I=new)
+
+
+SEASON = js.Model(outbreak_season, dict(I=0.0), ["I"], dict(beta=20.0, gamma=20.0, start=0.3), 1.0)
+RATES = np.linspace(15.0, 30.0, 47)
+
+
+@pytest.mark.parametrize(
+    "other", [dict(beta=RATES), dict(start=np.linspace(0.3, 0.5, 47))], ids=["shared times", "own times"]
+)
+def test_meshes_that_are_finer_in_one_season_take_fewer_steps_and_meet_their_error(other, monkeypatch):
+    def steps_and_result():
+        steps.clear()
+        found = js.sweep(SEASON, other | dict(gamma=RATES))
+        return max(steps), found
+
+    def counting(request, problem, scouting, mesh, *rest):
+        steps.append(mesh.steps)
+        return confirm(request, problem, scouting, mesh, *rest)
+
+    steps, confirm = [], neighbours.confirm
+    monkeypatch.setattr(neighbours, "confirm", counting)
+    graded_steps, found = steps_and_result()
+    assert not found.status.any() and found.error.max() <= 1e-6
+    assert (abs(found.r0 * found.gamma / found.get("beta", 20.0) - 1) <= found.error).all()
+    monkeypatch.setattr(neighbours, "_WORTH_GRADING", np.inf)
+    assert graded_steps < 0.8 * steps_and_result()[0]
+
+
+def test_a_gradient_from_neighbours_gains_what_their_finer_mesh_adds(monkeypatch):
+    def worst_miss():
+        found = js.sweep(SEASON, dict(beta=RATES, gamma=RATES), gradients="gamma")
+        return abs(found.elasticity + 1).max()
+
+    def without_tails(*args):
+        guess = guessed(*args)
+        return guess._replace(slope_tails=tuple(0 * tail for tail in guess.slope_tails))
+
+    corrected, guessed = worst_miss(), neighbours._guessed
+    monkeypatch.setattr(neighbours, "_guessed", without_tails)
+    assert corrected < 1e-6 and corrected < worst_miss() / 4
+
+
 def test_what_finer_meshes_add_is_held_to_the_error_of_the_mesh(monkeypatch):
     right, guessed = js.sweep(MODEL, GRID), neighbours._guessed
 

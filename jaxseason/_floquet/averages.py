@@ -154,7 +154,7 @@ def averaged_r0(means: Averages) -> AveragedR0:
     )
     infection = xp.maximum(means.infection[entries], 0)
     onward = lanes.product(infection, stay)
-    generation = onward[:, entries]
+    generation = onward.take(entries, 1)  # indexing would leave the lanes far apart in memory
     rounding = lanes.epsilon() * (
         lanes.trace_of_product(abs(transfer), abs(stay)) + lanes.total(abs(lanes.diagonal(generation)))
     )
@@ -164,7 +164,7 @@ def averaged_r0(means: Averages) -> AveragedR0:
     found = perron(lanes.identity(generation) + xp.where(scale > 0, generation / scale, 1.0))
     value = xp.where(scale > 0, scale * xp.expm1(found.log_radius), scale)
     right, left = (
-        lanes.apply(stay[:, entries], found.right),
+        lanes.apply(stay.take(entries, 1), found.right),
         lanes.apply(lanes.transposed(onward), found.left),
     )
     turnover = lanes.total(left[entries] * found.right) / lanes.total(left * right)

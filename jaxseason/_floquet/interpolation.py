@@ -1,7 +1,8 @@
 """Local polynomial interpolation from a coarse grid to a finer one, for any number of axes."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxseason._floquet.shapes import Array, host
@@ -24,6 +25,31 @@ class Stencils(NamedTuple):
     share: Array  # and its share of the way to the next
 
 
+class Stage(NamedTuple):
+    """From one of the `nested_grids` to the next."""
+
+    coarse: list[Array]
+    fine: list[Array]
+    place: int  # of the axis along which they differ
+    along: Stencils
+
+
+def coordinates_of(values: Sequence[Array], shape: Sequence[int]) -> dict[int, Array]:
+    """For each axis along which the values run in order, rising numbers in which they are smooth."""
+    coordinates = {}
+    for place, length in enumerate(shape):
+        line = slice(None), *(slice(None) if k == place else 0 for k in range(len(shape)))
+        lines = host.concatenate([host.zeros((0, length)), *(x.reshape(-1, *shape)[line] for x in values)])
+        moving = lines[(lines != lines[:, :1]).any(1)]
+        steps = host.diff(moving)
+        if len(moving) and ((steps > 0).all(1) | (steps < 0).all(1)).all():
+            geometric = host.allclose(moving[0, 1:] / moving[0, :-1], moving[0, 1] / moving[0, 0])
+            coordinates[place] = (
+                host.arange(float(length)) if geometric else moving[0] * host.sign(steps[0, 0])
+            )
+    return coordinates
+
+
 def nested_grids(shape: Sequence[int], order: Sequence[int]) -> list[list[Array]]:
     """The indices along each axis of ever finer grids, of which the last is the whole.
 
@@ -42,6 +68,12 @@ def nested_grids(shape: Sequence[int], order: Sequence[int]) -> list[list[Array]
     for k in order:
         grids += [[axis if j == k else last for j, last in enumerate(grids[-1])] for axis in ladders[k][1:]]
     return grids
+
+
+def stages(grids: list[list[Array]], coordinates: dict[int, Array]) -> Iterator[Stage]:
+    for coarse, fine in itertools.pairwise(grids):
+        k = next(k for k in coordinates if len(coarse[k]) < len(fine[k]))
+        yield Stage(coarse, fine, k, stencils(coordinates[k][coarse[k]], coordinates[k][fine[k]]))
 
 
 def _thinned(axis: Array) -> Array:

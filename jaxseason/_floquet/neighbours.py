@@ -2,38 +2,34 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 
 import jax
 
 from jaxseason._floquet import passes, scattered
 from jaxseason._floquet.breakpoints import seasonal_leaves
-from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, guess_from, own_orbit, scouted
-from jaxseason._floquet.grading import Layout, even_layout, graded
+from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, scouted
+from jaxseason._floquet.grading import Layout, even_layout
 from jaxseason._floquet.interpolation import (
+    Stage,
     Stencils,
+    coordinates_of,
     interpolated,
     largest_nearby,
     nested_grids,
-    stencils,
+    stages,
     straight,
 )
 from jaxseason._floquet.loops import put, take
-from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, even_mesh
+from jaxseason._floquet.mesh import even_mesh
+from jaxseason._floquet.pilots import CommonMeshes, choose_meshes, is_served
 from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Work, pieces_of, spread
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.status import Status
 
 _WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
 _SMALLEST_FAMILY = 128
-_MOST_TRIALS = 3
-_MOST_SHARED_STEPS = 0.9 * MOST_STEPS / REFINEMENT ** (LEVEL + 1)  # which leaves room for a fourth mesh
 _FEWEST_CONFIRMED = 0.1  # as a share, for guessing to pay
-_WORTH_GRADING = 1.3  # times the fewest steps
-_UNSERVED_LAPS = 12  # about what a point costs when the common mesh is too coarse for it
-_SEARCH_LAPS = 2  # and what its search for the orbit costs
-_MESH_SHARE = 0.6  # of rtol, for the mesh's error. The rest is for the departure from the guess
 _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others are guessed
 
 
@@ -53,12 +49,10 @@ def solve_grid(work: Work, shape: Sequence[int]) -> None:
         grids = _grids_around(joining.reshape(shape), order)
         if len(grids) == 1:
             continue
-        grid = _Grid(work, tuple(shape), _common_layout(work, needed, joining), joining, tried)
+        grid = _Grid(work, tuple(shape), CommonMeshes(_common_layout(work, needed, joining)), joining, tried)
         known = grid.coarsest(grids[0])
-        for coarse, fine in itertools.pairwise(grids):
-            place = next(k for k in coordinates if len(coarse[k]) < len(fine[k]))
-            along = stencils(coordinates[place][coarse[place]], coordinates[place][fine[place]])
-            known = grid.finer(known, coarse, fine, place, along, last=fine is grids[-1])
+        for stage in stages(grids, coordinates):
+            known = grid.finer(known, stage, last=stage.fine is grids[-1])
     scattered.first_pass(work, host.flatnonzero(~tried))
 
 
@@ -81,36 +75,16 @@ def _common_layout(work: Work, needed: Array, joining: Array) -> Layout:
     return even_layout(mesh.counts.max(1)[: work.problem.breakpoints.pieces[joining.argmax()]])
 
 
-def coordinates_of(values: Sequence[Array], shape: Sequence[int]) -> dict[int, Array]:
-    """For each axis along which the values run in order, rising numbers in which they are smooth."""
-    coordinates = {}
-    for place, length in enumerate(shape):
-        line = slice(None), *(slice(None) if k == place else 0 for k in range(len(shape)))
-        lines = host.concatenate([host.zeros((0, length)), *(x.reshape(-1, *shape)[line] for x in values)])
-        moving = lines[(lines != lines[:, :1]).any(1)]
-        steps = host.diff(moving)
-        if len(moving) and ((steps > 0).all(1) | (steps < 0).all(1)).all():
-            geometric = host.allclose(moving[0, 1:] / moving[0, :-1], moving[0, 1] / moving[0, 0])
-            coordinates[place] = (
-                host.arange(float(length)) if geometric else moving[0] * host.sign(steps[0, 0])
-            )
-    return coordinates
-
-
 @dataclasses.dataclass
 class _Grid:
     """The points that join share their meshes, so their discrete solutions are one smooth function."""
 
     work: Work
     shape: tuple[int, ...]
-    layout: Layout
+    meshes: CommonMeshes
     joining: Array
     tried: Array  # by the first pass
-    fineness: float = 1.0  # of the first mesh
-    scouting: float = 1.0  # that of the mesh on which each point searches for its orbit
-    guessable: set[int] = dataclasses.field(
-        default_factory=set
-    )  # axes. A finer grid's guesses are only better
+    guessable: set[int] = dataclasses.field(default_factory=set)  # the axes along which guessing has paid
 
     def coarsest(self, axes: list[Array]) -> Guess:
         """Solve these points from nothing, and choose the meshes by what they turn out to need."""
@@ -120,8 +94,7 @@ class _Grid:
         pilots = points[places] if len(places) else host.flatnonzero(self.joining)
         pilots = spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
         weights = _areas(axes)[host.searchsorted(points, pilots)] if len(places) else host.ones(len(pilots))
-        found, guess = self._choose_fineness(pilots, weights)
-        guess = self._choose_scouting(pilots, guess)
+        self.meshes, found, guess = choose_meshes(self.work, self.meshes.layout, pilots, weights)
         known = _blank(guess, len(points))
         if len(places):
             self._record(pilots, found)
@@ -129,29 +102,22 @@ class _Grid:
         self._from_nothing(points, known)
         return known
 
-    def finer(
-        self,
-        known: Guess,
-        coarse: list[Array],
-        fine: list[Array],
-        place: int,
-        along: Stencils,
-        last: bool,
-    ) -> Guess:
+    def finer(self, known: Guess, stage: Stage, last: bool) -> Guess:
         """Confirm what can be. On all but the last grid, solve the rest from nothing on the same meshes."""
-        points, guess = self._numbers(fine), _guessed(known, tuple(map(len, coarse)), place, along)
-        places = host.flatnonzero(self.joining[points] & ~self.tried[points] & self._serves(guess))
+        points, guess, place = self._numbers(stage.fine), _guessed(known, stage), stage.place
+        waiting = self.joining[points] & ~self.tried[points]
+        places = host.flatnonzero(waiting & is_served(self.work.request, guess))
         if len(places) and place not in self.guessable:
             # First a sample from all over the grid, to see whether guessing pays along this axis.
             sample = spread(places, 2 * self.work.problem.batch.executor.width)
             if self._confirm(points, sample, guess, last) > _FEWEST_CONFIRMED:
                 self.guessable.add(place)
             places = host.setdiff1d(places, sample, assume_unique=True)
-        for part in pieces_of(places, 2 * self.work.group_size) if place in self.guessable else ():
+        for part in pieces_of(places, 4 * self.work.group_size) if place in self.guessable else ():
             self._confirm(points, part, guess, last)
         if not last:
             guess.exact.u[~self.joining[points]] = host.nan
-            put(guess, host.searchsorted(points, self._numbers(coarse)), known)
+            put(guess, host.searchsorted(points, self._numbers(stage.coarse)), known)
             self._from_nothing(points, guess)
         return guess
 
@@ -160,10 +126,7 @@ class _Grid:
         request, chosen = self.work.request, points[places]
         allowed = request.rtol * (1 if last else _NODE_SHARE)
         problem = self.work.part(chosen)
-        meshes = (
-            self.layout.mesh(problem, self.scouting),
-            self.layout.mesh(problem, self.fineness).at_level(LEVEL),
-        )
+        meshes = self.meshes.scouting(problem), self.meshes.first(problem).at_level(LEVEL)
         found = confirm(request, problem, *meshes, take(guess, places), allowed)
         good = host.flatnonzero(found.result.status == Status.OK)
         put(self.work.result, chosen[good], take(found.result, good))
@@ -177,67 +140,14 @@ class _Grid:
         for part in pieces_of(
             host.flatnonzero(self.joining[points] & ~self.tried[points]), self.work.group_size
         ):
-            found, guess = self._solved(points[part])
+            found, guess = self.meshes.solve(self.work, points[part])
             self._record(points[part], found)
             problem = self.work.part(points[part])
-            put(
-                known,
-                part,
-                scouted(self.work.request, problem, self.layout.mesh(problem, self.scouting), guess),
-            )
-
-    def _solved(self, points: Array) -> tuple[passes.FirstPass, Guess]:
-        request, problem = self.work.request, self.work.part(points)
-        found = passes.first_pass(
-            request,
-            problem,
-            self.layout.mesh(problem, self.fineness),
-            by_vectors=self.work.wants_vectors(points),
-            sharp=True,
-        )
-        return found, guess_from(request, problem, *found)
+            put(known, part, scouted(self.work.request, problem, self.meshes.scouting(problem), guess))
 
     def _record(self, points: Array, found: passes.FirstPass) -> None:
         self.work.record("first pass", points, found.result)
         self.tried[points] = True
-
-    def _serves(self, guess: Guess) -> Array:
-        room = passes.MOST_MESH_SHARE * self.work.request.rtol
-        return host.isfinite(guess.exact.u) & (guess.rough.mesh_error <= room)
-
-    def _choose_fineness(self, pilots: Array, weights: Array) -> tuple[passes.FirstPass, Guess]:
-        """The errors on one set of meshes foretell those on another only roughly, so they are tried again."""
-        request, (found, guess) = self.work.request, self._solved(pilots)
-        for turn in range(_MOST_TRIALS):
-            wishes = scattered.wished_steps(found, _MESH_SHARE * request.rtol)
-            if turn:
-                wishes = host.where(self._serves(guess), host.minimum(wishes, 1), host.maximum(wishes, 1.05))
-            layout, fineness = self.layout, self.fineness * _cheapest(wishes, weights)
-            # A gradient may need any season, however little that adds to the error of R0.
-            if not turn and fineness > _WORTH_GRADING and not request.wrt:
-                counted = weights * (wishes <= fineness)
-                layout, fineness = graded(layout, fineness, self.work.part(pilots), guess, counted)
-            while fineness > self.fineness and layout.steps(fineness) > _MOST_SHARED_STEPS:
-                fineness /= 1.05
-            if layout is self.layout and fineness <= self.fineness:
-                break
-            self.layout, self.fineness = layout, max(fineness, self.fineness)
-            found, guess = self._solved(pilots)
-        return found, guess
-
-    def _choose_scouting(self, pilots: Array, guess: Guess) -> Guess:
-        """Telling which orbit attracts a point takes fewer steps than its R0 does."""
-        request, problem, served = self.work.request, self.work.part(pilots), self._serves(guess)
-        fineness, lap, least = 1.0, REFINEMENT**LEVEL * self.layout.steps(self.fineness), host.inf
-        while least == host.inf or self.layout.steps(fineness) < min(least / _SEARCH_LAPS, lap):
-            mesh = self.layout.mesh(problem, fineness)
-            tried = scouted(request, problem, mesh, guess)
-            lost = served & ~own_orbit(request, problem, mesh, tried)[1]
-            cost = _SEARCH_LAPS * self.layout.steps(fineness) + _UNSERVED_LAPS * lap * lost.mean()
-            if cost < least:
-                least, self.scouting, best = cost, fineness, tried
-            fineness *= REFINEMENT
-        return best
 
     def _numbers(self, axes: list[Array]) -> Array:
         return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()
@@ -249,19 +159,13 @@ def _areas(axes: list[Array]) -> Array:
     return functools.reduce(host.multiply.outer, widths).ravel()
 
 
-def _cheapest(wishes: Array, weights: Array) -> float:
-    """The factor on the steps at which the work is least, where points that wish for more pay dearly."""
-    wishes, weights = (x[host.isfinite(wishes)] for x in (wishes, weights))
-    factors = host.append(1.0, wishes[wishes > 1])
-    unserved = (wishes > factors[:, None]) @ (weights * wishes)
-    return float(factors[(factors * weights.sum() + _UNSERVED_LAPS * unserved).argmin()])
-
-
 def _blank(like: Guess, count: int) -> Guess:
     return jax.tree.map(lambda x: host.full((*x.shape[:-1], count), host.nan), like)
 
 
-def _guessed(known: Guess, shape: tuple[int, ...], place: int, along: Stencils) -> Guess:
+def _guessed(known: Guess, stage: Stage) -> Guess:
+    shape, place, along = tuple(map(len, stage.coarse)), stage.place, stage.along
+
     def finer(values: Array, along: Stencils = along) -> Array:
         rows = values.shape[:-1]
         if not values.size:

@@ -7,7 +7,7 @@ import xarray as xr
 
 import jaxseason as js
 from jaxseason import Status
-from jaxseason._floquet import neighbours
+from jaxseason._floquet import neighbours, pilots
 from jaxseason._sweep.bench import bench
 
 pytestmark = pytest.mark.unrolled
@@ -146,7 +146,7 @@ def test_meshes_that_are_finer_in_one_season_take_fewer_steps_and_meet_their_err
     graded_steps, found = steps_and_result()
     assert not found.status.any() and found.error.max() <= 1e-6
     assert (abs(found.r0 * found.gamma / found.get("beta", 20.0) - 1) <= found.error).all()
-    monkeypatch.setattr(neighbours, "_WORTH_GRADING", np.inf)
+    monkeypatch.setattr(pilots, "_WORTH_GRADING", np.inf)
     assert graded_steps < 0.8 * steps_and_result()[0]
 
 

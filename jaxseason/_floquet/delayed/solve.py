@@ -5,7 +5,6 @@ root. Its error is that of the mesh, which they measured, plus all by which it d
 """
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,9 +13,15 @@ from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.delayed.collocation import grid_of
 from jaxseason._floquet.delayed.problem import Delayed, pose_delayed
 from jaxseason._floquet.delayed.refinement import Solved, affordable, blank_solved, on_mesh, record, refine
-from jaxseason._floquet.interpolation import Stencils, interpolated, largest_nearby, nested_grids, stencils
+from jaxseason._floquet.interpolation import (
+    Stencils,
+    coordinates_of,
+    interpolated,
+    largest_nearby,
+    nested_grids,
+    stages,
+)
 from jaxseason._floquet.loops import take
-from jaxseason._floquet.neighbours import coordinates_of
 from jaxseason._floquet.request import Quantity, Request
 from jaxseason._floquet.root import Root
 from jaxseason._floquet.scattered import Report, Work, pieces_of
@@ -43,13 +48,14 @@ def solve_delayed(request: Request, batch: Batch, shape: Sequence[int], report: 
     report("flagged at once", int((problem.status != Status.NOT_DONE).sum()))
     coordinates = coordinates_of(batch.values, shape)
     grids = nested_grids(shape, list(coordinates))
-    numbers = [host.ravel_multi_index(host.ix_(*axes), shape) for axes in grids]
-    work.from_nothing(numbers[0].ravel())
-    for (coarse, known), (fine, points) in itertools.pairwise(zip(grids, numbers, strict=True)):
-        place = next(k for k in coordinates if len(coarse[k]) < len(fine[k]))
-        along = stencils(coordinates[place][coarse[place]], coordinates[place][fine[place]])
-        work.from_neighbours(points.ravel(), work.guess(known, place, along))
-        work.from_nothing(points.ravel())
+
+    def numbers(axes: list[Array]) -> Array:
+        return host.ravel_multi_index(host.ix_(*axes), shape)
+
+    work.from_nothing(numbers(grids[0]).ravel())
+    for coarse, fine, place, along in stages(grids, coordinates):
+        work.from_neighbours(numbers(fine).ravel(), work.guess(numbers(coarse), place, along))
+        work.from_nothing(numbers(fine).ravel())
     return Work(request, problem.plain, work.solved.result, report)
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import tempfile
@@ -20,6 +21,8 @@ if metadata.version("jaxlib").startswith("0.10."):
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# Traces leave millions of lasting objects, which the collector would search over and over.
+gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session")

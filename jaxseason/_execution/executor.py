@@ -132,8 +132,9 @@ def compiled(signature: Signature, device: jax.Device) -> Kernel:
 def _compile(signature: Signature, device: jax.Device) -> Kernel:
     global _seconds_compiling
     start = time.perf_counter()
-    if _compile.cache_info().currsize >= _FEWEST_FORGOTTEN and mappings_run_short():  # or XLA would abort
-        _compile.cache_clear()
+    # Counting the mappings takes milliseconds, so it is done only now and then.
+    if (kept := _compile.cache_info().currsize) and kept % _FEWEST_FORGOTTEN == 0 and mappings_run_short():
+        _compile.cache_clear()  # or XLA would abort
     lowered, results = lower(signature, device)
     entries = signature.code.system.size(tuple(signature.code.system.shapes)) if signature.code else 1
     options = compiler_options(device, entries, signature.width, signature.function in BUSY)

@@ -39,8 +39,9 @@ def breakpoints(batch: Batch, roomy: bool) -> Breakpoints:
     found = _search(fewer.narrowed(), Static(room))
     edges = unshared(found.edges)
     usual = len(edges) - room + _USUAL_ROOM
-    if batch.xp is np and found.pieces.max() < usual < len(edges):  # every step looks through the whole list
-        found = found._replace(edges=(edges := edges[:usual]))
+    if batch.xp is np and found.pieces.max() < usual < len(edges):
+        edges = edges[:usual]  # every step looks through the whole list
+        found = found._replace(edges=edges)
     # With one list of edges the lanes share their times, and all that depends on time alone.
     if not fewer.swept or (
         batch.xp is np and (edges == edges[:, :1])[:, edges[-1] > 0].all() and edges[-1, 0] > 0
@@ -118,7 +119,8 @@ def _sharpness(curves: list[Array], marks: Array) -> Array:
     """The largest second difference of a curve within a smooth piece, as a share of the curve's range."""
     smooth = ((marks[:-2] == marks[1:-1]) & (marks[1:-1] == marks[2:]))[:, None]
     values = jnp.concatenate([jnp.zeros((SAMPLES, 0)), *(curve.reshape(SAMPLES, -1) for curve in curves)], 1)
-    finite = jnp.isfinite(values := materialised(values))
+    values = materialised(values)  # side by side, the curves are compiled as one
+    finite = jnp.isfinite(values)
     top, bottom = jnp.where(finite, values, -jnp.inf).max(0), jnp.where(finite, values, jnp.inf).min(0)
     bend = jnp.abs(values[:-2] - 2 * values[1:-1] + values[2:])
     bend = jnp.where(smooth & jnp.isfinite(bend), bend, 0.0).max(0)
@@ -163,9 +165,8 @@ def gaps(system: System, inputs: Inputs, t: Array) -> tuple[Array, Array]:
 
     def read(inputs: Inputs, t: Array) -> tuple[Array, Array]:
         timed = _timed_roughness(system, inputs, t).timed
-        return gaps_of(s for s in timed if not s.continuous), gaps_of(
-            s for s in timed if s.continuous and rooted
-        )
+        jumps, kinks = ([s for s in timed if s.continuous == kind] for kind in (False, True))
+        return gaps_of(jumps), gaps_of(kinks if rooted else [])
 
     return pruned(read, inputs, t)
 

@@ -50,7 +50,7 @@ def even_layout(counts: Array) -> Layout:
 def graded(
     even: Layout, fineness: float, pilots: Problem, solved: Guess, weights: Reals
 ) -> tuple[Layout, float]:
-    """The layout in which every step adds as much to the pilots' error: its equidistribution.
+    """The layout in which every step adds as much to the pilots' error.
 
     Also gives the fineness at which it leaves the same error as the even one does at `fineness`.
     """
@@ -62,6 +62,7 @@ def graded(
     fewest = host.ceil(even.fewest / parts).astype(int).repeat(parts)
 
     def halved(density: Array) -> Reals:
+        """With steps of half the length in the parts whose density is 1."""
         probe = Layout(parts, math.ceil(fineness / _COARSEST_PROBE) * fewest, density)
         return _shift(pilots, probe.mesh(pilots, 2).at_level(LEVEL), solved)
 

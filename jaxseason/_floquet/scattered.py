@@ -87,9 +87,8 @@ def wished_steps(found: passes.FirstPass, error: float) -> Array:
     """
     extra = found.progress.level - FEWEST_LEVELS
     excess = host.maximum(found.progress.error / error, (extra > 0) / GAIN) * GAIN**extra
-    return host.where(
-        (found.result.status == Status.OK) & (found.result.value > 0), excess ** (1 / ORDER), host.nan
-    )
+    solved = (found.result.status == Status.OK) & (found.result.value > 0)
+    return host.where(solved, excess ** (1 / ORDER), host.nan)
 
 
 def spread(points: Array, most: int) -> Array:

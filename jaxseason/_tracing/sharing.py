@@ -23,10 +23,8 @@ def without_repeats(function: Callable[..., Result], *args: object) -> Result:
     readers = collections.Counter(atom for step in closed.jaxpr.eqns for atom in set(map(id, step.invars)))
 
     def rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
-        values, behind = (
-            evaluate(equation, operands),
-            frozenset([id(equation)]).union(*(x.tag for x in operands)),
-        )
+        values = evaluate(equation, operands)
+        behind = frozenset([id(equation)]).union(*(x.tag for x in operands))
         if equation.primitive.name in _NEVER_REPEATED:
             return tagged(values, frozenset())
         if len(behind) > _LONGEST_REPEATED and any(readers[id(atom)] > 1 for atom in equation.outvars):

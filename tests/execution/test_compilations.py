@@ -71,6 +71,7 @@ def test_kernels_are_let_go_before_the_process_runs_out_of_mappings(compiled_by,
     limit.write_text(f"{10**7}\n")
     js.sweep(MODEL, grid(2, "beta"), block=2)
     assert not compiled_by(lambda: js.r0(MODEL))
+    monkeypatch.setattr(executor, "_FEWEST_FORGOTTEN", executor._compile.cache_info().currsize)
     limit.write_text("100\n")
     js.sweep(MODEL, grid(2, "beta"), block=3)
     assert "_lap" in compiled_by(lambda: js.r0(MODEL))

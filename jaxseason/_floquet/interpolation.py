@@ -20,9 +20,12 @@ class Stencils(NamedTuple):
 
     first: Array  # its first node
     weights: Array  # [nodes, points]
-    nearest: Array
     before: Array  # the node on its one side,
     share: Array  # and its share of the way to the next
+
+    @property
+    def nearest(self) -> Array:
+        return self.before + (self.share >= 0.5)
 
 
 class Stage(NamedTuple):
@@ -70,6 +73,11 @@ def nested_grids(shape: Sequence[int], order: Sequence[int]) -> list[list[Array]
     return grids
 
 
+def numbers_of(axes: list[Array], shape: Sequence[int]) -> Array:
+    """Those of the points at these indices along each axis, in the shape that they fill."""
+    return host.ravel_multi_index(host.ix_(*axes), shape)
+
+
 def stages(grids: list[list[Array]], coordinates: dict[int, Array]) -> Iterator[Stage]:
     for coarse, fine in itertools.pairwise(grids):
         k = next(k for k in coordinates if len(coarse[k]) < len(fine[k]))
@@ -99,7 +107,7 @@ def stencils(nodes: Array, points: Array) -> Stencils:
     factors[host.arange(count), host.arange(count)] = 1
     weights = _exact_for_logarithm(factors.prod(1), around, points)
     share = (points - nodes[after - 1]) / (nodes[after] - nodes[after - 1])
-    return Stencils(first, weights, after - (share < 0.5), after - 1, share)
+    return Stencils(first, weights, after - 1, share)
 
 
 def straight(axis: Stencils) -> Stencils:

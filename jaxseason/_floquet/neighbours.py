@@ -17,12 +17,14 @@ from jaxseason._floquet.interpolation import (
     interpolated,
     largest_nearby,
     nested_grids,
+    numbers_of,
     stages,
     straight,
 )
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.mesh import even_mesh
 from jaxseason._floquet.pilots import CommonMeshes, choose_meshes, is_served
+from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Work, pieces_of, spread
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.status import Status
@@ -35,30 +37,30 @@ _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others ar
 
 def solve_grid(work: Work, shape: Sequence[int]) -> None:
     """The first pass over points that fill this shape, in C order."""
-    batch, needed = work.problem.batch, passes.steps_needed(work.problem)
+    batch = work.problem.batch
     if batch.lanes < FEWEST_PILOTED_BLOCKS * batch.executor.width:
         scattered.first_pass(work, work.unfinished())
         return
-    coordinates, tried = coordinates_of(batch.values, shape), host.zeros(len(needed), bool)
+    coordinates, tried = coordinates_of(batch.values, shape), host.zeros(batch.lanes, bool)
     seasonal = coordinates_of(
         [x for k, x in zip(batch.swept, batch.values, strict=True) if k in seasonal_leaves(batch.code)], shape
     )
     # Along a parameter of the seasons kinks come and go, and R0 is not smooth there.
     order = sorted(coordinates, key=lambda k: k not in seasonal)
-    for joining in _families(work, needed) if len(nested_grids(shape, order)) > 1 else ():
+    for joining in _families(work.problem) if len(nested_grids(shape, order)) > 1 else ():
         grids = _grids_around(joining.reshape(shape), order)
         if len(grids) == 1:
             continue
-        grid = _Grid(work, tuple(shape), CommonMeshes(_common_layout(work, needed, joining)), joining, tried)
-        known = grid.coarsest(grids[0])
+        grid, known = _Grid.coarsest(work, shape, grids[0], joining, tried)
         for stage in stages(grids, coordinates):
             known = grid.finer(known, stage, last=stage.fine is grids[-1])
     scattered.first_pass(work, host.flatnonzero(~tried))
 
 
-def _families(work: Work, needed: Array) -> Iterator[Array]:
+def _families(problem: Problem) -> Iterator[Array]:
     """Masks of the points that can share meshes: they have as many smooth pieces, and like needs."""
-    pieces = host.where(host.isfinite(needed), work.problem.breakpoints.pieces, 0)
+    needed = passes.steps_needed(problem)
+    pieces = host.where(host.isfinite(needed), problem.breakpoints.pieces, 0)
     for count in host.flatnonzero(host.bincount(pieces)[1:] >= max(_SMALLEST_FAMILY, len(needed) // 100)) + 1:
         yield (pieces == count) & (needed <= _WIDEST_NEED * host.median(needed[pieces == count]))
 
@@ -70,9 +72,9 @@ def _grids_around(family: Array, order: list[int]) -> list[list[Array]]:
     return [list(map(host.add, corner, axes)) for axes in grids]
 
 
-def _common_layout(work: Work, needed: Array, joining: Array) -> Layout:
-    mesh = even_mesh(work.problem.breakpoints.edges, host.where(joining, needed, host.inf))
-    return even_layout(mesh.counts.max(1)[: work.problem.breakpoints.pieces[joining.argmax()]])
+def _common_layout(problem: Problem, joining: Array) -> Layout:
+    mesh = even_mesh(problem.breakpoints.edges, host.where(joining, passes.steps_needed(problem), host.inf))
+    return even_layout(mesh.counts.max(1)[: problem.breakpoints.pieces[joining.argmax()]])
 
 
 @dataclasses.dataclass
@@ -80,31 +82,34 @@ class _Grid:
     """The points that join share their meshes, so their discrete solutions are one smooth function."""
 
     work: Work
-    shape: tuple[int, ...]
+    shape: Sequence[int]
     meshes: CommonMeshes
     joining: Array
     tried: Array  # by the first pass
     guessable: set[int] = dataclasses.field(default_factory=set)  # the axes along which guessing has paid
 
-    def coarsest(self, axes: list[Array]) -> Guess:
+    @classmethod
+    def coarsest(
+        cls, work: Work, shape: Sequence[int], axes: list[Array], joining: Array, tried: Array
+    ) -> tuple["_Grid", Guess]:
         """Solve these points from nothing, and choose the meshes by what they turn out to need."""
-        points = self._numbers(axes)
-        places = host.flatnonzero(self.joining[points])
+        points = numbers_of(axes, shape).ravel()
+        places = host.flatnonzero(joining[points])
         # A family may lie between the nodes.
-        pilots = points[places] if len(places) else host.flatnonzero(self.joining)
-        pilots = spread(pilots, self.work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
+        pilots = points[places] if len(places) else host.flatnonzero(joining)
+        pilots = spread(pilots, work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
         weights = _areas(axes)[host.searchsorted(points, pilots)] if len(places) else host.ones(len(pilots))
-        self.meshes, found, guess = choose_meshes(self.work, self.meshes.layout, pilots, weights)
-        known = _blank(guess, len(points))
+        meshes, found, guess = choose_meshes(work, _common_layout(work.problem, joining), pilots, weights)
+        grid, known = cls(work, shape, meshes, joining, tried), _blank(guess, len(points))
         if len(places):
-            self._record(pilots, found)
+            grid._record(pilots, found)
             put(known, host.searchsorted(points, pilots), guess)
-        self._from_nothing(points, known)
-        return known
+        grid._from_nothing(points, known)
+        return grid, known
 
     def finer(self, known: Guess, stage: Stage, last: bool) -> Guess:
         """Confirm what can be. On all but the last grid, solve the rest from nothing on the same meshes."""
-        points, guess, place = self._numbers(stage.fine), _guessed(known, stage), stage.place
+        points, guess, place = numbers_of(stage.fine, self.shape).ravel(), _guessed(known, stage), stage.place
         waiting = self.joining[points] & ~self.tried[points]
         places = host.flatnonzero(waiting & is_served(self.work.request, guess))
         if len(places) and place not in self.guessable:
@@ -117,7 +122,7 @@ class _Grid:
             self._confirm(points, part, guess, last)
         if not last:
             guess.exact.u[~self.joining[points]] = host.nan
-            put(guess, host.searchsorted(points, self._numbers(stage.coarse)), known)
+            put(guess, host.searchsorted(points, numbers_of(stage.coarse, self.shape).ravel()), known)
             self._from_nothing(points, guess)
         return guess
 
@@ -148,9 +153,6 @@ class _Grid:
     def _record(self, points: Array, found: passes.FirstPass) -> None:
         self.work.record("first pass", points, found.result)
         self.tried[points] = True
-
-    def _numbers(self, axes: list[Array]) -> Array:
-        return host.ravel_multi_index(host.ix_(*axes), self.shape).ravel()
 
 
 def _areas(axes: list[Array]) -> Array:

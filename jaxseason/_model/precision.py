@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxseason._model.errors import ModelError
 
@@ -14,8 +15,8 @@ _DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
 
 def is_traced(*trees: Any) -> bool:
     """Whether this call runs under one of the user's own transformations."""
-    # Under `jit` even a constant becomes a tracer, though no argument need be one.
-    probe = jax.lax.neg(np.int32(0))
+    # Under `jit` even a constant becomes a tracer, though no argument need be one. Naming it runs no XLA.
+    probe = checkpoint_name(np.int32(0), "probe")
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, probe)))
 
 

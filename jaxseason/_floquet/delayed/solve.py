@@ -19,6 +19,7 @@ from jaxseason._floquet.interpolation import (
     interpolated,
     largest_nearby,
     nested_grids,
+    numbers_of,
     stages,
 )
 from jaxseason._floquet.loops import take
@@ -48,14 +49,13 @@ def solve_delayed(request: Request, batch: Batch, shape: Sequence[int], report: 
     report("flagged at once", int((problem.status != Status.NOT_DONE).sum()))
     coordinates = coordinates_of(batch.values, shape)
     grids = nested_grids(shape, list(coordinates))
-
-    def numbers(axes: list[Array]) -> Array:
-        return host.ravel_multi_index(host.ix_(*axes), shape)
-
-    work.from_nothing(numbers(grids[0]).ravel())
-    for coarse, fine, place, along in stages(grids, coordinates):
-        work.from_neighbours(numbers(fine).ravel(), work.guess(numbers(coarse), place, along))
-        work.from_nothing(numbers(fine).ravel())
+    known = numbers_of(grids[0], shape)
+    work.from_nothing(known.ravel())
+    for stage in stages(grids, coordinates):
+        points = numbers_of(stage.fine, shape)
+        work.from_neighbours(points.ravel(), work.guess(known, stage.place, stage.along))
+        work.from_nothing(points.ravel())
+        known = points
     return Work(request, problem.plain, work.solved.result, report)
 
 

@@ -15,7 +15,7 @@ from jaxseason._execution.devices import compiler_options, require_float64
 from jaxseason._execution.in_turn import Flat, Forms, in_turn
 from jaxseason._execution.limits import mappings_run_short
 from jaxseason._execution.threads import stop_if_cancelled
-from jaxseason._floquet.batch import BUSY, Batch, Code
+from jaxseason._floquet.batch import BUSY, IN_TURN, Batch, Code
 from jaxseason._floquet.loops import Shared, is_shared
 from jaxseason._floquet.shapes import host
 from jaxseason._model.precision import working_dtype
@@ -60,7 +60,7 @@ class Blocks:
         stop_if_cancelled()
         count, dtype = batch.lanes, working_dtype()
         width = self.width if batch.swept else count
-        blocks = _BLOCKS_A_CALL if self.may_widen and batch.swept and function in BUSY else 1
+        blocks = _BLOCKS_A_CALL if self.may_widen and batch.swept and function in IN_TURN else 1
         span = blocks * width
         leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
         shared, shared_structure = jax.tree.flatten([x if is_shared(x) else None for x in leaves])

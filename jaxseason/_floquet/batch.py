@@ -20,6 +20,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 BUSY: set[Callable[..., object]] = set()
+IN_TURN: set[Callable[..., object]] = set()
 FEWEST_BUSY_LANES = 64
 
 
@@ -40,7 +41,7 @@ class Executor(Protocol):
         """For kernels that take less time than calling them does."""
 
     def for_costly_lanes(self) -> "Executor":
-        """For lanes that each have their own times."""
+        """For lanes that each have their own times, or their own long search."""
 
     def __call__(self, function: Callable[..., Result], batch: "Batch", *args: object) -> Result: ...
 
@@ -93,6 +94,9 @@ class Batch:
 
     def widened(self) -> "Batch":
         return dataclasses.replace(self, executor=self.executor.widened())
+
+    def for_costly_lanes(self) -> "Batch":
+        return dataclasses.replace(self, executor=self.executor.for_costly_lanes())
 
     def without_model(self) -> "Batch":
         """For a kernel of plain algebra, which then is compiled once for all models of a size."""
@@ -167,7 +171,13 @@ def busy_kernel(
 ) -> Callable[Concatenate[Batch, Arguments], Result]:
     """A kernel in which sweeps spend so much time that, on wide blocks, better code is worth the wait."""
     BUSY.add(function)
-    return kernel(function)
+    return kernel(several_blocks(function))
+
+
+def several_blocks(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark the code of a kernel that runs on so many blocks that one call should take several."""
+    IN_TURN.add(function)
+    return function
 
 
 def gradient_kernel(

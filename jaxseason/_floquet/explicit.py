@@ -1,7 +1,7 @@
 """The first pass's method: explicit steps on even meshes. Only the lap of one period is compiled."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +11,15 @@ from jax import lax
 from jaxseason._floquet import lanes, lawson, linearised, pulses
 from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
 from jaxseason._floquet.averages import marched_averages, regime, state_strays
-from jaxseason._floquet.batch import FEWEST_BUSY_LANES, Batch, Static, busy_kernel, gradient_kernel, kernel
+from jaxseason._floquet.batch import (
+    FEWEST_BUSY_LANES,
+    Batch,
+    Static,
+    busy_kernel,
+    gradient_kernel,
+    kernel,
+    several_blocks,
+)
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.loops import Shared, namespace, take
 from jaxseason._floquet.mesh import Carry, Mesh, Nodes, Step, march, take_step
@@ -154,6 +162,7 @@ def follow(batch: Batch, step: Step, y: Vector) -> Nodes:
 
 
 @gradient_kernel
+@several_blocks
 def adjoint(
     batch: Batch, mesh: Mesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
 ) -> Cotangent:
@@ -170,12 +179,11 @@ def _backward(
 ) -> tuple[Vector, Slopes]:
     """The transposed step. Its stages are a rolled loop, so that the field's derivative is compiled once."""
     count = len(lawson.WEIGHTS)
-    shares = jnp.array([*lawson.COUPLING[1:], lawson.WEIGHTS])
 
     def stage(j: Index, state: tuple[Array, Slopes]) -> tuple[Array, Slopes]:
         # `later` holds the cotangents of the stages after the first, and of the step's end.
         (later, slopes), i = state, count - 1 - j
-        pushed = step.length * lanes.add_up(shares[k, i] * later[k + 1] for k in range(count))
+        pushed = _pushed(flow.batch, step, i, later)
         t = step.time(jnp.array(lawson.FRACTIONS)[i])
         pulled, added = flow.pull_back(wrt, t, stages[i], materialised(pushed), step.piece)
         return lax.dynamic_update_index_in_dim(later, pulled, i, 0, allow_negative_indices=False), tuple(
@@ -185,3 +193,16 @@ def _backward(
     blank = jnp.concatenate([jnp.zeros((count, *end.shape)), end[None]])
     cotangents, slopes = lax.fori_loop(0, count, stage, (blank, slopes))
     return lanes.total(cotangents, 0), slopes
+
+
+def _pushed(batch: Batch, step: Step, i: Index, later: StageVectors) -> Vector:
+    """The cotangent of the rates at stage i."""
+    columns = np.array([*lawson.COUPLING[1:], lawson.WEIGHTS]).T.tolist()
+
+    def summed(shares: Iterable[float | Array]) -> Vector:
+        return step.length * lawson.combined(list(shares), list(later[1:]))
+
+    if batch.executor.platform == "cpu" and batch.lanes >= FEWEST_BUSY_LANES:
+        # Half the shares are 0, and reading a stage costs more than a branch does.
+        return lax.switch(i, [functools.partial(summed, column) for column in columns])
+    return summed(jnp.array(columns)[i])

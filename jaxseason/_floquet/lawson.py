@@ -87,7 +87,7 @@ def _unrolled(push: Callable[..., PyTree], y0: PyTree) -> tuple[tuple[PyTree, ..
     for fraction, (shares, weight) in zip(FRACTIONS, _RECURSION, strict=True):
         moves[-1] = materialised(moves[-1])
         stages.append(jax.tree.map(jnp.add, y0, moves[-1]))
-        moves.append(_combined([0, *shares, 1], [*moves, push(fraction, stages[-1], weight)]))
+        moves.append(combined([0, *shares, 1], [*moves, push(fraction, stages[-1], weight)]))
     return (y0, *stages[1:]), moves[-1]
 
 
@@ -97,7 +97,7 @@ def _rolled(push: Callable[..., PyTree], y0: PyTree) -> tuple[tuple[PyTree, ...]
 
     def stage(i: Array, pushes: PyTree) -> PyTree:
         fraction, *shares = jnp.array([[c, *row[:-1]] for c, row in zip(FRACTIONS, COUPLING, strict=True)])[i]
-        y = materialised(_combined([1, *shares], [y0, *each(pushes)[:-1]]))
+        y = materialised(combined([1, *shares], [y0, *each(pushes)[:-1]]))
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_index_in_dim(old, new, i, 0, allow_negative_indices=False),
             pushes,
@@ -106,9 +106,10 @@ def _rolled(push: Callable[..., PyTree], y0: PyTree) -> tuple[tuple[PyTree, ...]
 
     blank = jax.tree.map(lambda y: jnp.zeros_like(y, shape=(len(WEIGHTS), *y.shape)), y0)
     pushes = each(lax.fori_loop(0, len(WEIGHTS), stage, blank))
-    return tuple(_combined([1, *row], [y0, *pushes]) for row in COUPLING), _combined(WEIGHTS, pushes)
+    return tuple(combined([1, *row], [y0, *pushes]) for row in COUPLING), combined(WEIGHTS, pushes)
 
 
-def _combined(shares: Sequence[float | Array], trees: list[PyTree]) -> PyTree:
+def combined(shares: Sequence[float | Array], trees: list[PyTree]) -> PyTree:
+    """Their weighted sum, without those whose share is known to be 0."""
     used = [k for k, share in enumerate(shares) if not isinstance(share, float | int) or abs(share) > 1e-12]
     return jax.tree.map(lambda *leaves: lanes.add_up(shares[k] * leaves[k] for k in used), *trees)

@@ -68,9 +68,8 @@ def resting_orbit(problem: Problem, rtol: float, wanted: Mask) -> Orbit:
     if len(start) and not linearised.is_seasonal(batch):
         # Away from a linear field the moves are many and each is cheap, so their loop is compiled too.
         search = _rest if linearised.is_affine(batch) else _compiled_rest
-        return once_for_equals(
-            search, batch, linearised.orbit_leaves(batch), wanted, problem.period, start, Shared(rtol)
-        )
+        read, args = linearised.orbit_leaves(batch), (problem.period, start, Shared(rtol))
+        return once_for_equals(search, batch.for_costly_lanes(), read, wanted, *args)
     xp, zero = batch.xp, batch.xp.zeros(batch.lanes)
     square, count = xp.zeros((len(start), *start.shape)), zero.astype(int)
     return Orbit(

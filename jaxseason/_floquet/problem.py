@@ -1,6 +1,5 @@
 """What can be told of each point before any integration: whether it is well posed, and how stiff."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -37,7 +36,7 @@ def pose(batch: Batch, rtol: float, *, roomy: bool = False, cured: bool = False)
     """With `cured`, the infected of the initial state are shared out among the uninfected."""
     found = breakpoints(batch, roomy)
     if not isinstance(found.edges, Shared):
-        batch = dataclasses.replace(batch, executor=batch.executor.for_costly_lanes())
+        batch = batch.for_costly_lanes()
     period, start, status, fastest_rate, repeats = _probe(
         batch.widened(), found, Shared((float(rtol), float(cured)))
     )

@@ -11,22 +11,24 @@ import numpy as np
 
 from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.executor import Blocks, batch_of
-from jaxseason._execution.threads import in_threads
+from jaxseason._execution.threads import in_threads, keep_freed_memory
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.interpolation import coordinates_of
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.outbreak import solve_outbreak
+from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
 from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Report
 from jaxseason._floquet.shapes import host
-from jaxseason._floquet.solve import solve
+from jaxseason._floquet.solve import begin, finish
 from jaxseason._model.errors import ModelError
 from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
 
 LARGEST_TILE = 2**17  # points. Neighbours help each other only within a tile
-_SMALLEST_TILE = 2**9
+_SMALLEST_TILE, _SMALLEST_GUESSED_TILE = 2**9, 2**14
 
 
 @dataclasses.dataclass
@@ -105,18 +107,30 @@ class Engine:
     ) -> Result:
         threads, whole = workers(list(batches)), next(iter(batches.values()))
         result = blank_result(whole, request, host.zeros(whole.lanes, int))
-        solver = solve_outbreak if request.quantity is Quantity.OUTBREAK else solve
+        solver = solve_outbreak if request.quantity is Quantity.OUTBREAK else begin
+        hard = list[tuple[np.ndarray, Problem]]()
 
         def run_tile(device: jax.Device, tile: np.ndarray, report: Report) -> None:
             points = tile.ravel()
             with jax.enable_x64(self.float64):
-                put(result, points, solver(request, take(batches[device], points), tile.shape, report))
+                found, groups = solver(request, take(batches[device], points), tile.shape, report)
+            put(result, points, found)
+            hard.extend((points[group], problem) for group, problem in groups)
+
+        def run_hard(_: jax.Device, group: tuple[np.ndarray, Problem], report: Report) -> None:
+            with jax.enable_x64(self.float64):
+                put(result, group[0], finish(request, group[1], report))
 
         def report(way: str, finished: int) -> None:
             self.report(way, finished)
             tick(finished)
 
-        in_threads(run_tile, list(_tiles(shape, len(threads), whole.executor.width)), threads, report)
+        wanted = min(len(threads), whole.lanes // _smallest_tile(request, whole, shape))
+        if whole.lanes >= _SMALLEST_GUESSED_TILE:
+            keep_freed_memory()
+        in_threads(run_tile, list(_tiles(shape, wanted)), threads, report)
+        # Hard points are often all in one tile, so they are shared out anew.
+        in_threads(run_hard, hard, threads, report)
         return result
 
 
@@ -124,12 +138,21 @@ def single_point(system: System, inputs: Inputs, device: str | None = None) -> B
     return batch_of(system, inputs, (), 1, Blocks(local_devices(device)[0], 1, 1))
 
 
-def _tiles(shape: tuple[int, ...], threads: int, width: int) -> Iterator[np.ndarray]:
-    """Boxes of the points' numbers, as near to cubes as may be, and enough of them for every thread."""
-    count, cuts = math.prod(shape), [1] * len(shape)
-    # Neighbours save more than a second thread does.
-    smallest = FEWEST_PILOTED_BLOCKS * width if count >= FEWEST_PILOTED_BLOCKS * width else _SMALLEST_TILE
-    wanted = max(round(count / LARGEST_TILE), min(threads, count // max(smallest, _SMALLEST_TILE)))
+def _smallest_tile(request: Request, batch: Batch, shape: tuple[int, ...]) -> int:
+    """The fewest points that are worth a thread of their own."""
+    piloted = FEWEST_PILOTED_BLOCKS * batch.executor.width
+    if batch.lanes < piloted:
+        return _SMALLEST_TILE
+    plain = request.quantity is Quantity.R0 and not request.wrt and request.solver is None
+    with np.errstate(all="ignore"):
+        guessed = plain and coordinates_of(batch.values, shape)
+    # Each tile has its own coarsest grid, beside which a few guessed points cost little.
+    return max(piloted, _SMALLEST_GUESSED_TILE if guessed else _SMALLEST_TILE)
+
+
+def _tiles(shape: tuple[int, ...], fewest: int) -> Iterator[np.ndarray]:
+    """Boxes of the points' numbers, as near to cubes as may be."""
+    wanted, cuts = max(round(math.prod(shape) / LARGEST_TILE), fewest), [1] * len(shape)
     while math.prod(cuts) < wanted:
         cuts[max(range(len(shape)), key=lambda k: shape[k] / cuts[k])] *= 2
     axes = [np.array_split(np.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]

@@ -5,11 +5,14 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxseason._floquet.scattered import Report
+
+Tile = TypeVar("Tile")
 
 _THIS_THREAD = threading.local()
 
@@ -21,13 +24,13 @@ def stop_if_cancelled() -> None:
 
 
 def in_threads(
-    function: Callable[[jax.Device, np.ndarray, Report], None],
-    tiles: list[np.ndarray],
+    function: Callable[[jax.Device, Tile, Report], None],
+    tiles: list[Tile],
     devices: list[jax.Device],
     report: Report,
 ) -> None:
     """One thread for each entry of `devices`."""
-    if min(len(devices), len(tiles)) == 1:
+    if min(len(devices), len(tiles)) <= 1:
         for tile in tiles:
             function(devices[0], tile, report)
         return
@@ -36,7 +39,7 @@ def in_threads(
     for device in devices:
         idle.put(device)
 
-    def on_idle_device(tile: np.ndarray) -> None:
+    def on_idle_device(tile: Tile) -> None:
         _THIS_THREAD.cancelled, device = cancelled, idle.get()
         try:
             function(device, tile, lambda *item: news.put(functools.partial(report, *item)))
@@ -61,3 +64,12 @@ def in_threads(
 def _pool(threads: int) -> ThreadPoolExecutor:
     """Kept, because glibc gives each new thread another heap, and each heap holds on to what a tile freed."""
     return ThreadPoolExecutor(threads, thread_name_prefix="jaxseason")
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Spare a tile's arrays their page faults, in which threads also wait for each other.
+
+    glibc gives free memory back once it exceeds twice the largest block yet freed, if that is under 32 MiB.
+    """
+    np.empty(31 * 2**20, np.uint8)

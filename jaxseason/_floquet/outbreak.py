@@ -29,7 +29,7 @@ from jaxseason._floquet.problem import Problem, pose
 from jaxseason._floquet.refinement import MOST_FAILURES, MOST_LEVELS
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
 from jaxseason._floquet.shapes import Index, Integers, Mask, Reals, StageVectors, Vector, host
-from jaxseason._floquet.solve import solve
+from jaxseason._floquet.solve import Begun, solve
 from jaxseason._model.status import Status
 
 _FINEST = 1e-12  # of R0. Near 1 the chance is about R0 − 1, so this is its least absolute error
@@ -65,8 +65,8 @@ class _Newton(NamedTuple):
     move: Reals
 
 
-def solve_outbreak(request: Request, batch: Batch, shape: Sequence[int], report: scattered.Report) -> Result:
-    """NumPy results, whose value is R0. The arguments are those of `solve`."""
+def solve_outbreak(request: Request, batch: Batch, shape: Sequence[int], report: scattered.Report) -> Begun:
+    """NumPy results, whose value is R0. The arguments are those of `begin`, and no group is left."""
     threshold = _sharp_r0(dataclasses.replace(request, quantity=Quantity.R0), batch, shape)
     with host.errstate(all="ignore"):
         problem = pose(batch, request.rtol)
@@ -78,18 +78,19 @@ def solve_outbreak(request: Request, batch: Batch, shape: Sequence[int], report:
             found = _refined(request, work.part(group), threshold.value[group], fitted=False)
             work.record("first pass", group, found)
         for group, part in scattered.hard_groups(work):
+            part = scattered.for_second_pass(request, part)
             found = _refined(request, part, threshold.value[group], fitted=True)
             work.record("second pass", group, passes.finished(found))
-    return work.result
+    return Begun(work.result, [])
 
 
 def _sharp_r0(request: Request, batch: Batch, shape: Sequence[int]) -> Result:
     """With as many digits as it takes to tell its side of 1."""
-    result, rtol = solve(request, batch, shape, lambda *_: None), request.rtol
+    result, rtol = solve(request, batch, shape), request.rtol
     while rtol > _FINEST and len(near := host.flatnonzero(abs(result.value - 1) <= 3 * rtol)):
         rtol = max(rtol / 1e3, _FINEST)
         finer = dataclasses.replace(request, rtol=rtol)
-        put(result, near, solve(finer, take(batch, near), near.shape, lambda *_: None))
+        put(result, near, solve(finer, take(batch, near), near.shape))
     return result
 
 

@@ -95,21 +95,17 @@ def spread(points: Array, most: int) -> Array:
     return points[host.linspace(0, len(points) - 1, min(len(points), most)).astype(int)]
 
 
-def second_pass(work: Work) -> None:
-    for group, problem in hard_groups(work):
-        work.record("second pass", group, passes.second_pass(work.request, problem))
-
-
 def hard_groups(work: Work) -> Iterator[tuple[Array, Problem]]:
-    """The points that are left, ready for the second pass."""
-    points, width = work.unfinished(), work.problem.batch.executor.narrowed().width
-    points = points[host.argsort(work.problem.fastest_rate[points], kind="stable")]
-    for group in pieces_of(points, width):
-        problem = work.part(group)
-        problem = problem._replace(batch=problem.batch.narrowed())
-        if not problem.breakpoints.complete.all():
-            problem = pose(problem.batch, work.request.rtol, roomy=True, cured=work.request.cured)
-        yield group, resident.settled_implicitly(work.request, problem)
+    """The points that are left for the second pass, a block at a time."""
+    problem, points = work.problem._replace(batch=work.problem.batch.narrowed()), work.unfinished()
+    points = points[host.argsort(problem.fastest_rate[points], kind="stable")]
+    return ((group, take(problem, group)) for group in pieces_of(points, problem.batch.executor.width))
+
+
+def for_second_pass(request: Request, problem: Problem) -> Problem:
+    if not problem.breakpoints.complete.all():
+        problem = pose(problem.batch, request.rtol, roomy=True, cured=request.cured)
+    return resident.settled_implicitly(request, problem)
 
 
 def pieces_of(points: Array, size: int) -> Iterator[Array]:

@@ -125,10 +125,11 @@ class Engine:
             self.report(way, finished)
             tick(finished)
 
-        wanted = min(len(threads), whole.lanes // _smallest_tile(request, whole, shape))
         if whole.lanes >= _SMALLEST_GUESSED_TILE:
             keep_freed_memory()
-        in_threads(run_tile, list(_tiles(shape, wanted)), threads, report)
+        in_threads(
+            run_tile, list(_tiles(shape, _useful_threads(request, whole, shape, threads))), threads, report
+        )
         # Hard points are often all in one tile, so they are shared out anew.
         in_threads(run_hard, hard, threads, report)
         return result
@@ -138,16 +139,17 @@ def single_point(system: System, inputs: Inputs, device: str | None = None) -> B
     return batch_of(system, inputs, (), 1, Blocks(local_devices(device)[0], 1, 1))
 
 
-def _smallest_tile(request: Request, batch: Batch, shape: tuple[int, ...]) -> int:
-    """The fewest points that are worth a thread of their own."""
+def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], threads: list[jax.Device]) -> int:
+    """How many are worth a tile of their own. `threads` holds the device of each."""
     piloted = FEWEST_PILOTED_BLOCKS * batch.executor.width
     if batch.lanes < piloted:
-        return _SMALLEST_TILE
+        return min(len(threads), batch.lanes // _SMALLEST_TILE)
+    most = min(len(threads), batch.lanes // max(piloted, _SMALLEST_TILE))
     plain = request.quantity is Quantity.R0 and not request.wrt and request.solver is None
     with np.errstate(all="ignore"):
         guessed = plain and coordinates_of(batch.values, shape)
     # Each tile has its own coarsest grid, beside which a few guessed points cost little.
-    return max(piloted, _SMALLEST_GUESSED_TILE if guessed else _SMALLEST_TILE)
+    return min(most, max(len(set(threads)), batch.lanes // _SMALLEST_GUESSED_TILE)) if guessed else most
 
 
 def _tiles(shape: tuple[int, ...], fewest: int) -> Iterator[np.ndarray]:

@@ -37,18 +37,19 @@ class Timing(TypedDict, total=False):
     failed: str
 
 
-def measure(works: list[dict], folder: str, seconds: float, warm_in_full: bool) -> dict[str, list[Timing]]:
-    timings = []
-    for number, work in enumerate(Workload(**fields) for fields in works):
-        file = Path(folder, f"{number}.npz")
-        if work.is_cold:
-            timings.append(dict(first_calls=_first_calls, demo=_demo)[work.kind](work, file))
-        elif work.kind == "map" and _map_file() is None:
-            timings.append(Timing(skipped=f"set JAXSEASON_DATA to a folder that holds {_MAP_FILES[0]}"))
-        else:
-            _call(work if warm_in_full else work.thinned(_WARM_UP_SIDE))()
-            timings.append(_warm(_call(work), seconds, file))
-    return dict(timings=timings)
+def measure(fields: dict, file: str, seconds: float, warm_in_full: bool) -> Timing:
+    work = Workload(**fields)
+    if work.is_cold:
+        return dict(first_calls=_first_calls, demo=_demo)[work.kind](work, Path(file))
+    if work.kind == "map" and _map_file() is None:
+        return Timing(skipped=f"set JAXSEASON_DATA to a folder that holds {_MAP_FILES[0]}")
+    _warm_up(work if warm_in_full else work.thinned(_WARM_UP_SIDE))
+    return _warm(_call(work), seconds, Path(file))
+
+
+@functools.cache
+def _warm_up(work: Workload) -> None:
+    _call(work)()
 
 
 def _first_calls(work: Workload, file: Path) -> Timing:
@@ -82,6 +83,7 @@ def _demo(work: Workload, file: Path) -> Timing:
     return _record(seconds, _values(js.load(result)), file)
 
 
+@functools.cache
 def _call(work: Workload) -> Callable[[], "xr.Dataset | float"]:
     case, some = TIMED_CASES[work.case], slice(None, None, work.stride)
     model = case.model()

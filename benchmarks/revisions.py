@@ -1,6 +1,7 @@
 """A git revision beside the working tree: the same work, in turn, in CPU time on one core."""
 
 import compileall
+import contextlib
 import dataclasses
 import subprocess
 import tempfile
@@ -13,6 +14,8 @@ import numpy as np
 from benchmarks import worker
 from benchmarks.cpu_times import Timing
 from benchmarks.workloads import Workload
+
+_TURNS = 4
 
 
 class Comparison(TypedDict, total=False):
@@ -34,17 +37,42 @@ def compare(
         old_tree = None if revision is None else export(revision, scratch / "revision")
         for tree in filter(None, (worker.ROOT, old_tree)):  # or one fresh process would compile its bytecode
             compileall.compile_dir(tree / "jaxseason", quiet=2)
+        trees = [worker.ROOT, old_tree] if old_tree else [worker.ROOT]
         for works in batches:
-            # In the release a block costs what its coldest cell does, so a thinned map is slower a point.
-            old_works = [work.thinned(thin) if thin and work.kind != "map" else work for work in works]
-            new = _timings(works, worker.ROOT, scratch, seconds)
-            old = _timings(old_works, old_tree, scratch, seconds) if old_tree else None
-            for k, work in enumerate(works):
-                result = Comparison(target=work.target, new=new[k])
-                if old:
-                    stride = old_works[k].stride // work.stride
-                    result |= Comparison(old=old[k]) | _contrast(new[k], old[k], stride)
-                yield work.label, result
+            with contextlib.ExitStack() as stack:
+                caches = [Path(tempfile.mkdtemp(dir=scratch)) for _ in trees]
+                workers = [
+                    stack.enter_context(worker.started(1, *x)) for x in zip(trees, caches, strict=True)
+                ]
+                for work in works:
+                    yield work.label, _compared(work, workers, thin, seconds, scratch)
+
+
+def _compared(
+    work: Workload, workers: list[worker.Ask], thin: int | None, seconds: float, scratch: Path
+) -> Comparison:
+    """The trees take turns, since a shared machine has long slow spells. The best time of each counts."""
+    # In the release a block costs what its coldest cell does, so a thinned map is slower a point.
+    old_work = work.thinned(thin) if thin and work.kind != "map" else work
+    turns, folder = 1 if work.is_cold or work.kind == "map" else _TURNS, tempfile.mkdtemp(dir=scratch)
+
+    def timed(k: int) -> Timing:
+        return workers[k](
+            "cpu_times.measure",
+            fields=dataclasses.asdict(old_work if k else work),
+            file=f"{folder}/{k}.npz",
+            seconds=seconds / turns,
+            warm_in_full=not k,
+        )
+
+    timings = [[timed(k) for k in range(len(workers))] for _ in range(turns)]
+    new, *old = (
+        min(tree, key=lambda timing: timing.get("seconds", 0)) for tree in zip(*timings, strict=True)
+    )
+    result = Comparison(target=work.target, new=new)
+    if old:
+        result |= Comparison(old=old[0]) | _contrast(new, old[0], old_work.stride // work.stride)
+    return result
 
 
 def export(revision: str, folder: Path) -> Path:
@@ -82,18 +110,3 @@ def _contrast(new: Timing, old: Timing, stride: int) -> Comparison:
     ratio = (old["seconds"] / old["points"]) / (new["seconds"] / new["points"])
     with np.load(new["values"]) as ours, np.load(old["values"]) as theirs:
         return Comparison(ratio=ratio) | gaps(dict(ours), dict(theirs), stride)
-
-
-def _timings(works: list[Workload], tree: Path, scratch: Path, seconds: float) -> list[Timing]:
-    folder = tempfile.mkdtemp(dir=scratch)
-    done = worker.run(
-        "cpu_times.measure",
-        1,
-        tree=tree,
-        cache=Path(folder, "cache"),
-        works=[dataclasses.asdict(work) for work in works],
-        folder=folder,
-        seconds=seconds,
-        warm_in_full=tree == worker.ROOT,
-    )
-    return [Timing(failed=done["failed"])] * len(works) if "failed" in done else done["timings"]

@@ -1,13 +1,19 @@
-"""Running one measurement in a process of its own, pinned to its cores before NumPy or JAX loads."""
+"""Running measurements in a process of their own, pinned to its cores before NumPy or JAX loads."""
 
+import contextlib
 import importlib
 import json
 import os
 import subprocess
 import sys
+import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+Ask = Callable[..., dict[str, Any]]
+
+_ANSWER = "answer: "
 CAN_PIN = hasattr(os, "sched_setaffinity")
 ROOT = Path(__file__).parent.parent
 
@@ -22,20 +28,38 @@ def environment(**added: str) -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name not in slowing} | added
 
 
-def run(
-    task: str, cores: int, tree: Path = ROOT, cache: Path | None = None, **arguments: object
-) -> dict[str, Any]:
-    """What the function `task`, such as "measurements.machine", returns, or {"failed": why}.
+def run(task: str, cores: int, tree: Path = ROOT, **arguments: object) -> dict[str, Any]:
+    """What the function `task`, such as "measurements.machine", returns, or {"failed": why}."""
+    with started(cores, tree) as ask:
+        return ask(task, **arguments)
+
+
+@contextlib.contextmanager
+def started(cores: int, tree: Path = ROOT, cache: Path | None = None) -> Iterator[Ask]:
+    """A process that takes one task after another, as `run` does, and so keeps what it has compiled.
 
     It runs on the jaxseason in `tree`. With `cache`, it finds no compiled code but in that folder.
     """
-    command = [sys.executable, "-m", "benchmarks.worker", json.dumps([task, cores, str(tree), arguments])]
-    settings = environment()
+    command, settings = [sys.executable, "-m", "benchmarks.worker", str(cores), str(tree)], environment()
     if cache:
         settings.pop("JAX_COMPILATION_CACHE_DIR", None)
         settings["JAXSEASON_CACHE"] = str(cache)
-    done = subprocess.run(command, cwd=ROOT, env=settings, capture_output=True, text=True)
-    return failure(done) if done.returncode else json.loads(done.stdout.splitlines()[-1])
+
+    def ask(task: str, **arguments: object) -> dict[str, Any]:
+        with contextlib.suppress(BrokenPipeError):
+            process.stdin.write(json.dumps([task, arguments]).encode() + b"\n")
+        if answer := next((line for line in process.stdout if line.startswith(_ANSWER.encode())), None):
+            return json.loads(answer[len(_ANSWER) :])
+        code = process.wait()
+        errors.seek(0)
+        return failure(subprocess.CompletedProcess(command, code, stderr=errors.read()))
+
+    pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+    with (
+        tempfile.TemporaryFile("w+") as errors,
+        subprocess.Popen(command, cwd=ROOT, env=settings, stderr=errors, **pipes) as process,
+    ):
+        yield ask
 
 
 def failure(done: subprocess.CompletedProcess) -> dict[str, Any]:
@@ -44,14 +68,16 @@ def failure(done: subprocess.CompletedProcess) -> dict[str, Any]:
 
 
 def _main() -> None:
-    task, cores, tree, arguments = json.loads(sys.argv[1])
+    cores, tree = int(sys.argv[1]), sys.argv[2]
     if CAN_PIN:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
     sys.path.insert(0, tree)
     if not Path(found := importlib.import_module("jaxseason").__file__).is_relative_to(tree):
         sys.exit(f"jaxseason was imported from {found}, not from {tree}.")
-    module, function = task.split(".")
-    print(json.dumps(getattr(importlib.import_module(f"benchmarks.{module}"), function)(**arguments)))
+    for task, arguments in map(json.loads, sys.stdin):
+        module, function = task.split(".")
+        answer = getattr(importlib.import_module(f"benchmarks.{module}"), function)(**arguments)
+        print(f"\n{_ANSWER}{json.dumps(answer)}", flush=True)
 
 
 if __name__ == "__main__":

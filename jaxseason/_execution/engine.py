@@ -14,13 +14,13 @@ from jaxseason._execution.executor import Blocks, batch_of
 from jaxseason._execution.threads import in_threads, keep_freed_memory
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.interpolation import coordinates_of
+from jaxseason._floquet.interpolation import coordinates_of, numbers_of
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.outbreak import solve_outbreak
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
 from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Report
-from jaxseason._floquet.shapes import host
+from jaxseason._floquet.shapes import Array, host
 from jaxseason._floquet.solve import begin, finish
 from jaxseason._model.errors import ModelError
 from jaxseason._tracing.system import Inputs, System
@@ -108,16 +108,16 @@ class Engine:
         threads, whole = workers(list(batches)), next(iter(batches.values()))
         result = blank_result(whole, request, host.zeros(whole.lanes, int))
         solver = solve_outbreak if request.quantity is Quantity.OUTBREAK else begin
-        hard = list[tuple[np.ndarray, Problem]]()
+        hard = list[tuple[Array, Problem]]()
 
-        def run_tile(device: jax.Device, tile: np.ndarray, report: Report) -> None:
+        def run_tile(device: jax.Device, tile: Array, report: Report) -> None:
             points = tile.ravel()
             with jax.enable_x64(self.float64):
                 found, groups = solver(request, take(batches[device], points), tile.shape, report)
             put(result, points, found)
             hard.extend((points[group], problem) for group, problem in groups)
 
-        def run_hard(_: jax.Device, group: tuple[np.ndarray, Problem], report: Report) -> None:
+        def run_hard(_: jax.Device, group: tuple[Array, Problem], report: Report) -> None:
             with jax.enable_x64(self.float64):
                 put(result, group[0], finish(request, group[1], report))
 
@@ -152,10 +152,10 @@ def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], thre
     return min(most, max(len(set(threads)), batch.lanes // _SMALLEST_GUESSED_TILE)) if guessed else most
 
 
-def _tiles(shape: tuple[int, ...], fewest: int) -> Iterator[np.ndarray]:
+def _tiles(shape: tuple[int, ...], fewest: int) -> Iterator[Array]:
     """Boxes of the points' numbers, as near to cubes as may be."""
     wanted, cuts = max(round(math.prod(shape) / LARGEST_TILE), fewest), [1] * len(shape)
     while math.prod(cuts) < wanted:
         cuts[max(range(len(shape)), key=lambda k: shape[k] / cuts[k])] *= 2
-    axes = [np.array_split(np.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]
-    return (np.ravel_multi_index(np.ix_(*box), shape) for box in itertools.product(*axes))
+    axes = [host.array_split(host.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]
+    return (numbers_of(box, shape) for box in itertools.product(*axes))

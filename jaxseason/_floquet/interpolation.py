@@ -73,7 +73,7 @@ def nested_grids(shape: Sequence[int], order: Sequence[int]) -> list[list[Array]
     return grids
 
 
-def numbers_of(axes: list[Array], shape: Sequence[int]) -> Array:
+def numbers_of(axes: Sequence[Array], shape: Sequence[int]) -> Array:
     """Those of the points at these indices along each axis, in the shape that they fill."""
     return host.ravel_multi_index(host.ix_(*axes), shape)
 

@@ -30,6 +30,7 @@ _LARGEST_KEPT = 256  # entries of a parameter
 _FEWEST_FORGOTTEN = 32  # kernels: more than one call needs
 _COMPILING = threading.Lock()
 _seconds_compiling = 0.0
+_form = functools.lru_cache(maxsize=256)(jax.ShapeDtypeStruct)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +105,7 @@ def batch_of(system: System, inputs: Inputs, swept: Sequence[int], count: int, e
         else _kept_on(executor.device, x.tobytes(), x.shape, x.dtype, working_dtype())
         for x in first
     )
-    code = Code(system, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in on_device))
+    code = Code(system, structure, tuple(_form(x.shape, x.dtype) for x in on_device))
     values = tuple(host.asarray(leaves[k]) for k in swept)
     return Batch(code, executor, tuple(swept), Shared(on_device), values, host.arange(count))
 

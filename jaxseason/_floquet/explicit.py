@@ -115,6 +115,8 @@ def monodromy(batch: Batch, mesh: Mesh, y: Vector, infection: Reals) -> Matrix:
     x = xp.repeat(xp.eye(size), batch.lanes // size, axis=1)
     found = _lap(batch, mesh, y, x, infection, Shared(False))
     matrix, floored = (part.reshape(size, size, -1) for part in (found.x, found.floored))
+    if xp is np and not floored.any():
+        return matrix
     # A compartment that has emptied is rightly filled again, unless its whole strain was at the floor.
     in_strain = (matrix != 0) & lanes.transposed(matrix != 0)
     stuck = ~lanes.anywhere(in_strain & ~floored, 0) & _regrown(lanes.diagonal(matrix))

@@ -19,6 +19,7 @@ from jaxseason._tracing.fence import materialised
 
 _LARGEST_UNROLLED = 12
 _LARGEST_FOR_EINSUM = 4
+_ROW_AXES = tuple(range(64))  # as many as NumPy allows
 _DOUBLE, _SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 
 
@@ -67,9 +68,7 @@ def _reduction(
     def reduce(values: Array, axis: int | None = None) -> Array:
         """Over one axis, or over all but the lanes."""
         if isinstance(values, np.ndarray):
-            return on_host.reduce(
-                values, tuple(range(values.ndim - 1)) if axis is None else axis, initial=empty
-            )
+            return on_host.reduce(values, _ROW_AXES[: values.ndim - 1] if axis is None else axis, initial=empty)
         return _fold(join, empty, values, axis)
 
     return reduce
@@ -79,10 +78,7 @@ total = _reduction(np.add, lax.add, 0.0)
 highest = _reduction(np.maximum, lax.max, -np.inf)
 largest = _reduction(np.maximum, lax.max, 0.0)  # of sizes, which are not negative
 anywhere = _reduction(np.logical_or, lax.bitwise_or, False)
-
-
-def everywhere(mask: Array) -> Mask:
-    return ~anywhere(~mask)
+everywhere = _reduction(np.logical_and, lax.bitwise_and, True)
 
 
 def identity(like: Vector | Matrix) -> Matrix:
@@ -116,8 +112,14 @@ def product(a: Matrix, b: Matrix) -> Matrix:
     if len(b) <= _LARGEST_FOR_EINSUM:
         return namespace(a).einsum("ij...,jk...->ik...", a, b)
     # The result keeps BLAS's order in memory, so that squaring it again copies nothing.
-    a, b = (namespace(a).ascontiguousarray(x.transpose(2, 0, 1)) for x in (a, b))
-    return (a @ b).transpose(1, 2, 0)
+    left = host.ascontiguousarray(a.transpose(2, 0, 1))
+    right = left if b is a else host.ascontiguousarray(b.transpose(2, 0, 1))
+    return (left @ right).transpose(1, 2, 0)
+
+
+def fourth_power(matrix: Matrix) -> Matrix:
+    square = product(matrix, matrix)
+    return materialised(product(square, square))
 
 
 @jax.jit(inline=True)

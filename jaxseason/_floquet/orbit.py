@@ -159,21 +159,10 @@ def _search(
         there = period_map(ground.batch, ground.over, trial)
         finite = lanes.everywhere(xp.isfinite(there.end + there.matrix))
         forced = first | (state.move.doublings == 0)
-        miss = _miss(state, there)
-        # Beyond the end of a clipped share all is at rest, but the flow need never have gone there.
-        flattened = lanes.anywhere(
-            (lanes.diagonal(there.excess) == 0) & (lanes.diagonal(state.here.excess) != 0)
-        )
-        accepted = forced | (finite & ~there.negative & ~flattened & (miss <= 1))
-        y, here = choose(accepted, (trial, there), (state.y, state.here))
-        reach = xp.maximum(
-            xp.where(
-                accepted,
-                state.reach + ~first * (1 + (miss < 0.3) + 6 * (miss < 0.01)),
-                state.move.doublings - 3,
-            ),
-            0,
-        )
+        if xp is np and first:  # there is no move to judge yet
+            y, here, reach = trial, there, state.reach
+        else:
+            y, here, reach = _kept_or_undone(state, there, first, forced, finite)
         move = propose(ground.batch, y, here, xp.minimum(reach, most_doublings), most_doublings, going)
         size = distance(move.y - y, y, move.y)
         closed = lanes.largest(abs(lanes.diagonal(move.memory))) > 1e-3
@@ -219,6 +208,19 @@ def _search(
     # A conserved direction gathers no rounding, since `propose` ignores a change that is only that.
     rounding = lanes.apply(abs(found.damped_response), 2 * noise(end.y, end.here) / end.here.duration)
     return found._replace(error=distance(rounding, end.y, move.y))
+
+
+def _kept_or_undone(
+    state: _Search, there: PeriodMap, first: Mask, forced: Mask, finite: Mask
+) -> tuple[Vector, PeriodMap, Integers]:
+    """Where the search stands after its last move, and how far the next may reach."""
+    xp, miss = namespace(finite), _miss(state, there)
+    # Beyond the end of a clipped share all is at rest, but the flow need never have gone there.
+    flattened = lanes.anywhere((lanes.diagonal(there.excess) == 0) & (lanes.diagonal(state.here.excess) != 0))
+    accepted = forced | (finite & ~there.negative & ~flattened & (miss <= 1))
+    y, here = choose(accepted, (state.move.y, there), (state.y, state.here))
+    farther = state.reach + ~first * (1 + (miss < 0.3) + 6 * (miss < 0.01))
+    return y, here, xp.maximum(xp.where(accepted, farther, state.move.doublings - 3), 0)
 
 
 def astray(orbit: Orbit, start: Vector, y: Vector) -> Reals:

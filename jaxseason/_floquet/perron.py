@@ -6,7 +6,6 @@ from jaxseason._floquet import lanes
 from jaxseason._floquet.logarithms import LOG_OF_ZERO
 from jaxseason._floquet.loops import iterate, namespace, repeat
 from jaxseason._floquet.shapes import Index, Mask, Matrix, Reals, Vector
-from jaxseason._tracing.fence import materialised
 
 _MOST_SQUARINGS = 44
 
@@ -24,24 +23,24 @@ def perron(matrix: Matrix) -> Perron:
     xp, scale = namespace(matrix), lanes.total(abs(lanes.diagonal(matrix)))
     tolerance = 10 * lanes.epsilon() ** 0.5
 
-    def square(
+    def square_twice(
         _: None, state: tuple[Matrix, Reals], __: Mask, turn: Index
     ) -> tuple[tuple[Matrix, Reals], Mask]:
         power, needed = state
-        # The trace is 1, so the square's trace is 1 once a single eigenvalue is left.
-        squared = materialised(lanes.product(power, power))
-        trace = lanes.total(lanes.diagonal(squared))
+        # The trace is 1, so that of a power is 1 once a single eigenvalue is left.
+        power = lanes.fourth_power(power)
+        trace = lanes.total(lanes.diagonal(power))
         mixed = abs(trace - 1) > tolerance
-        return (squared * (1 / trace), needed + mixed), mixed & (turn + 1 < _MOST_SQUARINGS)
+        return (power * (1 / trace), needed + mixed), mixed & (2 * turn + 2 < _MOST_SQUARINGS)
 
     unit = matrix * (1 / scale)
-    power, needed = iterate(square, None, (unit, xp.zeros_like(scale)), xp.ones(scale.shape, bool))
+    power, needed = iterate(square_twice, None, (unit, xp.zeros_like(scale)), xp.ones(scale.shape, bool))
     radius = lanes.trace_of_product(unit, power)
     return Perron(
         log_radius=xp.log(radius) + xp.log(scale),
         right=_range_of(power),
         left=_range_of(lanes.transposed(power)),
-        gap=xp.minimum(0.5, 4 * xp.exp2(-needed)),
+        gap=xp.minimum(0.5, 4 * xp.exp2(-2 * needed)),
         log_diagonal=xp.log(abs(lanes.diagonal(unit)) / radius),
     )
 
@@ -107,4 +106,5 @@ def rough_radius(matrix: Matrix) -> Reals:
 
 
 def shares(vector: Vector) -> Vector:
-    return abs(vector) / lanes.total(abs(vector))
+    sizes = abs(vector)
+    return sizes / lanes.total(sizes)

@@ -98,7 +98,7 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
         y, orbit = xp.where(last.restart, problem.start, last.orbit.y), last.orbit
         mesh, usable = plan.mesh(problem, last, y, level, going)
         if linearised.is_seasonal(problem.batch):
-            moves = xp.clip(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES, plan.most_moves)
+            moves = xp.minimum(xp.maximum(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES), plan.most_moves)
             moves = xp.where(level == 0, plan.most_moves, moves)
             orbit = periodic_orbit(plan.method, problem, mesh, y, rtol, going & usable, moves)
             origin = xp.where(last.restart, problem.start, last.origin)

@@ -105,10 +105,15 @@ def scouted(request: Request, problem: Problem, scouting: EvenMesh, guess: Guess
 
 
 def confirm(
-    request: Request, problem: Problem, scouting: EvenMesh, mesh: EvenMesh, guess: Guess, allowed: float
+    request: Request, problem: Problem, orbit: Orbit, mesh: EvenMesh, guess: Guess, allowed: float
 ) -> Confirmation:
-    """The status is OK where the departure is at most `allowed` and the error meets rtol, else NOT_DONE."""
-    orbit, same_orbit = own_orbit(request, problem, scouting, guess)
+    """The status is OK where the departure is at most `allowed` and the error meets rtol, else NOT_DONE.
+
+    `orbit` is each point's `own_orbit`.
+    """
+    same_orbit = fits_guess(request, problem.batch, orbit, guess)
+    if linearised.is_seasonal(problem.batch):
+        orbit = orbit._replace(y=guess.exact.y)
     pace = problem.fastest_rate * problem.period
     # Where all is much slower than next door, any guess would seem to hold.
     alike = same_orbit & (abs(host.log(pace / guess.rough.pace)) < 1)
@@ -157,18 +162,26 @@ def _one_lap(
     return _Lapped(guess, better, departure), promising & (turn + 1 < _MOST_LAPS)
 
 
-def own_orbit(request: Request, problem: Problem, mesh: EvenMesh, guess: Guess) -> tuple[Orbit, Mask]:
-    """A guessed orbit may well repeat, and yet not be the one that attracts this point's start."""
+def own_orbit(request: Request, problem: Problem, mesh: EvenMesh, guess: Guess | None) -> Orbit:
+    """From each point's own start. A search that heads for the guessed orbit stops early."""
     everyone = host.ones(problem.batch.lanes, bool)
     if not linearised.is_seasonal(problem.batch):
-        orbit = resting_orbit(problem, request.rtol, everyone)
-        return orbit, (orbit.status == Status.OK) & (orbit.error < request.rtol / 10)
-    landmark = Landmark(guess.exact.y * (1 + guess.exact.scouted), guess.rough.firmness)
-    orbit = periodic_orbit(
+        return resting_orbit(problem, request.rtol, everyone)
+    landmark = guess and _landmark(guess)
+    return periodic_orbit(
         explicit, problem, mesh, problem.start, request.rtol, everyone, _MOST_MOVES, landmark
     )
-    same = (orbit.status == Status.OK) & heads_for(landmark, orbit.y, orbit.margins[1])
-    return orbit._replace(y=guess.exact.y), same
+
+
+def fits_guess(request: Request, batch: Batch, orbit: Orbit, guess: Guess) -> Mask:
+    """A guessed orbit may well repeat, and yet not be the one that attracts this point's start."""
+    if not linearised.is_seasonal(batch):
+        return (orbit.status == Status.OK) & (orbit.error < request.rtol / 10)
+    return (orbit.status == Status.OK) & heads_for(_landmark(guess), orbit.y, orbit.margins[1])
+
+
+def _landmark(guess: Guess) -> Landmark:
+    return Landmark(guess.exact.y * (1 + guess.exact.scouted), guess.rough.firmness)
 
 
 def _gradient(

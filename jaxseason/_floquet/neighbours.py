@@ -8,7 +8,7 @@ import jax
 
 from jaxseason._floquet import passes, scattered
 from jaxseason._floquet.breakpoints import seasonal_leaves
-from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, scouted
+from jaxseason._floquet.confirmation import LEVEL, Exact, Guess, confirm, own_orbit, scouted
 from jaxseason._floquet.grading import Layout, even_layout
 from jaxseason._floquet.interpolation import (
     Stage,
@@ -23,6 +23,7 @@ from jaxseason._floquet.interpolation import (
 )
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.mesh import even_mesh
+from jaxseason._floquet.orbit import Orbit, periodic_leaves
 from jaxseason._floquet.pilots import CommonMeshes, choose_meshes, is_served
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Work, pieces_of, spread
@@ -32,6 +33,7 @@ from jaxseason._model.status import Status
 _WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
 _SMALLEST_FAMILY = 128
 _FEWEST_CONFIRMED = 0.1  # as a share, for guessing to pay
+_FEWEST_SHARING = 8  # points an orbit, for one whole search to cost less than the short ones of all stages
 _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others are guessed
 
 
@@ -47,22 +49,24 @@ def solve_grid(work: Work, shape: Sequence[int]) -> None:
     )
     # Along a parameter of the seasons kinks come and go, and R0 is not smooth there.
     order = sorted(coordinates, key=lambda k: k not in seasonal)
-    for joining in _families(work.problem) if len(nested_grids(shape, order)) > 1 else ():
+    for joining, layout in _families(work.problem) if len(nested_grids(shape, order)) > 1 else ():
         grids = _grids_around(joining.reshape(shape), order)
         if len(grids) == 1:
             continue
-        grid, known = _Grid.coarsest(work, shape, grids[0], joining, tried)
+        grid, known = _Grid.coarsest(work, shape, grids[0], layout, joining, tried)
         for stage in stages(grids, coordinates):
             known = grid.finer(known, stage, last=stage.fine is grids[-1])
     scattered.first_pass(work, host.flatnonzero(~tried))
 
 
-def _families(problem: Problem) -> Iterator[Array]:
-    """Masks of the points that can share meshes: they have as many smooth pieces, and like needs."""
+def _families(problem: Problem) -> Iterator[tuple[Array, Layout]]:
+    """Masks of the points that have as many smooth pieces and like needs, and the meshes that they share."""
     needed = passes.steps_needed(problem)
     pieces = host.where(host.isfinite(needed), problem.breakpoints.pieces, 0)
     for count in host.flatnonzero(host.bincount(pieces)[1:] >= max(_SMALLEST_FAMILY, len(needed) // 100)) + 1:
-        yield (pieces == count) & (needed <= _WIDEST_NEED * host.median(needed[pieces == count]))
+        joining = (pieces == count) & (needed <= _WIDEST_NEED * host.median(needed[pieces == count]))
+        mesh = even_mesh(problem.breakpoints.edges, host.where(joining, needed, host.inf))
+        yield joining, even_layout(mesh.counts.max(1)[:count])
 
 
 def _grids_around(family: Array, order: list[int]) -> list[list[Array]]:
@@ -72,9 +76,15 @@ def _grids_around(family: Array, order: list[int]) -> list[list[Array]]:
     return [list(map(host.add, corner, axes)) for axes in grids]
 
 
-def _common_layout(problem: Problem, joining: Array) -> Layout:
-    mesh = even_mesh(problem.breakpoints.edges, host.where(joining, passes.steps_needed(problem), host.inf))
-    return even_layout(mesh.counts.max(1)[: problem.breakpoints.pieces[joining.argmax()]])
+def _shared_orbits(work: Work, meshes: CommonMeshes, joining: Array) -> tuple[Orbit, Array] | None:
+    """The distinct orbits of these points, and the number of each point's. None if there are too many."""
+    points, batch = host.flatnonzero(joining), work.problem.batch
+    _, chosen, copies = take(batch, points).distinct(periodic_leaves(batch))
+    if _FEWEST_SHARING * len(chosen) > len(points):
+        return None
+    problem, numbers = work.part(points[chosen]), host.zeros(batch.lanes, int)
+    numbers[points] = copies
+    return own_orbit(work.request, problem, meshes.scouting(problem), None), numbers
 
 
 @dataclasses.dataclass
@@ -86,11 +96,12 @@ class _Grid:
     meshes: CommonMeshes
     joining: Array
     tried: Array  # by the first pass
+    shared_orbits: tuple[Orbit, Array] | None
     guessable: set[int] = dataclasses.field(default_factory=set)  # the axes along which guessing has paid
 
     @classmethod
     def coarsest(
-        cls, work: Work, shape: Sequence[int], axes: list[Array], joining: Array, tried: Array
+        cls, work: Work, shape: Sequence[int], axes: list[Array], layout: Layout, joining: Array, tried: Array
     ) -> tuple["_Grid", Guess]:
         """Solve these points from nothing, and choose the meshes by what they turn out to need."""
         points = numbers_of(axes, shape).ravel()
@@ -99,8 +110,9 @@ class _Grid:
         pilots = points[places] if len(places) else host.flatnonzero(joining)
         pilots = spread(pilots, work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
         weights = _areas(axes)[host.searchsorted(points, pilots)] if len(places) else host.ones(len(pilots))
-        meshes, found, guess = choose_meshes(work, _common_layout(work.problem, joining), pilots, weights)
-        grid, known = cls(work, shape, meshes, joining, tried), _blank(guess, len(points))
+        meshes, found, guess = choose_meshes(work, layout, pilots, weights)
+        grid = cls(work, shape, meshes, joining, tried, _shared_orbits(work, meshes, joining))
+        known = _blank(guess, len(points))
         if len(places):
             grid._record(pilots, found)
             put(known, host.searchsorted(points, pilots), guess)
@@ -130,9 +142,13 @@ class _Grid:
         """The share that is confirmed. Their guesses are improved in place."""
         request, chosen = self.work.request, points[places]
         allowed = request.rtol * (1 if last else _NODE_SHARE)
-        problem = self.work.part(chosen)
-        meshes = self.meshes.scouting(problem), self.meshes.first(problem).at_level(LEVEL)
-        found = confirm(request, problem, *meshes, take(guess, places), allowed)
+        problem, guessed = self.work.part(chosen), take(guess, places)
+        if self.shared_orbits is None:
+            orbit = own_orbit(request, problem, self.meshes.scouting(problem), guessed)
+        else:
+            orbits, numbers = self.shared_orbits
+            orbit = take(orbits, numbers[chosen])
+        found = confirm(request, problem, orbit, self.meshes.first(problem).at_level(LEVEL), guessed, allowed)
         good = host.flatnonzero(found.result.status == Status.OK)
         put(self.work.result, chosen[good], take(found.result, good))
         self.work.report("from neighbours", len(good))

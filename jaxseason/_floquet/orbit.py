@@ -107,7 +107,12 @@ def periodic_orbit(
     batch, args = problem.batch, (wanted, mesh, y, problem.start, landmark)
     if not isinstance(mesh, EvenMesh):
         return search(batch, *args)
-    return once_for_equals(search, batch, linearised.orbit_leaves(batch) | seasonal_leaves(batch.code), *args)
+    return once_for_equals(search, batch, periodic_leaves(batch), *args)
+
+
+def periodic_leaves(batch: Batch) -> frozenset[int]:
+    """Those that an orbit on a mesh depends on."""
+    return linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)
 
 
 @kernel

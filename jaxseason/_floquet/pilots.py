@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxseason._floquet import passes
-from jaxseason._floquet.confirmation import LEVEL, Guess, guess_from, own_orbit, scouted
+from jaxseason._floquet.confirmation import LEVEL, Guess, fits_guess, guess_from, own_orbit, scouted
 from jaxseason._floquet.grading import Layout, graded
 from jaxseason._floquet.mesh import MOST_STEPS, REFINEMENT, EvenMesh
 from jaxseason._floquet.problem import Problem
@@ -88,7 +88,7 @@ def _with_scouting(
     while least == host.inf or steps(fineness) < min(least / _SEARCH_LAPS, lap):
         mesh = meshes.layout.mesh(pilots, fineness)
         tried = scouted(request, pilots, mesh, guess)
-        lost = served & ~own_orbit(request, pilots, mesh, tried)[1]
+        lost = served & ~fits_guess(request, pilots.batch, own_orbit(request, pilots, mesh, tried), tried)
         cost = _SEARCH_LAPS * steps(fineness) + _UNSERVED_LAPS * lap * lost.mean()
         if cost < least:
             least, best = cost, (meshes._replace(scouting_fineness=fineness), tried)

@@ -10,11 +10,17 @@ from typing import NamedTuple, TypeVar
 
 from jaxseason._floquet import adaptive, explicit, implicit, lanes, linearised, passes
 from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.breakpoints import seasonal_leaves
 from jaxseason._floquet.loops import iterate, namespace, repeat
 from jaxseason._floquet.mesh import EvenMesh
 from jaxseason._floquet.method import PeriodMap
-from jaxseason._floquet.orbit import Orbit, distance, once_for_equals, periodic_orbit, resting_orbit
+from jaxseason._floquet.orbit import (
+    Orbit,
+    distance,
+    once_for_equals,
+    periodic_leaves,
+    periodic_orbit,
+    resting_orbit,
+)
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.request import Request
 from jaxseason._floquet.shapes import Index, Integers, Mask, Vector
@@ -59,8 +65,7 @@ def settled_explicitly(request: Request, problem: Problem) -> Problem:
 
     def fate(level: Index, wanted: Mask) -> _Fate:
         mesh = passes.first_mesh(problem).at_level(level)
-        read = linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)
-        path = once_for_equals(follow, batch, read, able & wanted, mesh, problem.start)
+        path = once_for_equals(follow, batch, periodic_leaves(batch), able & wanted, mesh, problem.start)
         path = path._replace(status=xp.where(able & wanted, path.status, Status.NOT_FINITE))
         orbit = periodic_orbit(explicit, problem, mesh, path.y, request.rtol, path.status == Status.OK)
         return _fate(request, problem, path, orbit)

@@ -91,6 +91,26 @@ def test_an_odd_place_comes_out_as_it_does_point_by_point(place, odd, outcome):
     )
 
 
+def allee(t, y, p):
+    new = p.beta * (1 + 0.6 * jnp.cos(2 * jnp.pi * t)) * y.N * y.I
+    hosts = (2 + jnp.sin(2 * jnp.pi * t)) * y.N * (y.N - p.threshold) * (1 - y.N)
+    return dict(N=hosts, I=new - y.I), dict(I=new)
+
+
+@pytest.mark.filterwarnings("ignore:R0 is 0")
+def test_points_that_share_an_orbit_search_once_and_still_end_on_their_own(monkeypatch):
+    def counting(request, problem, *rest):
+        searched.append(problem.batch.lanes)
+        return own_orbit(request, problem, *rest)
+
+    searched, own_orbit = [], neighbours.own_orbit
+    monkeypatch.setattr(neighbours, "own_orbit", counting)
+    model = js.Model(allee, dict(N=0.5, I=0.0), ["I"], dict(beta=2.0, threshold=0.2), 1.0)
+    found = js.sweep(model, dict(beta=AXIS, threshold=np.linspace(0.1, 0.7, 47)))
+    assert searched == [47] and not found.status.any()
+    np.testing.assert_allclose(found.r0, found.beta * (found.threshold < 0.5), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "grid",
     [
@@ -137,9 +157,9 @@ def test_meshes_that_are_finer_in_one_season_take_fewer_steps_and_meet_their_err
         found = js.sweep(SEASON, other | dict(gamma=RATES))
         return max(steps), found
 
-    def counting(request, problem, scouting, mesh, *rest):
+    def counting(request, problem, orbit, mesh, *rest):
         steps.append(mesh.steps)
-        return confirm(request, problem, scouting, mesh, *rest)
+        return confirm(request, problem, orbit, mesh, *rest)
 
     steps, confirm = [], neighbours.confirm
     monkeypatch.setattr(neighbours, "confirm", counting)

@@ -19,7 +19,6 @@ from jaxseason._tracing.fence import materialised
 
 _LARGEST_UNROLLED = 12
 _LARGEST_FOR_EINSUM = 4
-_ROW_AXES = tuple(range(64))  # as many as NumPy allows
 _DOUBLE, _SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 
 
@@ -68,7 +67,9 @@ def _reduction(
     def reduce(values: Array, axis: int | None = None) -> Array:
         """Over one axis, or over all but the lanes."""
         if isinstance(values, np.ndarray):
-            return on_host.reduce(values, _ROW_AXES[: values.ndim - 1] if axis is None else axis, initial=empty)
+            return on_host.reduce(
+                values, tuple(range(values.ndim - 1)) if axis is None else axis, initial=empty
+            )
         return _fold(join, empty, values, axis)
 
     return reduce

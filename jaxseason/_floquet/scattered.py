@@ -18,6 +18,7 @@ FEWEST_PILOTED_BLOCKS = 8  # with fewer, each extra call of a kernel costs more 
 _SERVED = 0.85  # the share of the points for which three meshes are to be enough
 _MOST_ADDED = 3.0
 _AIMED_SHARE = 0.8  # of the error that is allowed
+_STEPS_A_GROUP = 10  # one more group costs about as much as one more block with this many more steps
 _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's overhead, and still in cache
 
 
@@ -96,7 +97,7 @@ def spread(points: Array, most: int) -> Array:
 
 
 def hard_groups(work: Work) -> Iterator[tuple[Array, Problem]]:
-    """The points that are left for the second pass, a block at a time."""
+    """The unfinished points, a narrow block at a time, for a method that fits a mesh to each."""
     problem, points = work.problem._replace(batch=work.problem.batch.narrowed()), work.unfinished()
     points = points[host.argsort(problem.fastest_rate[points], kind="stable")]
     return ((group, take(problem, group)) for group in pieces_of(points, problem.batch.executor.width))
@@ -120,7 +121,12 @@ def groups(work: Work, points: Array) -> Iterator[Array]:
     while len(points):
         size = min(len(points), work.group_size)
         if is_shared(work.problem.breakpoints.edges):  # then the whole group has one mesh
-            idle_steps = host.arange(1, size + 1) * needed[:size] - host.cumsum(needed[:size])
-            size = int((idle_steps <= width * (needed[:size] + 10)).sum())
+            size = width * _blocks_together(host.maximum.reduceat(needed[:size], range(0, size, width)))
         yield points[:size]
         points, needed = points[size:], needed[size:]
+
+
+def _blocks_together(steps: Array) -> int:
+    """How many of the first blocks had best share a mesh, from the rising steps that each needs."""
+    saved = host.arange(1, len(steps) + 1) * (steps[-1] - steps) - (steps + _STEPS_A_GROUP)
+    return _blocks_together(steps[: saved.argmax() + 1]) if saved.max() > 0 else len(steps)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxseason._floquet import any_solver, neighbours, passes, resident, scattered
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.delayed.solve import solve_delayed
-from jaxseason._floquet.loops import put, take
+from jaxseason._floquet.loops import put
 from jaxseason._floquet.problem import Problem, pose
 from jaxseason._floquet.request import Quantity, Remark, Request, Result
 from jaxseason._floquet.shapes import Array, Mask, host
@@ -57,9 +57,8 @@ def finish(request: Request, problem: Problem, report: scattered.Report) -> Resu
 
 
 def _by_solver(work: scattered.Work, solver: diffrax.AbstractSolver) -> Result:
-    problem = work.problem._replace(batch=work.problem.batch.narrowed())
-    for group in scattered.pieces_of(work.unfinished(), problem.batch.executor.width):
-        part = resident.settled_implicitly(work.request, take(problem, group))
+    for group, problem in scattered.hard_groups(work):
+        part = resident.settled_implicitly(work.request, problem)
         work.record(type(solver).__name__, group, any_solver.solve(work.request, solver, part))
     return work.result
 

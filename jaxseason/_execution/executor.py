@@ -1,10 +1,12 @@
 """Compiling kernels, and running them on any number of lanes, one block of a fixed width at a time."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -136,12 +138,26 @@ def _compile(signature: Signature, device: jax.Device) -> Kernel:
     # Counting the mappings takes milliseconds, so it is done only now and then.
     if (kept := _compile.cache_info().currsize) and kept % _FEWEST_FORGOTTEN == 0 and mappings_run_short():
         _compile.cache_clear()  # or XLA would abort
-    lowered, results = lower(signature, device)
+    with _collector_paused():
+        lowered, results = lower(signature, device)
     entries = signature.code.system.size(tuple(signature.code.system.shapes)) if signature.code else 1
     options = compiler_options(device, entries, signature.width, signature.function in BUSY)
     call = lowered.compile(options)  # type: ignore[arg-type]
     _seconds_compiling += time.perf_counter() - start
     return call, results
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many lasting objects, which Python's garbage collector would search over and over."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def lower(signature: Signature, device: jax.Device) -> tuple[jax.stages.Lowered, jax.tree_util.PyTreeDef]:

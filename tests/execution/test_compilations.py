@@ -1,5 +1,7 @@
 """A call compiles only what it needs, and only once."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,3 +78,21 @@ def test_kernels_are_let_go_before_the_process_runs_out_of_mappings(compiled_by,
     js.sweep(MODEL, grid(2, "beta"), block=3)
     assert "_lap" in compiled_by(lambda: js.r0(MODEL))
     assert js.r0(MODEL) == value
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_even_if_tracing_fails(enabled, monkeypatch):
+    def failing(*_):
+        during.append(gc.isenabled())
+        raise KeyboardInterrupt
+
+    during = []
+    monkeypatch.setattr(executor, "lower", failing)
+    model = js.Model(lambda t, y, p: (dict(I=y.I), dict(I=p.b * y.I)), dict(I=0.0), ["I"], dict(b=2.0), 1.0)
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            js.r0(model)
+        assert during == [False] and gc.isenabled() == enabled
+    finally:
+        gc.enable()

@@ -15,8 +15,6 @@ from benchmarks import worker
 from benchmarks.cpu_times import Timing
 from benchmarks.workloads import Workload
 
-_TURNS = 4
-
 
 class Comparison(TypedDict, total=False):
     target: float
@@ -51,10 +49,10 @@ def compare(
 def _compared(
     work: Workload, workers: list[worker.Ask], thin: int | None, seconds: float, scratch: Path
 ) -> Comparison:
-    """The trees take turns, since a shared machine has long slow spells. The best time of each counts."""
+    """The trees take turns, and the best time of each counts."""
     # In the release a block costs what its coldest cell does, so a thinned map is slower a point.
     old_work = work.thinned(thin) if thin and work.kind != "map" else work
-    turns, folder = 1 if work.is_cold or work.kind == "map" else _TURNS, tempfile.mkdtemp(dir=scratch)
+    turns, folder = 1 if work.is_cold or work.kind == "map" else worker.TURNS, tempfile.mkdtemp(dir=scratch)
 
     def timed(k: int) -> Timing:
         return workers[k](

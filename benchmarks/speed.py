@@ -22,6 +22,7 @@ sections:
 import argparse
 import functools
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -88,8 +89,11 @@ class Run:
             return dict(skipped="it needs two cores, and a system that can pin a process")
         checked_values(CASES[case])
         side = GRID_SIDE if self.options.quick else 2 * GRID_SIDE - 1
-        one, two = (self.measure("product", n, case=case, seconds=self.seconds, side=side) for n in (1, 2))
-        return dict(one=one, two=two)
+        task = dict(task="measurements.product", case=case, seconds=self.seconds, side=side)
+        with worker.started(1) as one, worker.started(2) as two:
+            turns = [(one(**task), two(**task)) for _ in range(worker.TURNS)]
+        best = (max(runs, key=lambda run: run.get("rate", math.inf)) for runs in zip(*turns, strict=True))
+        return dict(zip(("one", "two"), best, strict=True))
 
     def gradients(self, case: str) -> Result:
         return self.measure("gradients", 1, case=case, seconds=self.seconds)

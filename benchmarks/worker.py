@@ -15,6 +15,7 @@ Ask = Callable[..., dict[str, Any]]
 
 _ANSWER = "answer: "
 CAN_PIN = hasattr(os, "sched_setaffinity")
+TURNS = 4  # that two processes take when they are compared, since a shared machine has long slow spells
 ROOT = Path(__file__).parent.parent
 
 

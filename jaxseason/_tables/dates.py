@@ -15,6 +15,8 @@ from jaxseason._tables.tables import Column
 
 _NO_DATE = "is not a date. Write it as 2024-01-31, or remove the row."
 _NO_YEAR = "has no year. Add a column called year, or write it as 2024-01-31."
+_NANOSECOND_YEARS = range(1678, 2262)  # all that pandas 2 holds
+_TOO_FAR = "is outside the years 1678 to 2261. Mend it, or upgrade to pandas 3, which holds such dates."
 _ORDERS: dict[bool | None, tuple[Order, ...]] = {True: ("dmy",), False: ("mdy",), None: ("dmy", "mdy")}
 
 
@@ -70,7 +72,11 @@ def _full_dates(column: Column, texts: list[str], day_first: bool | None) -> pd.
         first = "day" if order == "dmy" else "month"
         misordered = f"is not a date with the {first} first. Check day_first (--day-first, --month-first)."
         raise column.error(row, misordered if _fits_an_order(texts[row]) else _NO_DATE)
-    times = pd.DatetimeIndex(moments)
+    try:
+        times = pd.DatetimeIndex(moments)
+    except pd.errors.OutOfBoundsDatetime:
+        far = (row for row, when in enumerate(moments) if when and when.year not in _NANOSECOND_YEARS)
+        raise column.error(next(far), _TOO_FAR) from None
     _require_no_month_among_days(column, texts, times)
     return times
 

@@ -340,3 +340,14 @@ def test_empty_rows_show_that_a_gap_is_no_longer_interval(read):
 def test_ecuador_in_the_reports_of_paho(data_folder):
     cases = js.read_cases(data_folder / "zika_south_america_weekly_paho.csv", column="Ecuador")
     assert (cases.sum(), len(cases), cases.index[0]) == (6797, 88, pd.Timestamp("2016-01-10"))
+
+
+@pytest.mark.parametrize("year", [1500, 2300])
+def test_a_far_year_is_read_or_else_the_remedy_is_named(read, year):
+    content = table("date,cases", [f"{year}-01-0{day}" for day in range(1, 5)], COUNTS)
+    if pd.__version__.startswith("2."):
+        with pytest.raises(js.ModelError, match=r"line 2.*pandas 3"):
+            read(content)
+    else:
+        cases = read(content)
+        assert cases.to_numpy().tolist() == COUNTS and set(cases.index.year) == {year}

@@ -44,6 +44,8 @@ def breaches(released, present):
 def function(name, value):
     table = {name: dict(callable=True)}
     for position, argument in enumerate(inspect.signature(value).parameters.values()):
+        if argument.name.startswith("_"):
+            continue
         facts = dict(kind=argument.kind.name.lower())
         if argument.kind <= argument.VAR_POSITIONAL:
             facts["position"] = position

@@ -1,4 +1,4 @@
-"""A program written against the release keeps working."""
+"""A program written against a release keeps working."""
 
 import json
 
@@ -6,14 +6,15 @@ import jax
 import numpy as np
 import pytest
 from public_interface import breaches, describe, function
-from released_results import MODEL, RELEASED, exact_r0
+from released_results import MODEL, exact_r0
+from releases import label, written
 
 import jaxseason as js
 
 
-def test_names_arguments_members_options_and_statuses_stay():
-    released = json.loads((RELEASED / "interface.json").read_text())
-    assert breaches(released, describe()) == []
+@pytest.mark.parametrize("released", written("interface.json"), ids=label)
+def test_names_arguments_members_options_and_statuses_stay(released):
+    assert breaches(json.loads(released.read_text()), describe()) == []
 
 
 @pytest.mark.parametrize(

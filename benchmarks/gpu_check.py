@@ -20,6 +20,7 @@ import jaxseason as js
 from benchmarks.cases import CASES
 from jaxseason._execution import executor
 from jaxseason._execution.executor import Signature
+from jaxseason._tracing.layout import Layout
 
 GRIDS = {case.model_name.partition(":")[0]: case.grid(10) for case in CASES.values()}
 MOST_LAUNCHES = 15
@@ -93,7 +94,7 @@ def _report(name: str, gpu: jax.Device) -> bool:
     ):
         start, kernel = time.process_time(), signature.function.__name__
         with jax.enable_x64(True):
-            program = executor.lower(signature, gpu)[0].compile().as_text()
+            program = executor.lower(signature._replace(layout=Layout.GPU), gpu)[0].compile().as_text()
         loops = loops_of(program)
         steps = [loop.launches for loop in loops if kernel in _STEPPING and (loop.length or 0) >= 16]
         unknown = sum(loop.length is None for loop in loops)

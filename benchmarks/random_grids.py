@@ -10,8 +10,7 @@ from benchmarks import random_references, random_systems
 from benchmarks.random_systems import Structure
 from benchmarks.references import relative_error
 
-AXES = dict(loss=np.linspace(1, 5, 33), swing=np.linspace(0, 1, 33))
-_BLOCK = 16  # only a grid of several blocks uses neighbours
+AXES = dict(loss=np.linspace(1, 5, 46), swing=np.linspace(0, 1, 46))  # just enough to use neighbours
 _ORACLE_POINTS = 3
 _TIGHTER, _TIGHTEST = 1e-2, 1e-10
 
@@ -20,12 +19,10 @@ def compare(structure: Structure, model: js.Model, seed: int, rtol: float = 1e-6
     """As `random_models.compare`: a row for each point `against` a scattered table, and a few the oracle."""
     params = random_systems.draw(structure, seed)
     with warnings.catch_warnings(action="ignore", category=js.ModelWarning):
-        grid = js.sweep(model, AXES, params, rtol=rtol, block=_BLOCK)
+        grid = js.sweep(model, AXES, params, rtol=rtol)
         # Shuffled, so that no row lies beside its neighbours.
         points = grid[["r0", "status"]].to_dataframe().reset_index().sample(frac=1, random_state=seed)
-        tight = js.sweep(
-            model, points[list(AXES)], params, rtol=max(rtol * _TIGHTER, _TIGHTEST), block=_BLOCK
-        )
+        tight = js.sweep(model, points[list(AXES)], params, rtol=max(rtol * _TIGHTER, _TIGHTEST))
     points["status"] = [js.Status(code).name.lower() for code in points["status"]]
     every = points.assign(exact=tight["r0"].values, against="table")
     every.loc[every.exact.isna() & (every.status == "ok"), "status"] = "unchecked: the table's is flagged"

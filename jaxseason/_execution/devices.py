@@ -7,6 +7,7 @@ import jax
 from jaxseason._execution.limits import usable_cores
 from jaxseason._floquet.batch import FEWEST_BUSY_LANES
 from jaxseason._model.errors import ModelError
+from jaxseason._tracing.layout import Layout, layout_of
 
 _CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -34,13 +35,14 @@ def local_devices(kind: str | None) -> list[jax.Device]:
 
 def workers(devices: list[jax.Device]) -> list[jax.Device]:
     """The device of each host thread: a thread for each core, or two a GPU so that it never waits."""
-    count = max(usable_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    on_cpu = layout_of(devices[0].platform) is Layout.CPU
+    count = max(usable_cores(), len(devices)) if on_cpu else 2 * len(devices)
     return [devices[k % len(devices)] for k in range(count)]
 
 
-def compiler_options(device: jax.Device, entries: int, width: int, busy: bool) -> dict[str, str | int | bool]:
+def compiler_options(layout: Layout, entries: int, width: int, busy: bool) -> dict[str, str | int | bool]:
     """For a kernel of this many lanes, of a model with this many entries in its state."""
-    if device.platform != "cpu":
+    if layout is Layout.GPU:
         return {}
     # The older emitters compile in half the time.
     options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": busy and width >= FEWEST_BUSY_LANES}

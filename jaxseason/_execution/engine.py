@@ -12,22 +12,22 @@ import numpy as np
 from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.executor import Blocks, batch_of
 from jaxseason._execution.threads import in_threads, keep_freed_memory
-from jaxseason._execution.widths import block_widths
+from jaxseason._execution.widths import LARGEST_TILE, block_widths, width_for
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.interpolation import coordinates_of, numbers_of
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.outbreak import solve_outbreak
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
-from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Report
+from jaxseason._floquet.scattered import Report, fewest_calibrated
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._floquet.solve import begin, finish
 from jaxseason._model.errors import ModelError
+from jaxseason._tracing.layout import Layout, layout_of
 from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
 
-LARGEST_TILE = 2**17  # points. Neighbours help each other only within a tile
 _SMALLEST_TILE, _SMALLEST_GUESSED_TILE = 2**9, 2**14
 
 
@@ -78,10 +78,10 @@ class Engine:
                 gradient=tuple(host.where(np.isnan(found.value), np.nan, x) for x in own.gradient)
             )
         shape, devices = tuple(np.atleast_1d(shape).tolist()), local_devices(self.device)
-        count = math.prod(shape)
+        count, layout = math.prod(shape), layout_of(devices[0].platform)
         while True:
-            widths = block_widths(self.system, devices[0].platform, count, self.block) if swept else (1, 1)
-            may_widen = self.block is None and devices[0].platform == "cpu"
+            widths = block_widths(self.system, layout, self.block) if swept else (1, 1)
+            may_widen = self.block is None and layout is Layout.CPU
             try:
                 with jax.enable_x64(self.float64):
                     batches = {
@@ -96,7 +96,7 @@ class Engine:
                     raise ModelError(
                         "The device has too little memory for even one point. Free some."
                     ) from error
-                self.block = widths[0] // 2
+                self.block = width_for(count, widths[0], layout) // 2
 
     @property
     def float64(self) -> bool:
@@ -127,9 +127,9 @@ class Engine:
 
         if whole.lanes >= _SMALLEST_GUESSED_TILE:
             keep_freed_memory()
-        in_threads(
-            run_tile, list(_tiles(shape, _useful_threads(request, whole, shape, threads))), threads, report
-        )
+        fewest = math.prod(shape) / LARGEST_TILE[whole.executor.layout]
+        tiles = _tiles(shape, max(round(fewest), _useful_threads(request, whole, shape, threads)))
+        in_threads(run_tile, list(tiles), threads, report)
         # Hard points are often all in one tile, so they are shared out anew.
         in_threads(run_hard, hard, threads, report)
         return result
@@ -141,7 +141,9 @@ def single_point(system: System, inputs: Inputs, device: str | None = None) -> B
 
 def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], threads: list[jax.Device]) -> int:
     """How many are worth a tile of their own. `threads` holds the device of each."""
-    piloted = FEWEST_PILOTED_BLOCKS * batch.executor.width
+    if not batch.on_cpu:  # a tile that does not fill a block gains nothing from a thread of its own
+        return min(len(threads), batch.lanes // batch.executor.width)
+    piloted = fewest_calibrated(batch.system)
     if batch.lanes < piloted:
         return min(len(threads), batch.lanes // _SMALLEST_TILE)
     most = min(len(threads), batch.lanes // max(piloted, _SMALLEST_TILE))
@@ -154,8 +156,8 @@ def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], thre
 
 def _tiles(shape: tuple[int, ...], fewest: int) -> Iterator[Array]:
     """Boxes of the points' numbers, as near to cubes as may be."""
-    wanted, cuts = max(round(math.prod(shape) / LARGEST_TILE), fewest), [1] * len(shape)
-    while math.prod(cuts) < wanted:
+    cuts = [1] * len(shape)
+    while math.prod(cuts) < fewest:
         cuts[max(range(len(shape)), key=lambda k: shape[k] / cuts[k])] *= 2
     axes = [host.array_split(host.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]
     return (numbers_of(box, shape) for box in itertools.product(*axes))

@@ -17,10 +17,12 @@ from jaxseason._execution.devices import compiler_options, require_float64
 from jaxseason._execution.in_turn import Flat, Forms, in_turn
 from jaxseason._execution.limits import mappings_run_short
 from jaxseason._execution.threads import stop_if_cancelled
+from jaxseason._execution.widths import width_for
 from jaxseason._floquet.batch import BUSY, IN_TURN, Batch, Code
 from jaxseason._floquet.loops import Shared, is_shared
 from jaxseason._floquet.shapes import host
 from jaxseason._model.precision import working_dtype
+from jaxseason._tracing.layout import Layout, layout_of
 from jaxseason._tracing.system import Inputs, System
 
 Result = TypeVar("Result")
@@ -45,8 +47,8 @@ class Blocks:
     may_widen: bool = False  # not if the user or the memory has set the width
 
     @property
-    def platform(self) -> str:
-        return self.device.platform
+    def layout(self) -> Layout:
+        return layout_of(self.device.platform)
 
     def narrowed(self) -> "Blocks":
         return dataclasses.replace(self, width=self.narrow_width)
@@ -56,13 +58,13 @@ class Blocks:
 
     def for_costly_lanes(self) -> "Blocks":
         """Spare lanes now cost more than a block's fixed cost does."""
-        width = min(self.width, _COSTLY_WIDTH) if self.platform == "cpu" else self.width
+        width = min(self.width, _COSTLY_WIDTH) if self.layout is Layout.CPU else self.width
         return dataclasses.replace(self, width=width)
 
     def __call__(self, function: Callable[..., Result], batch: Batch, *args: object) -> Result:
         stop_if_cancelled()
         count, dtype = batch.lanes, working_dtype()
-        width = self.width if batch.swept else count
+        width = width_for(count, self.width, self.layout) if batch.swept else count
         blocks = _BLOCKS_A_CALL if self.may_widen and batch.swept and function in IN_TURN else 1
         span = blocks * width
         leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
@@ -71,7 +73,15 @@ class Blocks:
         arrays = [_padded(_in_precision(x, dtype), -count % span) for x in leaves if not is_shared(x)]
         forms = [(x.shape, x.dtype) for x in shared] + [((*x.shape[:-1], width), x.dtype) for x in arrays]
         signature = Signature(
-            function, batch.code, batch.swept, width, structure, shared_structure, tuple(forms), blocks
+            function,
+            batch.code,
+            batch.swept,
+            self.layout,
+            width,
+            structure,
+            shared_structure,
+            tuple(forms),
+            blocks,
         )
         call, results = compiled(signature, self.device)
         fixed = *batch.first.value, *shared
@@ -88,6 +98,7 @@ class Signature(NamedTuple):
     function: Callable[..., object]
     code: Code | None
     swept: tuple[int, ...]
+    layout: Layout
     width: int
     structure: jax.tree_util.PyTreeDef  # of the swept leaves and the arguments, with each `Shared` as a leaf
     shared_structure: jax.tree_util.PyTreeDef
@@ -141,7 +152,7 @@ def _compile(signature: Signature, device: jax.Device) -> Kernel:
     with _collector_paused():
         lowered, results = lower(signature, device)
     entries = signature.code.system.size(tuple(signature.code.system.shapes)) if signature.code else 1
-    options = compiler_options(device, entries, signature.width, signature.function in BUSY)
+    options = compiler_options(signature.layout, entries, signature.width, signature.function in BUSY)
     call = lowered.compile(options)  # type: ignore[arg-type]
     _seconds_compiling += time.perf_counter() - start
     return call, results
@@ -162,23 +173,23 @@ def _collector_paused() -> Iterator[None]:
 
 def lower(signature: Signature, device: jax.Device) -> tuple[jax.stages.Lowered, jax.tree_util.PyTreeDef]:
     """The kernel, and the structure of its results."""
-    function, forms, results = flattened(signature, device.platform)
+    function, forms, results = flattened(signature)
     sharding = jax.sharding.make_single_device_sharding(device)
     return jax.jit(function).lower(
         *(jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
     ), results[0]
 
 
-def flattened(signature: Signature, platform: str) -> tuple[Flat, Forms, list]:
+def flattened(signature: Signature) -> tuple[Flat, Forms, list]:
     """The kernel as a function of flat arrays, their forms, and a list to which it adds its results' tree."""
-    function, code, swept, width, structure, shared_structure, forms, blocks = signature
+    function, code, swept, layout, width, structure, shared_structure, forms, blocks = signature
     first, results = code.leaves if code else (), []
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         rest = iter(arrays[len(first) :])
         shared = shared_structure.unflatten([next(rest) for _ in range(shared_structure.num_leaves)])
         values, args = structure.unflatten([next(rest) if x is None else x for x in shared])
-        executor = Inline(platform, width, width)
+        executor = Inline(layout, width, width)
         batch = Batch(code, executor, swept, Shared(arrays[: len(first)]), values, jnp.arange(width))  # type: ignore[arg-type]
         leaves, tree = jax.tree.flatten(function(batch, *args))
         results.append(tree)
@@ -195,7 +206,7 @@ def flattened(signature: Signature, platform: str) -> tuple[Flat, Forms, list]:
 class Inline:
     """The `Executor` under a trace, where a kernel becomes part of the caller's program."""
 
-    platform: str
+    layout: Layout
     width: int
     narrow_width: int
 

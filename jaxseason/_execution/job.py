@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 from jaxseason._execution.devices import local_devices, workers
-from jaxseason._execution.engine import LARGEST_TILE, Engine, Tick
+from jaxseason._execution.engine import Engine, Tick
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet.request import Quantity, Result
 from jaxseason._floquet.shapes import host
 from jaxseason._model.model import Model
 from jaxseason._model.status import Status
 from jaxseason._tracing.binding import bind
+from jaxseason._tracing.layout import layout_of
 
 Columns = dict[str, np.ndarray]
 Shape = tuple[int, ...]
@@ -50,7 +51,7 @@ class Job:
     def appetite(self) -> int:
         """The fewest points that keep this process's cores or devices busy."""
         devices = local_devices(self.device)
-        width = block_widths(self.engine().system, devices[0].platform, LARGEST_TILE, self.block)[0]
+        width = block_widths(self.engine().system, layout_of(devices[0].platform), self.block)[0]
         return 4 * width * len(workers(devices))
 
     def runner(self) -> Runner:

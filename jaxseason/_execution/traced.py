@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxseason._execution.eager import only_mapped
 from jaxseason._execution.engine import Engine
 from jaxseason._execution.executor import Inline
-from jaxseason._execution.widths import block_widths
+from jaxseason._execution.widths import block_widths, width_for
 from jaxseason._floquet.batch import Batch, Code
 from jaxseason._floquet.loops import Shared, take
 from jaxseason._floquet.lost_gradients import lost_gradients
@@ -24,6 +24,7 @@ from jaxseason._floquet.solve import traced_first_pass, traced_second_pass
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
+from jaxseason._tracing.layout import layout_of
 from jaxseason._tracing.system import Inputs, System
 
 # With fewer, XLA compiles whole loops as one function, which can take it minutes.
@@ -126,13 +127,14 @@ def _mappable(call: _Call) -> Callable[..., tuple[Reals, Slopes]]:
 
 def _both_passes(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
     """The second pass runs only on the points that need it."""
-    platform, request = jax.default_backend(), call.request
+    layout, request = layout_of(jax.default_backend()), call.request
     widths = [
-        min(w, max(call.lanes, _FEWEST_LANES)) for w in block_widths(call.code.system, platform, call.lanes)
+        min(width_for(call.lanes, most, layout), max(call.lanes, _FEWEST_LANES))
+        for most in block_widths(call.code.system, layout)
     ]
     first = Shared(tuple(x[..., 0] if k in call.swept else x for k, x in enumerate(leaves)))
     values = tuple(leaves[k] for k in call.swept)
-    batch = Batch(call.code, Inline(platform, *widths), call.swept, first, values, jnp.arange(call.lanes))
+    batch = Batch(call.code, Inline(layout, *widths), call.swept, first, values, jnp.arange(call.lanes))
     result = blank_result(batch, request, jnp.full(call.lanes, Status.NOT_DONE, int))
     result = _where_not_done(lambda block, _: traced_first_pass(request, block), batch, result)
     if request.solver is None:

@@ -72,7 +72,7 @@ def backward_lap(
     )
     infected = (jnp.arange(split + len(aim.right)) >= split)[:, None]
     rescaled = lanes.anywhere(aim.left != 0) & ~aim.slow
-    on_cpu = batch.executor.platform == "cpu"
+    on_cpu = batch.on_cpu
     length = _STRETCH_ON_CPU if on_cpu else _STRETCH_ELSEWHERE
     lead = -mesh.steps % length if on_cpu else 0  # so that the short stretch is one that is recomputed
     if batch.system.pulses:

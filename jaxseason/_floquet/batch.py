@@ -12,6 +12,7 @@ import numpy as np
 from jaxseason._floquet import lanes
 from jaxseason._floquet.loops import Shared, namespace, take, where_needed
 from jaxseason._floquet.shapes import Array, Integers, Slopes
+from jaxseason._tracing.layout import Layout
 from jaxseason._tracing.reverse import MAY_SPOIL, pulled_back, reversible
 from jaxseason._tracing.sharing import without_repeats
 from jaxseason._tracing.system import Inputs, System
@@ -28,11 +29,11 @@ class Executor(Protocol):
     """What compiles kernels, and runs them on any number of lanes."""
 
     @property
-    def platform(self) -> str: ...
+    def layout(self) -> Layout: ...
 
     @property
     def width(self) -> int:
-        """The lanes of one call."""
+        """The most lanes of one block."""
 
     def narrowed(self) -> "Executor":
         """For kernels that need much memory in each lane."""
@@ -78,6 +79,11 @@ class Batch:
     @property
     def lanes(self) -> int:
         return len(self.points)
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether the work is laid out for one."""
+        return self.executor.layout is Layout.CPU
 
     @property
     def xp(self) -> ModuleType:

@@ -21,7 +21,9 @@ from jaxseason._tracing.system import Inputs, State, System
 SAMPLES = 1024  # so that a feature a thousandth of the period wide holds at least one
 _MOST_UNDECLARED = 1100
 _USUAL_ROOM = 24  # for undeclared breakpoints, where each lane needs its own list
-_WIDTHS_PER_STEP = 4.0
+# The steps of a first mesh, in widths of a curve's sharpest bend. Where that lies within a smooth piece, the
+# error of longer steps swings with where they fall on it, and three meshes may agree by chance.
+_WIDTHS_AT_AN_END, WIDTHS_WITHIN = 4.0, 1.25
 _ROOTS = "sqrt", "cbrt", "pow", "asin", "acos"
 
 
@@ -72,12 +74,17 @@ def _search_one(system: System, room: int, inputs: Inputs) -> Breakpoints:
     period = system.period(inputs)
     times = sample_times(period)
     marks, curves = materialised(jax.vmap(lambda t: _sample(system, inputs, t))(times))
-    longest_step = _WIDTHS_PER_STEP * period / SAMPLES / jnp.sqrt(_sharpness(curves, marks))
+    longest_step = period / SAMPLES * _samples_a_step(curves, marks)
     if not _timed_roughness(system, inputs, times[0]).timed:
         return Breakpoints(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)
     declared = system.jumps(inputs).size + system.pulses
     edges, pieces, complete = _walk(system, inputs, times, marks, declared + room + 1)
     return Breakpoints(edges, pieces, complete, longest_step)
+
+
+def is_like_a_jump(longest_step: Reals, period: Reals) -> Mask:
+    """A feature as narrow as the samples may be a jump that could not be located."""
+    return ~(longest_step > 2 * WIDTHS_WITHIN * period / SAMPLES)
 
 
 def sample_times(period: Scalar) -> Array:
@@ -115,17 +122,20 @@ def _sample(system: System, inputs: Inputs, t: Array) -> tuple[Array, list[Array
     return pruned(read, inputs, t)
 
 
-def _sharpness(curves: list[Array], marks: Array) -> Array:
-    """The largest second difference of a curve within a smooth piece, as a share of the curve's range."""
+def _samples_a_step(curves: list[Array], marks: Array) -> Array:
+    """The most that a step may span. A bend's width is the root of the curve's range over its curvature."""
     smooth = ((marks[:-2] == marks[1:-1]) & (marks[1:-1] == marks[2:]))[:, None]
     values = jnp.concatenate([jnp.zeros((SAMPLES, 0)), *(curve.reshape(SAMPLES, -1) for curve in curves)], 1)
     values = materialised(values)  # side by side, the curves are compiled as one
     finite = jnp.isfinite(values)
     top, bottom = jnp.where(finite, values, -jnp.inf).max(0), jnp.where(finite, values, jnp.inf).min(0)
     bend = jnp.abs(values[:-2] - 2 * values[1:-1] + values[2:])
-    bend = jnp.where(smooth & jnp.isfinite(bend), bend, 0.0).max(0)
+    bend = materialised(jnp.where(smooth & jnp.isfinite(bend), bend, jnp.nan))
+    crest = (bend >= jnp.roll(bend, 1, 0)) & (bend >= jnp.roll(bend, -1, 0))
     noise = 16 * lanes.epsilon() * jnp.maximum(jnp.abs(top), jnp.abs(bottom))
-    return jnp.where(bend > noise, bend / (top - bottom), 0.0).max(initial=0)
+    allowed = jnp.where(crest, WIDTHS_WITHIN, _WIDTHS_AT_AN_END)
+    sharpness = jnp.where(bend > noise, bend / allowed**2, 0.0).max(0)
+    return 1 / jnp.sqrt(lanes.ratio(sharpness, top - bottom).max(initial=0))
 
 
 def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: int) -> tuple[Array, ...]:

@@ -44,7 +44,7 @@ class Lap(NamedTuple):
 def runge_kutta_step(
     batch: Batch, rates: Callable[[Reals, Carry], Carry], step: Step, z: Carry, busy: bool = False
 ) -> tuple:
-    unrolled = batch.executor.platform != "cpu" or (busy and batch.lanes >= FEWEST_BUSY_LANES)
+    unrolled = not batch.on_cpu or (busy and batch.lanes >= FEWEST_BUSY_LANES)
     return take_step(lawson.Lawson5(unrolled), rates, step, z)
 
 
@@ -83,7 +83,7 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
             sound &= linearised.signs_hold(batch, t, there) & ~state_strays(batch, t, there)
             return sound & (regime(batch, t, there) == opening).all(0)
 
-        if batch.executor.platform == "cpu":
+        if batch.on_cpu:
             return lax.fori_loop(0, watched.value * len(_WATCHED), at_stage, sound)
         return lax.fori_loop(0, len(_WATCHED), at_stage, sound, unroll=True)
 
@@ -204,7 +204,7 @@ def _pushed(batch: Batch, step: Step, i: Index, later: StageVectors) -> Vector:
     def summed(shares: Iterable[float | Array]) -> Vector:
         return step.length * lawson.combined(list(shares), list(later[1:]))
 
-    if batch.executor.platform == "cpu" and batch.lanes >= FEWEST_BUSY_LANES:
+    if batch.on_cpu and batch.lanes >= FEWEST_BUSY_LANES:
         # Half the shares are 0, and reading a stage costs more than a branch does.
         return lax.switch(i, [functools.partial(summed, column) for column in columns])
     return summed(jnp.array(columns)[i])

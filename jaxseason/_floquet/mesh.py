@@ -168,7 +168,7 @@ def march(batch: Batch, mesh: Mesh, advance: Callable[[Step, Carry], Carry], car
     def one_tile(j: Index, carry: Carry) -> Carry:
         return lax.fori_loop(0, _TILE, lambda k, carry: one_step(j * _TILE + k, carry), carry)
 
-    if batch.executor.platform == "cpu":
+    if batch.on_cpu:
         return lax.fori_loop(0, mesh.steps, one_step, carry)
     # In a loop of unknown length, a GPU waits for the host at every turn.
     return lax.fori_loop(0, -(-mesh.steps // _TILE), one_tile, carry)

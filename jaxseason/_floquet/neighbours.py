@@ -26,7 +26,7 @@ from jaxseason._floquet.mesh import even_mesh
 from jaxseason._floquet.orbit import Orbit, periodic_leaves
 from jaxseason._floquet.pilots import CommonMeshes, choose_meshes, is_served
 from jaxseason._floquet.problem import Problem
-from jaxseason._floquet.scattered import FEWEST_PILOTED_BLOCKS, Work, pieces_of, spread
+from jaxseason._floquet.scattered import Work, pieces_of, spread
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.status import Status
 
@@ -40,7 +40,7 @@ _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others ar
 def solve_grid(work: Work, shape: Sequence[int]) -> None:
     """The first pass over points that fill this shape, in C order."""
     batch = work.problem.batch
-    if batch.lanes < FEWEST_PILOTED_BLOCKS * batch.executor.width:
+    if not work.repays_calibration(batch.lanes):
         scattered.first_pass(work, work.unfinished())
         return
     coordinates, tried = coordinates_of(batch.values, shape), host.zeros(batch.lanes, bool)
@@ -108,7 +108,7 @@ class _Grid:
         places = host.flatnonzero(joining[points])
         # A family may lie between the nodes.
         pilots = points[places] if len(places) else host.flatnonzero(joining)
-        pilots = spread(pilots, work.problem.batch.executor.width // (1 if len(places) else 4) or 1)
+        pilots = spread(pilots, work.sample_size // (1 if len(places) else 4))
         weights = _areas(axes)[host.searchsorted(points, pilots)] if len(places) else host.ones(len(pilots))
         meshes, found, guess = choose_meshes(work, layout, pilots, weights)
         grid = cls(work, shape, meshes, joining, tried, _shared_orbits(work, meshes, joining))
@@ -126,7 +126,7 @@ class _Grid:
         places = host.flatnonzero(waiting & is_served(self.work.request, guess))
         if len(places) and place not in self.guessable:
             # First a sample from all over the grid, to see whether guessing pays along this axis.
-            sample = spread(places, 2 * self.work.problem.batch.executor.width)
+            sample = spread(places, 2 * self.work.sample_size)
             if self._confirm(points, sample, guess, last) > _FEWEST_CONFIRMED:
                 self.guessable.add(place)
             places = host.setdiff1d(places, sample, assume_unique=True)

@@ -3,7 +3,7 @@
 from typing import NamedTuple, cast
 
 from jaxseason._floquet import adaptive, explicit, implicit, lanes, lawson, linearised, strains
-from jaxseason._floquet.breakpoints import SAMPLES
+from jaxseason._floquet.breakpoints import is_like_a_jump
 from jaxseason._floquet.loops import choose, is_shared, unshared
 from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
@@ -35,8 +35,7 @@ def steps_needed(problem: Problem) -> Reals:
     """Those of the coarsest even mesh that is worth trying. Infinite where none is."""
     xp, period, longest = problem.batch.xp, problem.period, problem.breakpoints.longest_step
     stable = period * problem.fastest_rate / lawson.LONGEST_STABLE_STEP
-    # A feature as narrow as the samples is a jump that could not be located.
-    resolved = xp.where(longest > 8 * period / SAMPLES, period / longest, xp.inf)
+    resolved = xp.where(is_like_a_jump(longest, period), xp.inf, period / longest)
     needed = xp.maximum(xp.maximum(stable, resolved), _FEWEST_STEPS)
     return xp.where((problem.status == Status.NOT_DONE) & (needed <= _MOST_FIRST_STEPS), needed, xp.inf)
 

@@ -71,7 +71,7 @@ def in_reverse(
 def _where_opening(batch: Batch, step: Step, function: Callable[[Carry], Carry], carry: Carry) -> Carry:
     if not batch.system.pulses:
         return carry
-    if batch.executor.platform != "cpu":  # a GPU would wait for the host at every step
+    if not batch.on_cpu:  # a GPU would wait for the host at every step
         return function(carry)
     return lax.cond(step.opens.any(), function, lambda carry: carry, carry)
 

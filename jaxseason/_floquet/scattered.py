@@ -11,15 +11,29 @@ from jaxseason._floquet.refinement import FEWEST_LEVELS
 from jaxseason._floquet.request import Request, Result
 from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.status import Status
+from jaxseason._tracing.system import System
 
 Report = Callable[[str, int], None]  # takes a way of solving, and the points that it has just finished
 
-FEWEST_PILOTED_BLOCKS = 8  # with fewer, each extra call of a kernel costs more than pilots or neighbours save
+_FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_ENTRIES = 16, 256, 2**16  # points; entries of their matrices
+_POINTS_A_SAMPLE = 8  # with fewer, each extra call of a kernel costs more than calibration or neighbours save
 _SERVED = 0.85  # the share of the points for which three meshes are to be enough
 _MOST_ADDED = 3.0
 _AIMED_SHARE = 0.8  # of the error that is allowed
 _STEPS_A_GROUP = 10  # one more group costs about as much as one more block with this many more steps
 _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's overhead, and still in cache
+
+
+def sample_size(system: System, own_times: bool = False) -> int:
+    """The points that go ahead to calibrate the meshes: fewer where each costs more. It is so on any device."""
+    size = max(system.size(system.infected), system.size(system.uninfected))
+    affordable = 2 ** (_SAMPLED_ENTRIES // size**2).bit_length() // 2
+    return min(max(affordable, _FEWEST_SAMPLED), _MOST_SAMPLED // 2 if own_times else _MOST_SAMPLED)
+
+
+def fewest_calibrated(system: System) -> int:
+    """The points from which calibration and neighbours pay."""
+    return _POINTS_A_SAMPLE * sample_size(system)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +56,13 @@ class Work:
         return host.flatnonzero(self.result.status == Status.NOT_DONE)
 
     @property
+    def sample_size(self) -> int:
+        return sample_size(self.problem.batch.system, not is_shared(self.problem.breakpoints.edges))
+
+    def repays_calibration(self, count: int) -> bool:
+        return count >= _POINTS_A_SAMPLE * self.sample_size
+
+    @property
     def group_size(self) -> int:
         system, width = self.problem.batch.system, self.problem.batch.executor.width
         size = max(system.size(system.infected), system.size(system.uninfected), 6)
@@ -52,15 +73,15 @@ class Work:
         batch = self.problem.batch
         return (
             bool(batch.swept)
-            and len(points) * batch.system.size(batch.system.infected) > 2 * batch.executor.width
+            and len(points) * batch.system.size(batch.system.infected) > 2 * self.sample_size
         )
 
 
 def first_pass(work: Work, points: Array) -> None:
     """Of many points, a few go ahead, and show how fine the first mesh had better be."""
-    width, factor = work.problem.batch.executor.width, 1.0
-    if work.problem.batch.swept and len(points) >= FEWEST_PILOTED_BLOCKS * width:
-        pilots, wishes = spread(points, width), list[float]()
+    factor = 1.0
+    if work.problem.batch.swept and work.repays_calibration(len(points)):
+        pilots, wishes = spread(points, work.sample_size), list[float]()
         allowed = _AIMED_SHARE * work.request.rtol / (GAIN if work.request.wrt else 1)
         for group in groups(work, pilots):
             found, used = _solved(work, group, factor)

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from jaxseason._execution.devices import local_devices, workers
-from jaxseason._execution.engine import LARGEST_TILE, Engine
+from jaxseason._execution.engine import Engine
 from jaxseason._execution.executor import seconds_compiling
+from jaxseason._execution.widths import LARGEST_TILE
 from jaxseason._floquet.request import Quantity, Result
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, overridden
@@ -19,6 +20,7 @@ from jaxseason._model.status import Status
 from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._sweep.points import Grid, points_of
 from jaxseason._tracing.binding import bind
+from jaxseason._tracing.layout import layout_of
 
 _DEFAULT_POINTS = 4096
 _MANY_STEPS = 300
@@ -106,8 +108,8 @@ def bench(
 
 def _thinned(shape: tuple[int, ...]) -> np.ndarray:
     """The numbers of the points of a grid of about one tile."""
-    lengths = list(shape)
-    while math.prod(lengths) > LARGEST_TILE:
+    lengths, most = list(shape), LARGEST_TILE[layout_of(local_devices(None)[0].platform)]
+    while math.prod(lengths) > most:
         longest = int(np.argmax(lengths))
         lengths[longest] = (lengths[longest] + 1) // 2
     axes = [

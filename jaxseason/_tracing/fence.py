@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
+
+from jaxseason._tracing.layout import lower_by_layout
 
 Tree = TypeVar("Tree")
 
@@ -16,8 +18,7 @@ _fence.def_abstract_eval(lambda x: x)
 ad.deflinear2(_fence, lambda cotangent, _: [cotangent])
 batching.defvectorized(_fence)
 # On a GPU, recomputing costs less than launching one more kernel.
-mlir.register_lowering(_fence, lambda _, x: [x])
-mlir.register_lowering(_fence, mlir.lower_fun(lax.optimization_barrier, multiple_results=False), "cpu")
+lower_by_layout(_fence, cpu=lax.optimization_barrier, gpu=lambda x: x)
 
 
 def materialised(tree: Tree) -> Tree:

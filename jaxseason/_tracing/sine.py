@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
+
+from jaxseason._tracing.layout import lower_by_layout
 
 _FEWEST_VECTORISED = 8
 # π in parts whose products with a small whole number are exact (Cody & Waite 1980).
@@ -48,5 +50,4 @@ _sine.def_impl(_by_library)
 _sine.def_abstract_eval(lambda x, *, quarters: x)
 ad.defjvp(_sine, lambda tangent, x, *, quarters: tangent * sine(x, quarters + 1))
 batching.defvectorized(_sine)
-mlir.register_lowering(_sine, mlir.lower_fun(_by_library, multiple_results=False))
-mlir.register_lowering(_sine, mlir.lower_fun(_by_polynomial, multiple_results=False), "cpu")
+lower_by_layout(_sine, cpu=_by_polynomial, gpu=_by_library)

@@ -13,8 +13,6 @@ from tiny_model import EXACT, GRID, MODEL, field
 
 import jaxseason as js
 
-pytestmark = pytest.mark.unrolled
-
 distributed = pytest.importorskip("distributed")
 
 

@@ -11,8 +11,9 @@ from tiny_model import EXACT, GRID, MODEL, in_subprocess
 import jaxseason as js
 from jaxseason._execution import executor
 from jaxseason._execution.devices import require_float64
-from jaxseason._execution.widths import block_widths
+from jaxseason._execution.widths import block_widths, width_for
 from jaxseason._tracing.binding import bind
+from jaxseason._tracing.layout import Layout
 
 HAS_GPU = jax.default_backend() == "gpu"
 needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
@@ -99,11 +100,9 @@ def test_blocks_are_larger_on_a_gpu_and_smaller_for_a_large_model():
         return dict(S=1 - y.S, I=-0.5 * y.I), dict(I=0.5 * y.I)
 
     small, large = (bind(js.Model(field, dict(S=1.0, I=np.zeros(n)), "I", {}, 1.0))[0] for n in (2, 32))
-    on_cpu, on_gpu = (
-        [block_widths(system, kind, 10**6)[0] for system in (large, small)] for kind in ("cpu", "gpu")
-    )
+    on_cpu, on_gpu = ([block_widths(system, layout)[0] for system in (large, small)] for layout in Layout)
     assert on_cpu[0] < on_cpu[1] < on_gpu[0] < on_gpu[1]
-    assert max(block_widths(small, "gpu", 100)) == 128
+    assert [width_for(count, on_gpu[1], Layout.GPU) for count in (100, 1000, 10**5)] == [128, 2048, 2**15]
 
 
 def test_a_device_without_float64_is_named():

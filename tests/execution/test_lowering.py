@@ -10,6 +10,7 @@ import pytest
 import jaxseason as js
 from benchmarks.gpu_check import GRIDS, kernels_of
 from jaxseason._execution import executor
+from jaxseason._tracing.layout import Layout
 
 
 def for_cuda(function, *args):
@@ -33,6 +34,6 @@ def test_the_kernels_of_value_and_gradient_lower_for_cuda(name):
     assert {"_lap", "period_map", "adjoint"} <= {signature.function.__name__ for signature in signatures}
     with jax.enable_x64(True):
         for signature in signatures:
-            function, forms, _ = executor.flattened(signature, "gpu")
+            function, forms, _ = executor.flattened(signature._replace(layout=Layout.GPU))
             text = for_cuda(function, *(jax.ShapeDtypeStruct(*form) for form in forms))
             assert "f64" in text and "optimization_barrier" not in text and foreign_calls(text) == []

@@ -22,8 +22,6 @@ import jaxseason as js
 from jaxseason._execution.chunks import Chunks
 from jaxseason._version import NUMERICS_REVISION
 
-pytestmark = pytest.mark.unrolled
-
 TWO_CHUNKS = dict(GRID, beta=GRID["beta"][:10])
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 

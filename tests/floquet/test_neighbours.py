@@ -10,8 +10,6 @@ from jaxseason import Status
 from jaxseason._floquet import neighbours, pilots
 from jaxseason._sweep.bench import bench
 
-pytestmark = pytest.mark.unrolled
-
 AXIS = np.linspace(1.0, 2.0, 47)
 GRID = dict(a=AXIS, b=AXIS)
 ODD = 21, 25  # no node of the coarser grid

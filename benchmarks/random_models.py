@@ -2,14 +2,14 @@
 
 It fails if a point with status ok is off by more than 3 × rtol, if an elasticity is off by more than 1e-4 of
 the largest, or if under 99 % of the points are ok and have a gradient. The oracle's values are kept in
-results/oracle.
+results/oracle. With --orbits, the models are those of `random_orbits`, of which 97 % must be ok.
 """
 
 import argparse
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,14 +17,15 @@ import pandas as pd
 import xarray as xr
 
 import jaxseason as js
-from benchmarks import random_grids, random_references, random_spellings, random_systems
+from benchmarks import random_grids, random_orbits, random_references, random_spellings, random_systems
 from benchmarks.random_spellings import Choice
 from benchmarks.random_systems import Structure
 from benchmarks.references import RESULTS, relative_error
 from jaxseason._sweep.points import Column, Points
 
 WORST_ALLOWED, WORST_ELASTICITY, OK_SHARE_NEEDED = 3.0, 1e-4, 0.99
-_BLOCK = 16  # so that a family's points are many: they get pilots, and without gradients, vectors
+_BLOCK = 16  # narrow blocks compile soonest
+_MODELS_OF_A_KIND = 50
 _MOST_ROWS_PRINTED = 20
 
 
@@ -101,14 +102,12 @@ def _scattered(draws: list[dict]) -> Points:
     return Points(dict(seed=len(draws)), columns, {})
 
 
-def passes(table: pd.DataFrame) -> bool:
+def passes(table: pd.DataFrame, share_needed: float = OK_SHARE_NEEDED) -> bool:
     # A gradient that is NaN comes with a warning, so it counts as a flag.
     ok = (table.status == "ok") & pd.notna(table.get("elasticity_error", 0))
     # A point that is flagged on only one of its paths must still be right on the other.
     return bool(
-        ok.mean() >= OK_SHARE_NEEDED
-        and _is_right(table[ok]).all()
-        and not (table.error > WORST_ALLOWED).any()
+        ok.mean() >= share_needed and _is_right(table[ok]).all() and not (table.error > WORST_ALLOWED).any()
     )
 
 
@@ -127,27 +126,48 @@ def _summary(table: pd.DataFrame) -> str:
     return text
 
 
-def _check(name: str, families: Iterable[int], table_of: Callable[[int], pd.DataFrame]) -> bool:
+def _check(
+    name: str,
+    families: Mapping[int, object],
+    table_of: Callable[[int], pd.DataFrame],
+    share_needed: float = OK_SHARE_NEEDED,
+) -> bool:
     tables = []
     for index in families:
         start = time.process_time()
         tables.append(table_of(index).assign(family=index))
         seconds = time.process_time() - start
-        print(f"{index:2} {FAMILIES[index].structure}: {_summary(tables[-1])}; {seconds:.0f} s", flush=True)
+        print(f"{index:2} {families[index]}: {_summary(tables[-1])}; {seconds:.0f} s", flush=True)
     table = pd.concat(tables)
     table.to_csv(RESULTS / f"random_{name}.csv", index=False)
     if len(bad := table[(table.status != "ok") | ~_is_right(table)]):
         worst = bad.sort_values("error", ascending=False)[:_MOST_ROWS_PRINTED]
         print(worst.drop(columns="spelling", errors="ignore").to_string(index=False))
-    print(f"The {name} {'passed' if passes(table) else 'FAILED'}: {_summary(table)}")
-    return passes(table)
+    passed = passes(table, share_needed)
+    print(f"The {name} {'passed' if passed else 'FAILED'}: {_summary(table)}")
+    return passed
+
+
+def _check_orbits(options: argparse.Namespace) -> bool:
+    def table_of(index: int) -> pd.DataFrame:
+        kind, seeds = random_orbits.KINDS[index], range(options.seeds or _MODELS_OF_A_KIND)
+        if options.grids:
+            return pd.concat(random_orbits.on_a_grid(kind, seed, options.rtol) for seed in seeds)
+        return random_orbits.single_points(kind, seeds, options.rtol)
+
+    kinds = {k: random_orbits.KINDS[k].name for k in options.families or range(len(random_orbits.KINDS))}
+    return _check(
+        "orbit_grids" if options.grids else "orbits", kinds, table_of, random_orbits.OK_SHARE_NEEDED
+    )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.random_models", description=__doc__)
     parser.add_argument("--seeds", type=int, help="models of each family (default: 2,000 in all)")
-    every = range(len(FAMILIES))
-    parser.add_argument("--families", type=int, nargs="+", choices=every, default=every, metavar="INDEX")
+    parser.add_argument("--families", type=int, nargs="+", metavar="INDEX")
+    parser.add_argument(
+        "--orbits", action="store_true", help="features in a compartment, and rival attractors"
+    )
     parser.add_argument("--spelling", type=int, default=0, help="another seed spells the same models anew")
     parser.add_argument("--rtol", type=float, default=1e-6, help="at least 1e-8, to which the oracle is good")
     instead = parser.add_mutually_exclusive_group()
@@ -156,6 +176,12 @@ def main() -> int:
         "--oracles", action="store_true", help="instead, the oracle against LSODA, on a few --seeds"
     )
     options = parser.parse_args()
+    if not set(options.families or ()) <= set(
+        every := range(len(random_orbits.KINDS if options.orbits else FAMILIES))
+    ):
+        parser.error(f"the families are 0 to {every[-1]}")
+    if options.orbits:
+        return int(not _check_orbits(options))
     choices = random_spellings.choices([family.structure for family in FAMILIES], options.spelling)
     seeds, rtol = [range(options.seeds or family.models) for family in FAMILIES], options.rtol
 
@@ -175,7 +201,9 @@ def main() -> int:
         )
 
     check = grids if options.grids else oracles if options.oracles else models
-    return int(not _check(check.__name__, options.families, check))
+    return int(
+        not _check(check.__name__, {k: FAMILIES[k].structure for k in options.families or every}, check)
+    )
 
 
 if __name__ == "__main__":

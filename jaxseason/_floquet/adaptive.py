@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseason._floquet import implicit, lanes, linearised, pulses, radau, strains
-from jaxseason._floquet.averages import regime
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import margin
+from jaxseason._floquet.features import Path, crosses
 from jaxseason._floquet.implicit import FittedMesh, step_in
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.loops import choose, unshared
@@ -81,12 +81,12 @@ def _fit(
         step = step._replace(length=jnp.where(walk.going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
         y, x = pulses.at_opening(batch, step, pulse, (walk.y, walk.x))
         opened = walk._replace(y=y, x=x)
-        y, x, error = _trial(Invasion(batch, course.infection), step, opened)
+        y, x, error, path = _trial(Invasion(batch, course.infection), step, opened)
         excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
         # No estimate of the error holds across a switch of the state, so only a tiny step may cross one.
-        crosses = (regime(batch, step.time(0.0), opened.y) != regime(batch, step.time(1.0), y)).any(0)
+        crossing = crosses(batch, step, period, path)
         excess = jnp.where(
-            crosses & (step.length > 0.01 * tolerance * period), jnp.maximum(excess, 50.0), excess
+            crossing & (step.length > 0.01 * tolerance * period), jnp.maximum(excess, 50.0), excess
         )
         cornered = wish <= shortest
         taken = walk.going & ((excess <= 1) | (cornered & jnp.isfinite(excess)))
@@ -108,7 +108,7 @@ def _fit(
             x=x,
             y_peak=jnp.maximum(walk.y_peak, jnp.abs(y)),
             x_peak=jnp.maximum(walk.x_peak, jnp.abs(x)),
-            crossings=walk.crossings + (walk.going & crosses & (taken | (excess == jnp.inf))),
+            crossings=walk.crossings + (walk.going & crossing & (taken | (excess == jnp.inf))),
             going=walk.going
             & ~mesh.sliding
             & (t < period)
@@ -128,8 +128,8 @@ def _fit(
     return end.mesh._replace(counts=jnp.where(whole, end.mesh.counts, 0)), whole
 
 
-def _trial(flow: Invasion, step: Step, walk: _Walk) -> tuple[Vector, Vector, Reals]:
-    """The next y, the next direction of x, and the larger of their relative errors."""
+def _trial(flow: Invasion, step: Step, walk: _Walk) -> tuple[Vector, Vector, Reals, Path]:
+    """The next y, the next direction of x, the larger of their relative errors, and the path of y."""
     batch, reach, opening = flow.batch, walk.mesh.reach, step.time(0.0)
     nodes, y_error = implicit.follow_with_error(batch, step, walk.y)
     matrices, growth = implicit.without_growth(flow, step, nodes, reach)
@@ -144,7 +144,8 @@ def _trial(flow: Invasion, step: Step, walk: _Walk) -> tuple[Vector, Vector, Rea
         own_growth = lanes.diagonal(linearised.drift_jacobian(batch, opening, walk.y)[1])
         surge = 1e-3 * lanes.largest(step.length * own_growth) ** 4
         error = jnp.maximum(jnp.maximum(error, surge), _relative(y_error, walk.y, y, floor))
-    return y, _direction(xs[-1], reach), jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
+    error = jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
+    return y, _direction(xs[-1], reach), error, implicit.path_through(walk.y, nodes)
 
 
 def _direction(x: Vector, reach: Matrix) -> Vector:

@@ -14,7 +14,8 @@ from jax import lax
 from jaxseason._floquet import explicit, lanes, linearised, passes, pulses
 from jaxseason._floquet.averages import Quadrature
 from jaxseason._floquet.batch import Batch, Static, kernel
-from jaxseason._floquet.breakpoints import Breakpoints, margin
+from jaxseason._floquet.breakpoints import SAMPLES, Breakpoints, margin
+from jaxseason._floquet.features import Features, may_have_features, no_features
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.loops import namespace, take, unshared
 from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, Step
@@ -59,6 +60,8 @@ def solve(request: Request, solver: diffrax.AbstractSolver, problem: Problem) ->
         xp, period = problem.batch.xp, problem.period
         tolerance = xp.maximum(min(request.rtol, 1e-4) / GAIN**level, 50 * lanes.epsilon()) + 0 * period
         longest = xp.minimum(period / _FEWEST_STEPS, problem.breakpoints.longest_step)
+        if may_have_features(problem.batch):  # so that a step ends in each, wherever the orbit puts it
+            longest = xp.minimum(longest, period / SAMPLES)
         if not _is_adaptive(solver):
             longest = xp.minimum(longest, 1 / problem.fastest_rate) / REFINEMENT**level
         return Control(Static(solver), problem.breakpoints, tolerance, longest / REFINEMENT**level), going
@@ -79,6 +82,10 @@ class _Method:
     @staticmethod
     def averages(batch: Batch, control: Control, y: Vector) -> Averages:
         return _averages(batch, control, y)
+
+    @staticmethod
+    def features(batch: Batch, control: Control, y: Vector) -> Features:
+        return no_features(batch)
 
     @staticmethod
     def spectrum(batch: Batch, control: Control, y: Vector, infection: Reals) -> Perron:

@@ -1,27 +1,23 @@
 """The means of F and V over the disease-free orbit, the signs that the theory needs, and ρ(⟨F⟩⟨V⟩⁻¹)."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxseason._floquet import lanes, linearised, pulses
 from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.features import may_switch
 from jaxseason._floquet.linearised import Sparse
 from jaxseason._floquet.loops import namespace
 from jaxseason._floquet.mesh import Mesh, Nodes, Step, march
 from jaxseason._floquet.method import Averages
 from jaxseason._floquet.perron import perron, rough_radius, shares
-from jaxseason._floquet.shapes import Array, Mask, Reals, Scalar, Vector
+from jaxseason._floquet.shapes import Array, Mask, Reals, Vector
 from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
-from jaxseason._tracing.pruning import pruned
-from jaxseason._tracing.switches import Switch, roughness, signature
-from jaxseason._tracing.system import Inputs, State, System
 from jaxseason._tracing.ties import residue
 
 
@@ -42,8 +38,6 @@ class Quadrature(NamedTuple):
     transfer: Vector
     lowest_infection: Vector
     highest_transfer: Vector
-    crossed: Array  # for switches that make a kink and for the others, whether one has turned
-    opening: Array  # the regime at t = 0
     stray: Mask  # an index has been out of range
     tally: pulses.Tally | None
 
@@ -52,11 +46,8 @@ class Quadrature(NamedTuple):
         infection, transfer = (
             jnp.zeros_like(m.entries) for m in linearised.infection_and_transfer(batch, t, y)
         )
-        opening = regime(batch, t, y)
         zero, tally = jnp.zeros(batch.lanes), pulses.Tally.begin(batch)
-        return cls(
-            zero, infection, transfer, infection, transfer, opening != opening, opening, zero > 0, tally
-        )
+        return cls(zero, infection, transfer, infection, transfer, zero > 0, tally)
 
     def pulsed(self, batch: Batch, k: int, y: Vector) -> "Quadrature":
         return self._replace(tally=self.tally and self.tally.added(batch, k, y))
@@ -75,7 +66,6 @@ class Quadrature(NamedTuple):
                 transfer=sums.transfer + weight * transfer.entries,
                 lowest_infection=jnp.minimum(sums.lowest_infection, infection.entries),
                 highest_transfer=jnp.maximum(sums.highest_transfer, _beyond_rounding(infection, transfer)),
-                crossed=sums.crossed | (regime(batch, t, y) != sums.opening),
                 stray=sums.stray | state_strays(batch, t, y),
             ), None
 
@@ -96,7 +86,7 @@ class Quadrature(NamedTuple):
             ),
         ]
         status = lanes.first_of([(fault.any(0), status) for fault, status in faults], Status.OK)
-        means = Averages(infection.dense(), transfer.dense(), status, self.crossed.any(0), self.crossed[1])
+        means = Averages(infection.dense(), transfer.dense(), status)
         if self.tally is None:
             return means
         spread = self.tally.transfer / self.time
@@ -122,24 +112,10 @@ def marched_averages(
     return march(batch, mesh, pulses.before(batch, pulse, advance), (y, blank))[1].averages(batch, y)
 
 
-def regime(batch: Batch, t: Reals, y: Vector) -> Array:
-    """Hashes of the outcomes of the switches that the state moves."""
-    system = batch.system
-    return batch.map(functools.partial(_regime, system), t, linearised.parted(system, system.uninfected, y))
-
-
 def state_strays(batch: Batch, t: Reals, y: Vector) -> Mask:
     """Only a switch of the state can move an index that was in range at the start of the search."""
-    movable = batch.system.look_ups and gated_switches(batch, y)
+    movable = batch.system.look_ups and may_switch(batch)
     return linearised.index_strays(batch, t, y) if movable else jnp.zeros(batch.lanes, bool)
-
-
-def gated_switches(batch: Batch, y: Vector) -> list[Switch]:
-    """Only to tell their kinds: they hold no values that can be used."""
-    system, found = batch.system, list[Switch]()
-    args = jnp.zeros(batch.lanes), linearised.parted(system, system.uninfected, y)
-    jax.eval_shape(lambda: batch.map(lambda *point: found.extend(_gated(system, *point)), *args))
-    return found
 
 
 def averaged_r0(means: Averages) -> AveragedR0:
@@ -159,7 +135,7 @@ def averaged_r0(means: Averages) -> AveragedR0:
         lanes.trace_of_product(abs(transfer), abs(stay)) + lanes.total(abs(lanes.diagonal(generation)))
     )
     stable = lanes.everywhere(stay >= 0) & lanes.everywhere(lanes.diagonal(stay) > 0) & (rounding < 0.1)
-    scale = rough_radius(generation)
+    scale = rough_radius(generation, len(generation).bit_length() + 2)
     # The shift gives a dominant eigenvalue to a matrix that alternates between hosts and vectors.
     found = perron(lanes.identity(generation) + xp.where(scale > 0, generation / scale, 1.0))
     value = xp.where(scale > 0, scale * xp.expm1(found.log_radius), scale)
@@ -177,16 +153,3 @@ def _beyond_rounding(infection: Sparse, transfer: Sparse) -> Vector:
     return transfer.entries - linearised.ROUNDING * lanes.epsilon() * abs(
         infection.at(transfer.rows, transfer.columns)
     )
-
-
-def _gated(system: System, inputs: Inputs, t: Scalar, y: State) -> list[Switch]:
-    return roughness(system, inputs, t, y | linearised.nobody_infected(system)).gated
-
-
-@jax.jit(static_argnums=0)
-def _regime(system: System, inputs: Inputs, t: Scalar, y: State) -> Array:
-    def hashes(inputs: Inputs, t: Scalar, y: State) -> Array:
-        gated = _gated(system, inputs, t, y)
-        return jnp.stack([signature([s for s in gated if s.continuous == kind]) for kind in (True, False)])
-
-    return pruned(hashes, inputs, t, y)

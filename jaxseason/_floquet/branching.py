@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseason._floquet import explicit, implicit, lanes, linearised, pulses, radau
+from jaxseason._floquet import explicit, implicit, lanes, lawson, linearised, pulses, radau
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.loops import Shared, choose
 from jaxseason._floquet.mesh import MOST_STEPS, Mesh, Nodes, Step, take_step
@@ -80,7 +80,7 @@ def explicit_lap(batch: Batch, mesh: Mesh, y: Vector, p: Vector, times: Shared[V
         # Hermite's cubic. The second stage is half a step along the opening slope.
         change, opening = found["change"][1], 2 * (found["stages"][1][1] - lap.chance)
         closing = step.length * _Flows.at(batch, step.time(0.0), first).slope(p)
-        cubic = opening, 3 * change - 2 * opening - closing, opening + closing - 2 * change
+        cubic = lawson.hermite(change, opening, closing)
         return _advanced(lap, backward, cubic, times.value, p)._replace(matrix=matrix)
 
     return _backward(batch, mesh, y, p, times.value, explicit.follow, back)

@@ -18,10 +18,12 @@ from jaxseason._floquet.orbit import (
     Orbit,
     astray,
     distance,
+    features_of,
     heads_for,
     periodic_orbit,
     resting_orbit,
 )
+from jaxseason._floquet.passes import needs_fitting
 from jaxseason._floquet.perron import shares
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.refinement import FEWEST_LEVELS, Progress
@@ -58,6 +60,7 @@ class Rough(NamedTuple):
     weights: Vector  # the left Perron vector times the right
     firmness: Vector  # of the orbit on the last mesh
     pace: Reals  # the fastest rate times the period
+    log_clearance: Reals  # see `Features`
 
 
 class Guess(NamedTuple):
@@ -89,7 +92,9 @@ def guess_from(request: Request, problem: Problem, result: Result, progress: Pro
     # Where finer meshes followed, they have measured the third one's error.
     error = result.error + (progress.level > FEWEST_LEVELS) * 1.5 * abs(tail)
     pace = problem.fastest_rate * problem.period
-    rough = Rough(error, root.slope, root.chord, left * right, progress.orbit.margins[1], pace)
+    rough = Rough(
+        error, root.slope, root.chord, left * right, progress.orbit.margins[1], pace, third.log_clearance
+    )
     pairs = zip(result.gradient, third.gradient.slopes, strict=True)
     return Guess(exact, rough, tuple((fine - coarse) / result.value for fine, coarse in pairs))
 
@@ -123,7 +128,14 @@ def confirm(
     context = problem.batch, mesh, orbit.damped_response, rough, room
     lapped = iterate(_one_lap, context, _Lapped(exact, exact, host.full_like(room, host.inf)), alike)
     ok, better, slopes = lapped.departure <= room, lapped.better, blank_slopes(problem.batch, request)
+    features = features_of(explicit, problem.batch, mesh, lapped.better.y, ok)
+    ok &= (
+        features.resolved
+        & features.agrees_with(rough.log_clearance)
+        & ~needs_fitting(features, problem.period)
+    )
     if request.wrt:
+        ok &= ~features.stand_out(problem.period)
         known = (
             problem,
             mesh,
@@ -140,7 +152,10 @@ def confirm(
     result = Result(
         host.exp(better.u + better.tail), error, status, mesh.lane_steps + zero, orbit.closed, slopes, zero
     )
-    return Confirmation(result, guess._replace(exact=better, rough=rough._replace(pace=pace)))
+    return Confirmation(
+        result,
+        guess._replace(exact=better, rough=rough._replace(pace=pace, log_clearance=features.log_clearance)),
+    )
 
 
 def _one_lap(

@@ -8,35 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseason._floquet import lanes, linearised
-from jaxseason._floquet.averages import gated_switches, regime
+from jaxseason._floquet import lanes, linearised, pulses
 from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.mesh import Mesh, Nodes, Step, march
+from jaxseason._floquet.features import DenseStep, regime
+from jaxseason._floquet.mesh import Mesh, Step, march
 from jaxseason._floquet.shapes import Index, Mask, Reals, Vector
 
 _NARROW, _WIDE = 0.6, 0.4  # as powers of the rounding, shares of the period on either side of a switch
 
 
-def jumps_on_orbit(
-    batch: Batch, mesh: Mesh, y: Vector, follow: Callable[[Batch, Step, Vector], Nodes], suspect: Mask
-) -> Mask:
-    """Those of the `suspect` lanes in which it does."""
+def jumps_on_orbit(batch: Batch, mesh: Mesh, y: Vector, dense_step: DenseStep) -> Mask:
+    """The mesh must be one that is fitted to the orbit, so that no step turns a switch and turns it back."""
 
     def advance(step: Step, state: tuple[Vector, Mask]) -> tuple[Vector, Mask]:
         y, found = state
-        change = follow(batch, step, y).change
+        change = dense_step(batch, step, y)[0]
 
         def at(share: Reals) -> tuple[Reals, Vector]:
             return step.time(share), jnp.maximum(y + share * change, 0)
 
         return y + change, found | _jumps_between(batch, at, period / step.length)
 
+    def pulse(k: int, state: tuple[Vector, Mask]) -> tuple[Vector, Mask]:
+        return pulses.uninfected(batch, k, state[0]), state[1]
+
     period = batch.map(batch.system.period)
-    if all(switch.continuous for switch in gated_switches(batch, y)):
-        return suspect
-    return suspect & lax.cond(
-        suspect.any(), lambda: march(batch, mesh, advance, (y, jnp.zeros_like(suspect)))[1], lambda: suspect
-    )
+    return march(batch, mesh, pulses.before(batch, pulse, advance), (y, jnp.zeros(batch.lanes, bool)))[1]
 
 
 def _jumps_between(batch: Batch, at: Callable[[Reals], tuple[Reals, Vector]], period: Reals) -> Mask:

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxseason._floquet import lanes, lawson, linearised, pulses
 from jaxseason._floquet.adjoint import Cotangent, Objective, backward_lap
-from jaxseason._floquet.averages import marched_averages, regime, state_strays
+from jaxseason._floquet.averages import marched_averages, state_strays
 from jaxseason._floquet.batch import (
     FEWEST_BUSY_LANES,
     Batch,
@@ -20,6 +20,7 @@ from jaxseason._floquet.batch import (
     kernel,
     several_blocks,
 )
+from jaxseason._floquet.features import Features, Path, cubic_path, marched_features
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.loops import Shared, namespace, take
 from jaxseason._floquet.mesh import Carry, Mesh, Nodes, Step, march, take_step
@@ -38,7 +39,7 @@ class Lap(NamedTuple):
     y: Vector
     x: Vector
     floored: Array  # the entries of x that came near the least float, where steps no longer shrink them
-    sound: Mask  # the signs of y, F, V and the pulses held, and the orbit crossed no switch of the state
+    sound: Mask  # the signs of y, F, V and the pulses held
 
 
 def runge_kutta_step(
@@ -69,7 +70,6 @@ def _regrown(x: Array) -> Array:
 def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watched: Shared[bool]) -> Lap:
     flow, seasonal = Invasion(batch, infection), linearised.is_seasonal(batch)
     rates = flow.rates if seasonal else lambda t, x: flow.spread(t, y, x)
-    opening = regime(batch, mesh.step(jnp.array(0)).time(0.0), y)
 
     def near_floor(z: Vector) -> Array:
         return (abs(z[-len(x) :]) < _floor()) & (z[-len(x) :] != 0)
@@ -80,8 +80,7 @@ def _lap(batch: Batch, mesh: Mesh, y: Vector, x: Vector, infection: Reals, watch
 
         def at_stage(k: Index, sound: Mask) -> Mask:
             t, there = times[k], states[k]
-            sound &= linearised.signs_hold(batch, t, there) & ~state_strays(batch, t, there)
-            return sound & (regime(batch, t, there) == opening).all(0)
+            return sound & linearised.signs_hold(batch, t, there) & ~state_strays(batch, t, there)
 
         if batch.on_cpu:
             return lax.fori_loop(0, watched.value * len(_WATCHED), at_stage, sound)
@@ -139,18 +138,36 @@ def spectrum_of(batch: Batch, matrix: Matrix) -> Perron:
 
 @kernel
 def period_map(batch: Batch, mesh: Mesh, y: Vector) -> PeriodMap:
-    def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix]:
-        (_, matrix), _, stages = runge_kutta_step(
+    def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
+        (end, matrix), _, stages = runge_kutta_step(
             batch, lambda t, z: linearised.variation(batch, t, *z), step, (y, matrix)
         )
-        return stages["change"][0], matrix
+        # The last stage is a method of order 2 for the step's end.
+        return stages["change"][0], matrix, end - stages["stages"][-1][0]
 
-    return marched_period_map(batch, mesh, y, advance)
+    return marched_period_map(batch, mesh, y, advance, explicit=True)
 
 
 @kernel
 def averages(batch: Batch, mesh: Mesh, y: Vector) -> Averages:
     return marched_averages(batch, mesh, y, follow)
+
+
+@kernel
+def features(batch: Batch, mesh: Mesh, y: Vector) -> Features:
+    return marched_features(batch, mesh, y, _dense_step)
+
+
+def _dense_step(batch: Batch, step: Step, y: Vector) -> tuple[Vector, Path]:
+    """Hermite's cubic, from the values and the slopes at the step's ends."""
+    change = follow(batch, step, y).change
+    opening, closing = (
+        step.length * linearised.drift(batch, step.time(share), y + share * change)
+        if linearised.is_seasonal(batch)
+        else change
+        for share in (0.0, 1.0)
+    )
+    return change, cubic_path(y, lawson.hermite(change, opening, closing))
 
 
 def follow(batch: Batch, step: Step, y: Vector) -> Nodes:

@@ -87,7 +87,7 @@ def gradient(
     slopes = whole_slopes(request, problem, orbit, laps, stretch, found.unit / scale)
     # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
     slopes = tuple(xp.where(zero, xp.where(x == 0, 0.0, xp.nan), scale * x) for x in slopes)
-    slopes = tuple(xp.where(found.means.jumping | ~xp.isfinite(x), xp.nan, x) for x in slopes)
+    slopes = tuple(xp.where(xp.isfinite(x), x, xp.nan) for x in slopes)
     return Gradient(slopes, seasonal * lanes.apply(lanes.transposed(response), laps.direct))
 
 

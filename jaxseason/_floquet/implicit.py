@@ -13,6 +13,7 @@ from jaxseason._floquet.averages import marched_averages
 from jaxseason._floquet.batch import Batch, Static, gradient_kernel, kernel
 from jaxseason._floquet.breakpoints import margin
 from jaxseason._floquet.crossings import jumps_on_orbit
+from jaxseason._floquet.features import Features, Path, cubic_path, marched_features
 from jaxseason._floquet.linearised import Invasion
 from jaxseason._floquet.logarithms import LogMatrix, log_matrix
 from jaxseason._floquet.loops import namespace
@@ -73,6 +74,15 @@ def follow_with_error(batch: Batch, step: Step, y: Vector) -> tuple[Nodes, Vecto
 
 def follow(batch: Batch, step: Step, y: Vector) -> Nodes:
     return follow_with_error(batch, step, y)[0]
+
+
+def dense_step(batch: Batch, step: Step, y: Vector) -> tuple[Vector, Path]:
+    nodes = follow(batch, step, y)
+    return nodes.change, path_through(y, nodes)
+
+
+def path_through(y: Vector, nodes: Nodes) -> Path:
+    return cubic_path(y, radau.coefficients(nodes.states - y))
 
 
 def _times(step: Step) -> Vector:
@@ -140,13 +150,12 @@ def spectrum(batch: Batch, mesh: FittedMesh, y: Vector, infection: Reals) -> Per
 
 @kernel
 def period_map(batch: Batch, mesh: FittedMesh, y: Vector) -> PeriodMap:
-    def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix]:
-        nodes = follow(batch, step, y)
-        return nodes.change, radau.linear_stages(
-            _jacobians(batch, nodes.times, nodes.states), step.length, matrix
-        )[-1]
+    def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
+        nodes, error = follow_with_error(batch, step, y)
+        jacobians = _jacobians(batch, nodes.times, nodes.states)
+        return nodes.change, radau.linear_stages(jacobians, step.length, matrix)[-1], error
 
-    return marched_period_map(batch, mesh, y, advance)
+    return marched_period_map(batch, mesh, y, advance, explicit=False)
 
 
 def _jacobians(batch: Batch, times: Vector, states: StageVectors) -> StageMatrices:
@@ -155,8 +164,17 @@ def _jacobians(batch: Batch, times: Vector, states: StageVectors) -> StageMatric
 
 @kernel
 def averages(batch: Batch, mesh: FittedMesh, y: Vector) -> Averages:
-    means = marched_averages(batch, mesh, y, follow)
-    return means._replace(jumping=jumps_on_orbit(batch, mesh, y, follow, means.jumping))
+    return marched_averages(batch, mesh, y, follow)
+
+
+@kernel
+def features(batch: Batch, mesh: FittedMesh, y: Vector) -> Features:
+    return marched_features(batch, mesh, y, dense_step)
+
+
+@kernel
+def jumps(batch: Batch, mesh: FittedMesh, y: Vector) -> Mask:
+    return jumps_on_orbit(batch, mesh, y, dense_step)
 
 
 @kernel

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from jaxseason._floquet import adaptive, explicit, implicit, linearised, passes, resident
 from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.features import no_features
 from jaxseason._floquet.mesh import MOST_STEPS, EvenMesh, Mesh, even_mesh
 from jaxseason._floquet.method import Averages, Method
-from jaxseason._floquet.orbit import periodic_orbit, resting_orbit
+from jaxseason._floquet.orbit import features_of, periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem, pose
 from jaxseason._floquet.refinement import MOST_FAILURES, MOST_LEVELS
 from jaxseason._floquet.request import Request
@@ -44,7 +45,9 @@ def sampled_orbit(batch: Batch, shares: Sequence[float], request: Request) -> Or
         method: Method = implicit if seasonal else explicit  # type: ignore[assignment]
         first = even_mesh(problem.breakpoints.edges, host.full(1, _STEPS_FOR_MEANS))
         meshes = _fitted_meshes(problem, infection=None) if seasonal else _even_meshes(first)
-        found = _until_agreed(problem, method, meshes, samples, lambda sizes: sizes.max(0), request.rtol)
+        found = _until_agreed(
+            problem, method, meshes, samples, lambda sizes: sizes.max(0), request.rtol, False
+        )
         return found if isinstance(found, Status) else OrbitView(found.measure, method.averages(*found.along))
 
 
@@ -101,12 +104,13 @@ def _until_agreed(
     measure: Callable[[Method, Along], Array],
     scale: Callable[[Array], Array],
     rtol: float,
+    exact: bool = True,
 ) -> _Agreed | Status:
     """Refine the mesh until two in a row give the same measure."""
     if problem.status[0] != Status.NOT_DONE:
         return Status(int(problem.status[0]))
     wanted, last, failures = host.ones(1, bool), None, 0
-    orbit = resting_orbit(problem, rtol, wanted)
+    orbit, features = resting_orbit(problem, rtol, wanted), no_features(problem.batch)
     for level in host.arange(MOST_LEVELS):
         y = orbit.y if orbit.status[0] == Status.OK else problem.start
         mesh = meshes(level, y)
@@ -118,6 +122,15 @@ def _until_agreed(
                 return Status(int(orbit.status[0]) or Status.TOLERANCE_NOT_MET)
             continue
         along = Along(problem.batch, mesh, orbit.y)
+        features, clearance = features_of(method, *along, wanted), features.log_clearance
+        if (
+            isinstance(mesh, EvenMesh)
+            and method is explicit
+            and exact
+            and passes.needs_fitting(features, problem.period)
+        ):
+            break
+        last = last if features.resolved & features.agrees_with(clearance) else None
         found, before, failures = measure(method, along), last, 0
         last, allowed = found, rtol * host.maximum(abs(found), _SMALLEST_SHARE * scale(abs(found)))
         if before is not None and (abs(found - before) <= allowed).all():

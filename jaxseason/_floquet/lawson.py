@@ -109,6 +109,11 @@ def _rolled(push: Callable[..., PyTree], y0: PyTree) -> tuple[tuple[PyTree, ...]
     return tuple(combined([1, *row], [y0, *pushes]) for row in COUPLING), combined(WEIGHTS, pushes)
 
 
+def hermite(change: Array, opening: Array, closing: Array) -> tuple[Array, Array, Array]:
+    """The coefficients of θ, θ² and θ³ in the cubic that has this change, and these slopes at 0 and 1."""
+    return opening, 3 * change - 2 * opening - closing, opening + closing - 2 * change
+
+
 def combined(shares: Sequence[float | Array], trees: list[PyTree]) -> PyTree:
     """Their weighted sum, without those whose share is known to be 0."""
     used = [k for k, share in enumerate(shares) if not isinstance(share, float | int) or abs(share) > 1e-12]

@@ -3,6 +3,7 @@
 `y` stacks the entries of the uninfected compartments, and `x` those of the infected ones.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -58,7 +59,7 @@ def _read_by_orbit(code: Code) -> frozenset[int]:
         inputs = code.inputs(leaves_and_time[:-1])
         state = system.state(inputs)
         y = {name: state[name] for name in system.uninfected}
-        rates = _free_rates(system, inputs, leaves_and_time[-1], y)
+        rates = free_rates(system, inputs, leaves_and_time[-1], y)
         return state, rates, system.period(inputs), _free_pulses(system, inputs, y)
 
     return arguments_used(orbit, *code.leaves, jax.ShapeDtypeStruct((), working_dtype()))
@@ -70,8 +71,13 @@ def orbit_leaves(batch: Batch) -> frozenset[int]:
 
 def is_seasonal(batch: Batch) -> bool:
     """Whether time enters the rates of the uninfected, or a pulse moves them. If not, they rest."""
-    timed = len(batch.code.leaves) in _read_by_orbit(batch.code)
-    return timed or batch.system.pulses_change(batch.system.uninfected)
+    return orbit_moves(batch.code)
+
+
+@functools.lru_cache(maxsize=256)
+def orbit_moves(code: Code) -> bool:
+    plain = dataclasses.replace(code, system=code.system.undelayed)
+    return len(code.leaves) in _read_by_orbit(plain) or code.system.pulses_change(code.system.uninfected)
 
 
 def is_affine(batch: Batch) -> bool:
@@ -86,7 +92,7 @@ def _is_affine(code: Code) -> bool:
     def change(y: Array, direction: Array, t: Scalar, *leaves: Array) -> object:
         def rates(y: Array) -> object:
             inputs, parts = code.inputs(leaves), parted(system, system.uninfected, y)
-            return _free_rates(system, inputs, t, parts), _free_pulses(system, inputs, parts)
+            return free_rates(system, inputs, t, parts), _free_pulses(system, inputs, parts)
 
         return jax.jvp(rates, (y,), (direction,))[1]
 
@@ -97,13 +103,13 @@ def _is_affine(code: Code) -> bool:
 def drift(batch: Batch, t: Reals, y: Vector) -> Vector:
     """How the uninfected move when nobody is infected."""
     system, names = batch.system, batch.system.uninfected
-    rates = batch.map(functools.partial(_free_rates, system), t, parted(system, names, y))
+    rates = batch.map(functools.partial(free_rates, system), t, parted(system, names, y))
     return stacked(system, names, rates, batch.lanes)
 
 
 def pull_back_drift(batch: Batch, wrt: Sequence[int], t: Reals, y: Vector, cotangent: Vector) -> Slopes:
     system, names = batch.system, batch.system.uninfected
-    rates = functools.partial(_free_rates, system)
+    rates = functools.partial(free_rates, system)
     return batch.pull_back(rates, wrt, parted(system, names, cotangent), t, parted(system, names, y))[0]
 
 
@@ -278,7 +284,7 @@ def _sparse(batch: Batch, blocks: Blocks) -> Sparse:
 
 
 @jax.jit(static_argnums=0)
-def _free_rates(system: System, inputs: Inputs, t: Scalar, y: State) -> State:
+def free_rates(system: System, inputs: Inputs, t: Scalar, y: State) -> State:
     def rates(inputs: Inputs, t: Scalar, y: State) -> State:
         every = system.rates(t, y | nobody_infected(system), inputs)[0]
         return {name: every[name] for name in y}
@@ -306,7 +312,7 @@ def _free_variation(
     system: System, inputs: Inputs, t: Scalar, y: State, columns: State
 ) -> tuple[State, State]:
     def along(column: State) -> tuple[State, State]:
-        return jax.jvp(lambda y: _free_rates(system, inputs, t, y), (y,), (column,))
+        return jax.jvp(lambda y: free_rates(system, inputs, t, y), (y,), (column,))
 
     return jax.vmap(along, -1, (None, -1))(columns)
 
@@ -330,7 +336,7 @@ def _invasion_rates(
     def both(
         inputs: Inputs, t: Scalar, y: State, x: State, infection: Scalar, transfer: Scalar | None
     ) -> tuple[State, State]:
-        dy = _free_rates(system, inputs, t, y) if seasonal else jax.tree.map(jnp.zeros_like, y)
+        dy = free_rates(system, inputs, t, y) if seasonal else jax.tree.map(jnp.zeros_like, y)
         rates, new = infected_change(system, inputs, t, y, x)
         if transfer is None:
             return dy, {name: rates[name] + (infection - 1) * new[name] for name in x}

@@ -24,11 +24,13 @@ from jaxseason._tracing.ties import doubtful_equations
 # As shares of the smallest population. The first nearly always agrees; rounding can spoil it, as in
 # 1 − exp(−I), and then a larger one does. The last only shows whether the quotient is closing in.
 _INFECTIONS = 1e-10, 1e-7, 1e-4, 1e-1, 1e-13
+_STEADY_SHARE, _CLEAR_FALL = 0.98, 0.2  # of the fall before, which spans as many decades; or in itself
 
 
 class _Ladder(NamedTuple):
     agreed: Array  # for each rate, each new infection, and each infected entry after each pulse
     first: Vector  # the mismatch at the first infection
+    fall: Vector  # ln of that at the second over this
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,15 +57,16 @@ def misleading(batch: Batch, found: Breakpoints, wanted: Mask) -> Mask:
     ) -> tuple[_Ladder, Mask]:
         mismatch = _mismatch(*context, Shared(xp.asarray(_INFECTIONS)[turn]))
         first, final = xp.where(turn == 0, mismatch, last.first), turn == len(_INFECTIONS) - 1
-        # A quotient that falls steadily, like that of I^1.1, is on its way to the derivative.
-        falling = (turn == 1) & (first < 0.8 * mismatch) & xp.isfinite(mismatch)
-        first = xp.where((turn == 1) & ~falling, 0.0, first)
-        agreed = last.agreed | xp.where(final, mismatch < 0.8 * first, ~(mismatch > tolerance))
-        return _Ladder(agreed, first), ~lanes.everywhere(agreed) & ~final
+        fall = xp.where(turn == 1, xp.log(mismatch / first), last.fall)
+        # A mismatch that falls by the same factor for each decade, like that of I^1.01, is on its way to 0.
+        onward = xp.log(first / mismatch) > xp.minimum(_STEADY_SHARE * fall, _CLEAR_FALL)
+        vanishing = (fall > tolerance) & xp.isfinite(fall) & onward
+        agreed = last.agreed | xp.where(final, vanishing, ~(mismatch > tolerance))
+        return _Ladder(agreed, first, fall), ~lanes.everywhere(agreed) & ~final
 
     zeros = xp.zeros(((2 + batch.system.pulses) * batch.system.size(batch.system.infected), batch.lanes))
     return wanted & ~lanes.everywhere(
-        iterate(one_rung, (batch, found), _Ladder(zeros > 0, zeros), wanted).agreed
+        iterate(one_rung, (batch, found), _Ladder(zeros > 0, zeros, zeros), wanted).agreed
     )
 
 
@@ -81,7 +84,9 @@ def _mismatch(batch: Batch, found: Breakpoints, infection: Shared[Scalar]) -> Ve
     new, beside = kind == 1, jnp.where(kind == 0, jnp.roll(linear, -size, 0), 1.0)
     scale = jnp.where(new, jnp.where(linear > 0, linear, many), linear + beside)
     # Many infect and a few do not at all: no law of incidence does that, but a cut-off does.
-    return jnp.where(new & (linear == 0) & (few == 0) & (many > 0), jnp.inf, lanes.ratio(miss, scale))
+    cut_off = new & (linear == 0) & (few == 0) & (many > 0)
+    steep = jnp.isinf(linear) & jnp.isfinite(few)  # as a power below 1 is
+    return jnp.where(cut_off | steep, jnp.inf, lanes.ratio(miss, scale))
 
 
 def _compared(system: System, infection: Scalar, k: Index, inputs: Inputs, t: Scalar) -> Array:

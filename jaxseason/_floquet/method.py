@@ -6,8 +6,10 @@ from typing import NamedTuple, Protocol, TypeVar, cast
 import jax.numpy as jnp
 
 from jaxseason._floquet import lanes, pulses
+from jaxseason._floquet.basin import Conditioning, Gauge
 from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.linearised import is_seasonal
+from jaxseason._floquet.features import Features
+from jaxseason._floquet.linearised import is_affine, is_seasonal
 from jaxseason._floquet.mesh import Mesh, Step, march
 from jaxseason._floquet.perron import Perron
 from jaxseason._floquet.shapes import Integers, Mask, Matrix, Reals, Vector
@@ -26,6 +28,7 @@ class PeriodMap(NamedTuple):
     swing: Vector  # the scale of the rounding in `change`
     negative: Mask
     overdrawn: Mask | None = None  # by a pulse, if the orbit meets any
+    conditioning: Conditioning | None = None  # if there may be several orbits, and the method measures it
 
 
 class Averages(NamedTuple):
@@ -34,8 +37,6 @@ class Averages(NamedTuple):
     infection: Matrix
     transfer: Matrix
     status: Integers  # OK, or the first of the theory's assumptions that fails
-    kinked: Mask  # the orbit crosses a switch of the state
-    jumping: Mask  # and the field may jump there
     pulses: Matrix | None = None  # the part of `transfer` that stands in for them: see `Tally`
 
 
@@ -43,6 +44,8 @@ class Method(Protocol[MeshKind]):
     def period_map(self, batch: Batch, mesh: MeshKind, y: Vector, /) -> PeriodMap: ...
 
     def averages(self, batch: Batch, mesh: MeshKind, y: Vector, /) -> Averages: ...
+
+    def features(self, batch: Batch, mesh: MeshKind, y: Vector, /) -> Features: ...
 
     def monodromy(self, batch: Batch, mesh: MeshKind, y: Vector, infection: Reals, /) -> Matrix:
         """Of x' = (infection × F − V) x."""
@@ -58,19 +61,27 @@ class _Path(NamedTuple):
     low: Vector
     high: Vector
     overdrawn: Mask | None
+    gauge: Gauge | None
 
     def moved(self, change: Vector, matrix: Matrix) -> "_Path":
         low, high = jnp.minimum(self.low, self.y), jnp.maximum(self.high, self.y)
-        return _Path(self.y + change, matrix, self.change + change, low, high, self.overdrawn)
+        return _Path(self.y + change, matrix, self.change + change, low, high, self.overdrawn, self.gauge)
 
 
 def marched_period_map(
-    batch: Batch, mesh: Mesh, y: Vector, advance: Callable[[Step, Vector, Matrix], tuple[Vector, Matrix]]
+    batch: Batch,
+    mesh: Mesh,
+    y: Vector,
+    advance: Callable[[Step, Vector, Matrix], tuple[Vector, Matrix, Vector]],
+    *,
+    explicit: bool,
 ) -> PeriodMap:
-    """`advance` gives the change of y over a step, and the next derivative."""
+    """`advance` gives the change of y over a step, the next derivative, and an estimate of the step's error."""
 
     def one_step(step: Step, path: _Path) -> _Path:
-        return path.moved(*advance(step, path.y, path.matrix))
+        change, matrix, error = advance(step, path.y, path.matrix)
+        path = path.moved(change, matrix)
+        return path._replace(gauge=path.gauge and path.gauge.after(y, path.y, path.high, matrix, error))
 
     def pulse(k: int, path: _Path) -> _Path:
         y, matrix = pulses.variation(batch, k, path.y, path.matrix)
@@ -78,11 +89,14 @@ def marched_period_map(
         return path.moved(y - path.y, matrix)._replace(y=y, overdrawn=overdrawn)
 
     unit = jnp.broadcast_to(lanes.identity(y), (len(y), *y.shape))
-    start = _Path(y, unit, jnp.zeros_like(y), y, y, not_overdrawn(batch))
-    end, matrix, change, low, high, overdrawn = march(
+    start = _Path(
+        y, unit, jnp.zeros_like(y), y, y, not_overdrawn(batch), None if is_affine(batch) else Gauge.begin(y)
+    )
+    end, matrix, change, low, high, overdrawn, gauge = march(
         batch, mesh, pulses.before(batch, pulse, one_step), start
     )
-    return period_map_of(y, end, change, matrix, jnp.minimum(low, end), jnp.maximum(high, end), overdrawn)
+    found = period_map_of(y, end, change, matrix, jnp.minimum(low, end), jnp.maximum(high, end), overdrawn)
+    return found._replace(conditioning=gauge.conditioning(explicit) if gauge else None)
 
 
 def not_overdrawn(batch: Batch) -> Mask | None:

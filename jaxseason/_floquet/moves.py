@@ -41,7 +41,12 @@ class _Path(NamedTuple):
     change: Vector  # in the first period
     excess: Matrix  # M − 1
     reach: Integers  # the most doublings that are trusted
+    bounds: tuple[Vector, Vector]  # on where the move may end
     idle: Reals  # a relative change that all the doublings would hardly make count
+
+    def allows(self, total: Matrix) -> Mask:
+        end = self.y + lanes.apply(total, self.change)
+        return ~lanes.anywhere((end < self.bounds[0] - _slack() * self.y) | (end > self.bounds[1]))
 
 
 def noise(y: Vector, here: PeriodMap) -> Vector:
@@ -49,12 +54,25 @@ def noise(y: Vector, here: PeriodMap) -> Vector:
     return lanes.epsilon() * (here.swing + lanes.apply(abs(here.excess), abs(y)))
 
 
-def propose(batch: Batch, y: Vector, here: PeriodMap, reach: Integers, most: int, wanted: Mask) -> Move:
-    """Follow the linearised map as far as it is trusted, stays positive and does not explode."""
+def propose(
+    batch: Batch,
+    y: Vector,
+    here: PeriodMap,
+    bounds: tuple[Vector, Vector],
+    reach: Integers,
+    most: int,
+    wanted: Mask,
+) -> Move:
+    """Follow the linearised map as far as it is trusted, stays within the bounds and does not explode."""
     xp, unit = namespace(y), lanes.identity(y)
     resting = lanes.everywhere(abs(here.change) <= 8 * noise(y, here))
     path = _Path(
-        y, xp.where(resting, 0.0, here.change), here.excess, reach, 0 * here.duration + 0.15 * 2.0**-most
+        y,
+        xp.where(resting, 0.0, here.change),
+        here.excess,
+        reach,
+        bounds,
+        0 * here.duration + 0.15 * 2.0**-most,
     )
     powers = _limit(path)
     powers = where_needed(
@@ -107,7 +125,7 @@ def _limit(path: _Path) -> _Powers:
     total = lanes.solve(-excess, unit)
     doublings = xp.ceil(xp.log2(lanes.largest(lanes.diagonal(total)) + 1e-3) + 4.5)
     contracts = lanes.everywhere((total >= 0) & (excess + unit >= -1e-9 * unit)) & (doublings < path.reach)
-    contracts &= lanes.everywhere(path.y + lanes.apply(total, path.change) >= -_slack() * path.y)
+    contracts &= path.allows(total)
     idle = lanes.everywhere(excess == 0) & lanes.everywhere(path.change == 0) & (path.reach > 0)
     doublings = xp.where(contracts, xp.maximum(doublings, 1), 1).astype(int)
     return _Powers(
@@ -121,14 +139,14 @@ def _limit(path: _Path) -> _Powers:
 
 @kernel
 def _doubled(_batch: Batch, path: _Path, wanted: Mask, most: Shared[int]) -> _Powers:
-    y, change, excess, reach, _ = path
+    y, excess, reach = path.y, path.excess, path.reach
 
     def double(_: None, last: _Powers, __: Mask, turn: Index) -> tuple[_Powers, Mask]:
         excess, total = last[:2]
         more, larger = materialised(
             (2 * excess + lanes.product(excess, excess), 2 * total + lanes.product(excess, total))
         )
-        blocked = lanes.anywhere(y + lanes.apply(larger, change) < -_slack() * y)
+        blocked = ~path.allows(larger)
         repelled = ~(lanes.speed(more) < 100 * len(y))
         before, after = lanes.diagonal(excess), lanes.diagonal(more)
         settled = lanes.largest(abs(after - before)) <= _slack() * lanes.largest(abs(after))

@@ -7,8 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseason._floquet import lanes, linearised
+from jaxseason._floquet.basin import Conditioning, Doubt
 from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import seasonal_leaves
+from jaxseason._floquet.features import (
+    Features,
+    feature_leaves,
+    may_have_features,
+    may_have_traps,
+    no_features,
+)
 from jaxseason._floquet.loops import Shared, Tree, choose, is_shared, iterate, namespace, take
 from jaxseason._floquet.mesh import EvenMesh, Mesh
 from jaxseason._floquet.method import Method, PeriodMap, not_overdrawn
@@ -19,7 +27,12 @@ from jaxseason._model.status import Status
 
 MOST_MOVES = 100
 _MOST_MOVES_AT_REST = 300
+_SHORT_STEP = 2.0**-6  # times the fastest rate
 _BOUNDLESS = 1e30
+# A move may miss its linear prediction by this share of its length. If the moves' errors then leave the basin in
+# doubt, the search begins again with a smaller share, and may take more moves.
+_TOLERANCES, _MOST_CAREFUL_MOVES = (0.3, 0.03, 0.003), 400
+_WIDEST_FACTOR, _VANISHING = 1.3, 1e-4  # see `_bounds`
 
 
 class Orbit(NamedTuple):
@@ -30,6 +43,7 @@ class Orbit(NamedTuple):
     doublings: Integers  # log₂ of the time that settling takes
     error: Reals
     margins: StageVectors  # for each entry, two measures of how firmly the orbit attracts
+    needs_finer_mesh: Mask  # to tell on which side of its basin's boundary the start lies
 
     @property
     def closed(self) -> Mask:
@@ -54,12 +68,17 @@ class _Search(NamedTuple):
     move: Move
     reach: Integers  # the most doublings that are trusted
     status: Integers
+    doubt: Doubt | None  # None if there can be but one orbit
+    attempt: Integers  # a place in `_TOLERANCES`
+    moves: Integers  # made in this attempt
 
 
 class _Ground(NamedTuple):
     batch: Batch
     over: Mesh | Reals  # a mesh, or for an equilibrium the period
     landmark: Landmark | None
+    origin: Vector  # where the search begins
+    cold: Mask  # that is the initial state, and no earlier estimate
 
 
 def resting_orbit(problem: Problem, rtol: float, wanted: Mask) -> Orbit:
@@ -73,13 +92,20 @@ def resting_orbit(problem: Problem, rtol: float, wanted: Mask) -> Orbit:
     xp, zero = batch.xp, batch.xp.zeros(batch.lanes)
     square, count = xp.zeros((len(start), *start.shape)), zero.astype(int)
     return Orbit(
-        start, count + int(Status.OK), square, square, count, zero, xp.full((2, *start.shape), xp.nan)
+        start,
+        count + int(Status.OK),
+        square,
+        square,
+        count,
+        zero,
+        xp.full((2, *start.shape), xp.nan),
+        zero > 0,
     )
 
 
 def _rest(batch: Batch, wanted: Mask, period: Reals, start: Vector, rtol: Shared[float]) -> Orbit:
-    ground = _Ground(batch, period, None)
-    found = _search(_short_step, ground, start, start, wanted, rtol.value, 44, _MOST_MOVES_AT_REST)
+    ground = _Ground(batch, period, None, start, wanted)
+    found = _search(_short_step, ground, start, wanted, rtol.value, 44, _MOST_MOVES_AT_REST)
     return found._replace(error=found.error + astray(found, start, found.y))
 
 
@@ -101,13 +127,28 @@ def periodic_orbit(
     def search(
         batch: Batch, wanted: Mask, mesh: Mesh, y: Vector, start: Vector, landmark: Landmark | None
     ) -> Orbit:
-        ground, most_doublings = _Ground(batch, mesh, landmark), 24 if lanes.in_float64() else 16
-        return _search(method.period_map, ground, y, start, wanted, rtol, most_doublings, most_moves)
+        # A resident strain has been followed into its basin already.
+        cold = lanes.everywhere(y == start) & (not batch.system.question.resident)
+        ground, most_doublings = _Ground(batch, mesh, landmark, y, cold), 24 if lanes.in_float64() else 16
+        return _search(method.period_map, ground, start, wanted, rtol, most_doublings, most_moves)
 
     batch, args = problem.batch, (wanted, mesh, y, problem.start, landmark)
     if not isinstance(mesh, EvenMesh):
         return search(batch, *args)
     return once_for_equals(search, batch, periodic_leaves(batch), *args)
+
+
+def features_of(method: Method, batch: Batch, mesh: Mesh, y: Vector, wanted: Mask) -> Features:
+    """Those of the orbit from y, sought once for all the lanes that must share them."""
+    if not may_have_features(batch):
+        return no_features(batch)
+
+    def seek(batch: Batch, _: Mask, mesh: Mesh, y: Vector) -> Features:
+        return method.features(batch.for_costly_lanes(), mesh, y)
+
+    if not isinstance(mesh, EvenMesh):
+        return seek(batch, wanted, mesh, y)
+    return once_for_equals(seek, batch, periodic_leaves(batch) | feature_leaves(batch), wanted, mesh, y)
 
 
 def periodic_leaves(batch: Batch) -> frozenset[int]:
@@ -119,11 +160,14 @@ def periodic_leaves(batch: Batch) -> frozenset[int]:
 def _short_step(batch: Batch, period: Reals, y: Vector) -> PeriodMap:
     rates, jacobian = linearised.drift_jacobian(batch, period / 2, y)
     pace = jnp.maximum(lanes.speed(jacobian), lanes.largest(jnp.where(y > 0, -rates / y, 0.0)))
-    duration = 2.0**-6 / jnp.maximum(pace, 1 / period)
-    end, excess = y + duration * rates, duration * jacobian
-    return PeriodMap(
-        end, duration * rates, lanes.identity(y) + excess, excess, duration, 0 * y, lanes.anywhere(end < 0)
-    )
+    duration, unit = _SHORT_STEP / jnp.maximum(pace, 1 / period), lanes.identity(y)
+    # Taylor's series to second order, since Euler's step would bend a long path by a hundredth.
+    series = duration * (unit + duration * jacobian / 2)
+    change, excess = lanes.apply(series, rates), lanes.product(series, jacobian)
+    error = _SHORT_STEP / 3 * distance(change - duration * rates, y, y + change)
+    conditioning = Conditioning(jnp.ones_like(error), error, error < 0)
+    negative = lanes.anywhere(y + change < 0)
+    return PeriodMap(y + change, change, unit + excess, excess, duration, 0 * y, negative, None, conditioning)
 
 
 def once_for_equals(
@@ -148,7 +192,6 @@ def once_for_equals(
 def _search(
     period_map: Callable[..., PeriodMap],
     ground: _Ground,
-    y: Vector,
     start: Vector,
     wanted: Mask,
     rtol: float,
@@ -157,18 +200,31 @@ def _search(
 ) -> Orbit:
     xp, eps = namespace(wanted), lanes.epsilon()
     # The next mesh looks along the orbit that this one finds. An equilibrium has no next mesh.
-    exact = linearised.is_affine(ground.batch) and linearised.is_seasonal(ground.batch)
+    affine = linearised.is_affine(ground.batch)
+    exact, traps = (
+        affine and linearised.is_seasonal(ground.batch),
+        not affine and may_have_traps(ground.batch),
+    )
 
-    def one_move(ground: _Ground, state: _Search, going: Mask, turn: Index) -> tuple[_Search, Mask]:
-        first, trial = turn == 0, state.move.y
+    def one_move(
+        context: tuple[_Ground, Vector], state: _Search, going: Mask, turn: Index
+    ) -> tuple[_Search, Mask]:
+        (ground, start), first, trial = context, state.moves == 0, state.move.y
         there = period_map(ground.batch, ground.over, trial)
+        conditioning, there = there.conditioning, there._replace(conditioning=None)
         finite = lanes.everywhere(xp.isfinite(there.end + there.matrix))
         forced = first | (state.move.doublings == 0)
-        if xp is np and first:  # there is no move to judge yet
-            y, here, reach = trial, there, state.reach
+        if xp is np and turn == 0:  # there is no move to judge yet
+            y, here, reach, doubt = trial, there, state.reach, state.doubt
+            doubt = (doubt and conditioning and doubt.after_period(conditioning)) or doubt
         else:
-            y, here, reach = _kept_or_undone(state, there, first, forced, finite)
-        move = propose(ground.batch, y, here, xp.minimum(reach, most_doublings), most_doublings, going)
+            y, here, reach, doubt = _kept_or_undone(
+                state, there, conditioning, forced, finite, going & ground.cold
+            )
+        bounds = _bounds(y, here.end, start) if traps else (0 * y, 0 * y + xp.inf)
+        move = propose(
+            ground.batch, y, here, bounds, xp.minimum(reach, most_doublings), most_doublings, going
+        )
         size = distance(move.y - y, y, move.y)
         closed = lanes.largest(abs(lanes.diagonal(move.memory))) > 1e-3
         # Newton's method squares the error, but along a conserved direction any move is a drift.
@@ -189,43 +245,94 @@ def _search(
             ],
             Status.NOT_DONE,
         )
-        return _Search(y, here, move, reach, status), (status == Status.NOT_DONE) & (turn + 1 < most_moves)
+        now = _Search(y, here, move, reach, status, doubt, state.attempt, state.moves + 1)
+        if doubt is not None:
+            again = ground.cold & (status == Status.OK) & doubt.of_moves & ~doubt.of_mesh
+            again &= now.attempt + 1 < len(_TOLERANCES)
+            now = choose(again, begun(ground, now.attempt + 1), now) if xp is not np or again.any() else now
+        allowed = xp.where(
+            (now.attempt > 0) | (traps & ground.cold),
+            max(_MOST_CAREFUL_MOVES, 5 * at_rest * _MOST_MOVES_AT_REST),
+            most_moves,
+        )
+        return now, (now.status == Status.NOT_DONE) & (now.moves < allowed)
 
-    zero, no, square = xp.zeros(len(wanted)), xp.zeros(len(wanted), bool), xp.zeros((len(y), *y.shape))
-    count = zero.astype(int)
-    here = PeriodMap(y, y, square, square, zero, y, no, not_overdrawn(ground.batch))
-    move = Move(y, square, square, count, no, no)
-    end = iterate(
-        one_move, ground, _Search(y, here, move, count + most_doublings, count + int(Status.NO_ORBIT)), wanted
-    )
-    move = end.move
-    lost = xp.where(_is_drained(end.y, end.here, start), Status.NEGATIVE_ORBIT, Status.NO_ORBIT)
-    status = xp.where(end.status == Status.NOT_DONE, lost, end.status)
+    def begun(ground: _Ground, attempt: Integers) -> _Search:
+        y, count = ground.origin, 0 * attempt
+        zero, no, square = xp.zeros(len(count)), count > 0, xp.zeros((len(y), *y.shape))
+        here = PeriodMap(y, y, square, square, zero, y, no, not_overdrawn(ground.batch))
+        move, doubt = Move(y, square, square, count, no, no), None if affine else Doubt.none(zero)
+        return _Search(
+            y, here, move, count + most_doublings, count + int(Status.NOT_DONE), doubt, attempt, count
+        )
+
+    at_rest = period_map is _short_step
+    end = iterate(one_move, (ground, start), begun(ground, xp.zeros(len(wanted), int)), wanted)
+    move, no = end.move, xp.zeros_like(wanted)
+    of_mesh, of_moves = (end.doubt.of_mesh, end.doubt.of_moves) if end.doubt else (no, no)
+    unfinished, arrived = end.status == Status.NOT_DONE, ground.cold & (end.status == Status.OK)
+    outcomes = [
+        ((arrived & (of_mesh | of_moves)) | (unfinished & (end.attempt > 0)), Status.UNSTABLE_ORBIT),
+        (unfinished & wanted & _is_drained(end.y, end.here, start), Status.NEGATIVE_ORBIT),
+        (unfinished, Status.NO_ORBIT),
+    ]
+    status = lanes.first_of(outcomes, end.status)
     found = Orbit(
         xp.where(status == Status.OK, move.y, end.y),
         status,
         move.response,
         move.memory,
         move.doublings,
-        zero,
+        xp.zeros(len(wanted)),
         _margins(end.here, move, start),
+        arrived & of_mesh,
     )
     # A conserved direction gathers no rounding, since `propose` ignores a change that is only that.
     rounding = lanes.apply(abs(found.damped_response), 2 * noise(end.y, end.here) / end.here.duration)
     return found._replace(error=distance(rounding, end.y, move.y))
 
 
+def _bounds(y: Vector, end: Vector, start: Vector) -> tuple[Vector, Vector]:
+    """A narrow basin may lie between two points at which the field looks alike, so a move must be short.
+
+    Only a population that has all but vanished may go straight to 0.
+    """
+    xp = namespace(y)
+    low = xp.where(end > _VANISHING * start, xp.minimum(y, end) / _WIDEST_FACTOR, 0.0)
+    return low, _WIDEST_FACTOR * xp.maximum(y, end)
+
+
 def _kept_or_undone(
-    state: _Search, there: PeriodMap, first: Mask, forced: Mask, finite: Mask
-) -> tuple[Vector, PeriodMap, Integers]:
+    state: _Search,
+    there: PeriodMap,
+    conditioning: Conditioning | None,
+    forced: Mask,
+    finite: Mask,
+    cold: Mask,
+) -> tuple[Vector, PeriodMap, Integers, Doubt | None]:
     """Where the search stands after its last move, and how far the next may reach."""
-    xp, miss = namespace(finite), _miss(state, there)
+    xp, first, move, here = namespace(finite), state.moves == 0, state.move, state.here
+    error = _miss(state, there)
+    miss = error / (
+        xp.asarray(_TOLERANCES)[state.attempt] * distance(move.y - state.y, state.y, move.y)
+        + 1e3 * lanes.epsilon()
+    )
     # Beyond the end of a clipped share all is at rest, but the flow need never have gone there.
-    flattened = lanes.anywhere((lanes.diagonal(there.excess) == 0) & (lanes.diagonal(state.here.excess) != 0))
+    flattened = lanes.anywhere((lanes.diagonal(there.excess) == 0) & (lanes.diagonal(here.excess) != 0))
     accepted = forced | (finite & ~there.negative & ~flattened & (miss <= 1))
-    y, here = choose(accepted, (state.move.y, there), (state.y, state.here))
+    doubt = state.doubt
+    if doubt is not None and conditioning is not None:
+        periods = distance(lanes.apply(abs(move.response), state.y) / here.duration, state.y, move.y)
+        errors = xp.stack(
+            [periods * (conditioning.local_error + lanes.epsilon()), xp.where(forced, 0.0, error)]
+        )
+        moved = choose(
+            first, doubt, doubt.after_move(move.memory, state.y, move.y, errors, cold & accepted & ~first)
+        )
+        doubt = choose(accepted, moved.after_period(conditioning), doubt)
+    y, here = choose(accepted, (move.y, there), (state.y, here))
     farther = state.reach + ~first * (1 + (miss < 0.3) + 6 * (miss < 0.01))
-    return y, here, xp.maximum(xp.where(accepted, farther, state.move.doublings - 3), 0)
+    return y, here, xp.maximum(xp.where(accepted, farther, move.doublings - 3), 0), doubt
 
 
 def astray(orbit: Orbit, start: Vector, y: Vector) -> Reals:
@@ -257,9 +364,12 @@ def _is_drained(y: Vector, here: PeriodMap, start: Vector) -> Mask:
 
 
 def _miss(state: _Search, there: PeriodMap) -> Reals:
-    """The error of the linearisation over the last move, as a share of what is allowed."""
+    """The relative error of the last move, from how ill its linearisation holds where it ended.
+
+    The change alone would pass a move that has landed on another orbit, so the derivative is compared too.
+    """
     here, moved = state.here, state.move.y - state.y
-    predicted = (here.change + lanes.apply(here.excess, moved)) / here.duration
-    miss = lanes.apply(state.move.response, there.change / there.duration - predicted)
-    allowed = 0.3 * distance(moved, state.y, state.move.y) + 1e3 * lanes.epsilon()
-    return distance(miss, state.y, state.move.y) / allowed
+    bent = lanes.apply(there.excess / there.duration - here.excess / here.duration, moved) / 2
+    off = there.change / there.duration - (here.change + lanes.apply(here.excess, moved)) / here.duration
+    misses = (distance(lanes.apply(state.move.response, x), state.y, state.move.y) for x in (off, bent))
+    return namespace(moved).maximum(*misses)

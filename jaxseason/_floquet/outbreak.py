@@ -24,7 +24,7 @@ from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.branching import Lap
 from jaxseason._floquet.loops import Shared, iterate, put, take
 from jaxseason._floquet.mesh import GAIN, MOST_STEPS, Mesh, even_mesh
-from jaxseason._floquet.orbit import Orbit, distance, periodic_orbit, resting_orbit
+from jaxseason._floquet.orbit import Orbit, distance, features_of, periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem, pose
 from jaxseason._floquet.refinement import MOST_FAILURES, MOST_LEVELS
 from jaxseason._floquet.request import Quantity, Request, Result, blank_result
@@ -57,6 +57,7 @@ class _Level(NamedTuple):
     error: Reals
     failures: Integers
     status: Integers
+    log_clearance: Reals
 
 
 class _Newton(NamedTuple):
@@ -111,7 +112,7 @@ def _refined(request: Request, problem: Problem, threshold: Reals, fitted: bool)
     assert blank.chances is not None
     start = spreads + host.zeros(blank.chances.shape[1:])
     orbit = resting_orbit(problem, orbit_rtol, going)
-    first = _Level(orbit, start, blank.chances, inf, inf, 0 * problem.status, problem.status)
+    first = _Level(orbit, start, blank.chances, inf, inf, 0 * problem.status, problem.status, 0 * margin)
     end = iterate(functools.partial(_on_next_mesh, fitted, orbit_rtol), task, first, going)
     value, error, chances = (
         host.where(end.status == Status.OK, x, host.nan)
@@ -125,20 +126,24 @@ def _refined(request: Request, problem: Problem, threshold: Reals, fitted: bool)
 def _on_next_mesh(
     fitted: bool, orbit_rtol: float, task: _Task, last: _Level, going: Mask, level: Index
 ) -> tuple[_Level, Mask]:
-    problem, orbit = task.problem, last.orbit
+    problem, orbit, method = task.problem, last.orbit, implicit if fitted else explicit
     y = host.where(orbit.status == Status.OK, orbit.y, problem.start)
     mesh, usable = adaptive.orbit_mesh(problem, y, level, going) if fitted else _even_mesh(problem, level)
     if linearised.is_seasonal(problem.batch) and (going & usable).any():
-        orbit = periodic_orbit(implicit if fitted else explicit, problem, mesh, y, orbit_rtol, going & usable)
-        # An even mesh has no node where the orbit crosses a switch.
-        usable &= fitted or level > 1 or ~explicit.averages(problem.batch, mesh, orbit.y).kinked
+        orbit = periodic_orbit(method, problem, mesh, y, orbit_rtol, going & usable)
+    features = features_of(method, problem.batch, mesh, orbit.y, going & usable)
+    usable = usable & (fitted | ~passes.needs_fitting(features, problem.period))
     if not (ready := going & usable & (orbit.status == Status.OK)).any():
         failures = last.failures + 1
         return last._replace(orbit=orbit, failures=failures), usable & (failures < MOST_FAILURES)
     tolerance = max(_FIRST_TOLERANCE * _TIGHTENING ** -int(level), 20 * lanes.epsilon()) if fitted else None
     goal = host.maximum(task.rtol / 20, host.minimum(last.change / GAIN**3, 1e-4))
     found = _fixed_point(task, mesh, orbit.y, tolerance, last.start, goal, ready)
-    now = _judged(task, last._replace(orbit=orbit), found, ready)
+    seen = features.resolved & features.agrees_with(last.log_clearance)
+    last = last._replace(
+        orbit=orbit, log_clearance=features.log_clearance, change=host.where(seen, last.change, host.inf)
+    )
+    now = _judged(task, last, found, ready)
     # Next to R0 = 1, meshes may be too coarse to show that infection spreads at all.
     patient = ready & host.isfinite(found.move)
     goes_on = usable & (patient | (now.failures < MOST_FAILURES)) & (not fitted or level + 1 < MOST_LEVELS)

@@ -4,6 +4,7 @@ from typing import NamedTuple, cast
 
 from jaxseason._floquet import adaptive, explicit, implicit, lanes, lawson, linearised, strains
 from jaxseason._floquet.breakpoints import is_like_a_jump
+from jaxseason._floquet.features import Features
 from jaxseason._floquet.loops import choose, is_shared, unshared
 from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem
@@ -40,6 +41,11 @@ def steps_needed(problem: Problem) -> Reals:
     return xp.where((problem.status == Status.NOT_DONE) & (needed <= _MOST_FIRST_STEPS), needed, xp.inf)
 
 
+def needs_fitting(features: Features, period: Reals) -> Mask:
+    """An even mesh has no node where the orbit turns a switch."""
+    return features.crossed | is_like_a_jump(features.longest_step, period)
+
+
 def first_mesh(problem: Problem) -> EvenMesh:
     return even_mesh(problem.breakpoints.edges, steps_needed(problem))
 
@@ -50,10 +56,10 @@ def first_pass(
     """Explicit steps on ever finer even meshes."""
     xp, able = problem.batch.xp, problem.batch.xp.isfinite(steps_needed(problem))
 
-    def goes_on(now: Progress, _: Index) -> Mask:
-        return (
-            REFINEMENT * now.steps + len(unshared(first.edges)) <= MOST_STEPS
-        ) & ~now.estimate.means.kinked
+    def goes_on(problem: Problem, now: Progress, _: Index) -> Mask:
+        return (REFINEMENT * now.steps + len(unshared(first.edges)) <= MOST_STEPS) & ~needs_fitting(
+            now.features, problem.period
+        )
 
     def mesh(problem: Problem, _: Progress, __: Vector, level: Index, going: Mask) -> tuple[EvenMesh, Mask]:
         """Lanes that are done keep their first mesh, so that they do not hold up the others."""
@@ -82,8 +88,10 @@ def first_pass(
         plan,
         problem._replace(status=xp.where(able, problem.status, Status.MISSING_INPUT), first_mesh=first),
     )
-    status, found = progress.status, progress.estimate
-    final = xp.isin(status, xp.array(_FINAL_IN_FIRST_PASS)) & ~found.means.kinked
+    status = progress.status
+    final = xp.isin(status, xp.array(_FINAL_IN_FIRST_PASS)) & ~needs_fitting(
+        progress.features, problem.period
+    )
     if not linearised.is_seasonal(problem.batch):
         final |= progress.orbit.status != Status.OK
     return FirstPass(choose(able & final, progress.result, unsolved(request, problem)), progress)
@@ -101,8 +109,12 @@ def second_pass(request: Request, problem: Problem) -> Result:
     progress = refine(request, implicit_plan(request.quantity), problem)
     # The gradient needs the flows between strains.
     together = lanes.everywhere(cast(Matrix, progress.reach) > 0)
-    slopes = tuple(xp.where(together, x, xp.nan) for x in progress.gradient.slopes)
     result = progress.result
+    slopes = tuple(xp.where(together, x, xp.nan) for x in result.gradient)
+    # The meshes may have run out before one could tell the start's basin.
+    result = result._replace(
+        status=xp.where(progress.orbit.status == Status.UNSTABLE_ORBIT, Status.UNSTABLE_ORBIT, result.status)
+    )
     return finished(
         result._replace(gradient=slopes, remarks=result.remarks | ~together * int(Remark.STRAINS_APART))
     )
@@ -126,6 +138,7 @@ def implicit_plan(quantity: Quantity) -> Plan:
         reach = xp.where(stuck, strains.reach_of(*known.means[:2]), last.reach)
         x = xp.where(followed, xp.where(lanes.everywhere(reach > 0), known.spectrum.perron.right, 1.0), 0.0)
         x = xp.where(xp.isfinite(known.log_survival), 1.0, x)
-        return adaptive.fitted_mesh(problem, adaptive.Course(y, x, infection, reach), level, going)
+        course = adaptive.Course(y, x, infection, reach)
+        return adaptive.fitted_mesh(problem.with_longest_step(last.longest_step), course, level, going)
 
-    return Plan(implicit, mesh, implicit.adjoint, fitted=True)
+    return Plan(implicit, mesh, implicit.adjoint, jumps=implicit.jumps, fitted=True)

@@ -92,17 +92,17 @@ def perron_with_zeros(logs: Matrix) -> Perron:
     return found._replace(log_radius=cycle + excess, log_diagonal=lanes.diagonal(logs) - excess)
 
 
-def rough_radius(matrix: Matrix) -> Reals:
-    """The radius of any non-negative matrix to within a modest factor; exactly 0 if it is nilpotent."""
+def rough_radius(matrix: Matrix, squarings: int) -> Reals:
+    """The spectral radius of any matrix, from the norm of a high power; exactly 0 if it is nilpotent."""
     xp = namespace(matrix)
 
     def square(k: Index, state: tuple[Matrix, Reals]) -> tuple[Matrix, Reals]:
         power, log_radius = state
-        norm = lanes.total(power)
+        norm = lanes.total(abs(power))
         unit = power * xp.where(norm == 0, 0.0, 1 / norm)
         return lanes.product(unit, unit), log_radius + xp.log(norm) * xp.exp2(-k.astype(norm.dtype))
 
-    return xp.exp(repeat(len(matrix).bit_length() + 2, square, (matrix, xp.zeros_like(matrix[0, 0])))[1])
+    return xp.exp(repeat(squarings, square, (matrix, xp.zeros_like(matrix[0, 0])))[1])
 
 
 def shares(vector: Vector) -> Vector:

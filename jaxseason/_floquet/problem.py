@@ -31,6 +31,10 @@ class Problem(NamedTuple):
     open_ended: Mask  # the field may change in a later period
     first_mesh: EvenMesh | None = None  # of the first pass
 
+    def with_longest_step(self, longest: Reals) -> "Problem":
+        shorter = self.batch.xp.minimum(self.breakpoints.longest_step, longest)
+        return self._replace(breakpoints=self.breakpoints._replace(longest_step=shorter))
+
 
 def pose(batch: Batch, rtol: float, *, roomy: bool = False, cured: bool = False) -> Problem:
     """With `cured`, the infected of the initial state are shared out among the uninfected."""

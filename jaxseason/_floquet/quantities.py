@@ -42,10 +42,10 @@ class Search(NamedTuple):
 
 def blank_estimate(batch: Batch, spectrum: Spectrum) -> Estimate:
     xp = batch.xp
-    nan, no = xp.full(batch.lanes, xp.nan), xp.zeros(batch.lanes, bool)
+    nan = xp.full(batch.lanes, xp.nan)
     square = xp.zeros((len(spectrum.perron.right), *spectrum.perron.right.shape))
     status = xp.full(batch.lanes, Status.NOT_DONE, int)
-    means = Averages(square, square, status, no, no, square if batch.system.pulses else None)
+    means = Averages(square, square, status, square if batch.system.pulses else None)
     return Estimate(nan, status, nan, nan, nan, nan, spectrum, Root(*[nan] * 5), means, nan)
 
 

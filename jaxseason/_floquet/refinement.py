@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxseason._floquet import lanes, linearised
+from jaxseason._floquet.batch import Batch
+from jaxseason._floquet.features import Features, may_have_features, may_jump, no_features
 from jaxseason._floquet.gradient import Adjoint, Gradient, gradient
 from jaxseason._floquet.loops import choose, iterate, namespace, where_needed
 from jaxseason._floquet.mesh import GAIN, Mesh
 from jaxseason._floquet.method import Method
-from jaxseason._floquet.orbit import MOST_MOVES, Orbit, astray, periodic_orbit, resting_orbit
+from jaxseason._floquet.orbit import MOST_MOVES, Orbit, astray, features_of, periodic_orbit, resting_orbit
 from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.quantities import Estimate, Search, blank_estimate, estimate
 from jaxseason._floquet.request import Remark, Request, Result, blank_slopes, extinction_bits
@@ -33,12 +35,16 @@ class Solution(NamedTuple):
     right: Vector
     left: Vector
     gradient: Gradient
+    log_clearance: Reals  # see `Features`. NaN unless the mesh before agrees on it
 
 
 class Progress(NamedTuple):
     """Each lane's results on its latest mesh."""
 
     orbit: Orbit
+    features: Features
+    longest_step: Reals  # that bumps allow, once a mesh has failed to resolve them
+    jumping: Mask  # the field jumps where the orbit turns a switch, so there is no gradient
     estimate: Estimate
     gradient: Gradient
     third: Solution | None  # that of the third mesh, if the plan is `sharp`
@@ -60,11 +66,11 @@ class Progress(NamedTuple):
     def result(self) -> Result:
         xp, ok = namespace(self.error), self.status == Status.OK
         value, error = xp.where(ok, self.estimate.value + self.tail, xp.nan), xp.where(ok, self.error, xp.nan)
-        remarks = self.estimate.means.jumping * int(Remark.JUMPING)
+        remarks = self.jumping * int(Remark.JUMPING)
         extinct = (self.orbit.y == 0) & ~xp.isnan(self.orbit.margins[0])
         for gone, bit in zip(extinct, extinction_bits(len(extinct)), strict=True):
             remarks |= gone * bit
-        slopes = tuple(xp.where(ok, x, xp.nan) for x in self.gradient.slopes)
+        slopes = tuple(xp.where(ok & ~self.jumping, x, xp.nan) for x in self.gradient.slopes)
         return Result(value, error, self.status, self.steps, self.orbit.closed, slopes, remarks)
 
 
@@ -79,7 +85,8 @@ class Plan:
     method: Method
     mesh: NextMesh
     adjoint: Adjoint | None = None
-    goes_on: Callable[[Progress, Index], Mask | bool] = lambda _, level: level + 1 < MOST_LEVELS
+    goes_on: Callable[[Problem, Progress, Index], Mask | bool] = lambda _, __, level: level + 1 < MOST_LEVELS
+    jumps: Callable[[Batch, Mesh, Vector], Mask] | None = None  # see `jumps_on_orbit`
     fitted: bool = False  # each lane has a mesh of its own
     by_vectors: bool = False  # see `spectrum`
     sharp: bool = False  # the third mesh's root and vector are to serve as guesses for neighbours
@@ -101,6 +108,7 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
             moves = xp.minimum(xp.maximum(_SEARCH_STEPS // (mesh.steps + 1), _FEWEST_MOVES), plan.most_moves)
             moves = xp.where(level == 0, plan.most_moves, moves)
             orbit = periodic_orbit(plan.method, problem, mesh, y, rtol, going & usable, moves)
+            orbit = choose(usable, orbit, last.orbit)
             origin = xp.where(last.restart, problem.start, last.origin)
             orbit = orbit._replace(error=orbit.error + astray(orbit, origin, orbit.y))
             origin = xp.where(
@@ -115,7 +123,10 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
         sliding = plan.fitted and mesh.sliding  # type: ignore[attr-defined]
         unusable = xp.where(sliding, Status.HELD_AT_A_JUMP, Status.TOLERANCE_NOT_MET)
         found = found._replace(status=xp.where(usable, outcome, unusable))
-        now = _judged(last._replace(steps=mesh.lane_steps + 0 * last.steps), orbit, found, plan, rtol)
+        features = choose(ready, features_of(plan.method, *along, ready), no_features(problem.batch))
+        now = _judged(
+            last._replace(steps=mesh.lane_steps + 0 * last.steps), orbit, features, found, plan, rtol
+        )
         third = plan.sharp and level == FEWEST_LEVELS - 1
         if plan.fitted:
             now = now._replace(reach=mesh.reach)  # type: ignore[attr-defined]
@@ -125,19 +136,44 @@ def refine(request: Request, plan: Plan, problem: Problem) -> Progress:
             slopes = where_needed(
                 done, lambda c, mask: gradient(request, adjoint, *c, mask), context, now.gradient
             )
+            if may_have_features(problem.batch):
+                now = _with_gradient_judged(
+                    request, problem, now, slopes, done & features.stand_out(problem.period)
+                )
             now = now._replace(gradient=slopes)
+            if (jumps := plan.jumps) and may_jump(problem.batch):
+                suspect = done & features.may_jump
+                now = now._replace(jumping=where_needed(suspect, lambda c, _: jumps(*c), along, now.jumping))
         if third:
-            now = now._replace(third=_solution(orbit, found, now.gradient))
-        return now, (now.status == Status.NOT_DONE) & plan.goes_on(now, level)
+            clearance = xp.where(
+                features.agrees_with(last.features.log_clearance), features.log_clearance, xp.nan
+            )
+            now = now._replace(third=_solution(orbit, found, now.gradient, clearance))
+        return now, (now.status == Status.NOT_DONE) & plan.goes_on(problem, now, level)
 
     first = _first_progress(request, plan, problem)
     return iterate(on_next_mesh, problem, first, first.status == Status.NOT_DONE)
 
 
-def _solution(orbit: Orbit, found: Estimate, slopes: Gradient) -> Solution:
+def _with_gradient_judged(
+    request: Request, problem: Problem, now: Progress, new: Gradient, wanted: Mask
+) -> Progress:
+    """A feature of height 0 leaves the value alone, so only the gradient can show whether it is resolved."""
+    xp, steady = problem.batch.xp, wanted
+    for k, slope, before in zip(request.wrt, new.slopes, now.gradient.slopes, strict=True):
+        leaf = abs(problem.batch.leaf(k))
+        scale = abs(slope) + now.estimate.unit * xp.where(leaf > 0, 1 / leaf, request.rtol)
+        steady = steady & lanes.everywhere(
+            (abs(slope - before) <= 30 * request.rtol * scale) | xp.isnan(slope)
+        )
+    again = wanted & ~steady & (now.status == Status.OK)
+    return now._replace(status=xp.where(again, Status.NOT_DONE, now.status))
+
+
+def _solution(orbit: Orbit, found: Estimate, slopes: Gradient, log_clearance: Reals) -> Solution:
     xp, perron = namespace(found.value), found.spectrum.perron
     u = xp.where((found.status == Status.OK) & (found.value > 0), found.root.u, xp.nan)
-    return Solution(u, orbit.y, perron.right, perron.left, slopes)
+    return Solution(u, orbit.y, perron.right, perron.left, slopes, log_clearance)
 
 
 def _foreseen(last: Progress) -> Estimate:
@@ -159,9 +195,12 @@ def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
     reach = xp.ones_like(blank.means.transfer) if plan.fitted else None
     return Progress(
         orbit,
+        no_features(batch),
+        zero + xp.inf,
+        zero > 0,
         blank,
         slopes,
-        _solution(orbit, blank, slopes) if plan.sharp else None,
+        _solution(orbit, blank, slopes, zero) if plan.sharp else None,
         problem.start,
         reach,
         zero,
@@ -178,7 +217,9 @@ def _first_progress(request: Request, plan: Plan, problem: Problem) -> Progress:
     )
 
 
-def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: float) -> Progress:
+def _judged(
+    last: Progress, orbit: Orbit, features: Features, found: Estimate, plan: Plan, rtol: float
+) -> Progress:
     xp, worked, before = namespace(last.error), found.status == Status.OK, last.estimate
     # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
     drifting = (last.level > 0) & (orbit.doublings > last.orbit.doublings + 1)
@@ -186,20 +227,27 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
     comparable = (
         worked & (before.status == Status.OK) & ~drifting & ~_weakening(last.orbit.margins, orbit.margins)
     )
+    comparable &= features.agrees_with(last.features.log_clearance)
     spread = found.spectrum.spread * found.sensitivity
     change = xp.where(comparable, xp.maximum(abs(shift), found.slack), xp.inf)
     truncation, tail = _truncation(last, shift, change, found.slack)
     # Noise, such as rounding that the orbit amplifies, lets meshes agree by chance if enough are tried.
     stalls = last.stalls + (
-        (last.level > xp.where(comparable, 2, 7)) & (change >= 0.7 * last.change) & (change > 0)
+        (last.level > xp.where(comparable, 2, 7))
+        & (change >= 0.7 * last.change)
+        & (change > 0)
+        & features.resolved
+        & ~orbit.needs_finer_mesh
     )
     truncation = xp.where(stalls > 1, xp.maximum(change, last.change), truncation)
     rounding = found.rounding + orbit.error + lanes.epsilon() * xp.sqrt(last.steps) * 2 * found.sensitivity
     error = xp.maximum(truncation, _rival_error(found, before)) + rounding + spread
+    error = xp.where(features.resolved, error, xp.inf)
     # A fitted mesh suits only the path that it was fitted to. The next is fitted to where the search failed.
     stumbled = plan.fitted & ((orbit.status == Status.NOT_FINITE) | (orbit.status == Status.NEGATIVE_ORBIT))
     stumbled &= lanes.everywhere(orbit.y >= 0)
     excused = drifting | (last.steps < plan.trusted_steps) | (stumbled & (last.level < _MOST_STUMBLES))
+    excused |= orbit.needs_finer_mesh
     failures = xp.where(worked, 0, last.failures + ~excused)
     status = lanes.first_of(
         [
@@ -212,6 +260,10 @@ def _judged(last: Progress, orbit: Orbit, found: Estimate, plan: Plan, rtol: flo
     )
     return last._replace(
         orbit=orbit,
+        features=features,
+        longest_step=xp.minimum(
+            last.longest_step, xp.where(features.resolved, xp.inf, features.longest_step)
+        ),
         estimate=found,
         shift=shift,
         change=change,

@@ -25,7 +25,7 @@ _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's over
 
 
 def sample_size(system: System, own_times: bool = False) -> int:
-    """The points that go ahead to calibrate the meshes: fewer where each costs more. It is so on any device."""
+    """The points that go ahead to calibrate the meshes: fewer where each costs more, on any device."""
     size = max(system.size(system.infected), system.size(system.uninfected))
     affordable = 2 ** (_SAMPLED_ENTRIES // size**2).bit_length() // 2
     return min(max(affordable, _FEWEST_SAMPLED), _MOST_SAMPLED // 2 if own_times else _MOST_SAMPLED)

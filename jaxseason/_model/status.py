@@ -54,8 +54,8 @@ _MESSAGES = {
     ),
     Status.NOT_LINEARISABLE: (
         "A few infected do not spread as the field's derivative at zero infection says, so F and V are not "
-        "defined. Remove any floor or cut-off on the infected, such as `maximum(y.I, 1e-12)`, and "
-        "any rounding, `stop_gradient` or faulty rule of differentiation. A floor of exactly 0 is fine."
+        "defined. Remove any floor or cut-off on the infected, such as `maximum(y.I, 1e-12)`, "
+        "any power of them below 1, and any rounding, `stop_gradient` or faulty rule of differentiation. A floor of exactly 0 is fine."
     ),
     Status.BAD_INDEX: (
         "An index is out of range, where JAX would use the nearest entry in silence. Python counts from 0, "
@@ -75,16 +75,19 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The field or its derivative is not finite without disease, as in 0/0 where a population has died "
-        "out. Check the parameters, or guard the division."
+        "out. Check the parameters. If births fall short of deaths and only shares matter, write the model in "
+        "shares. If the population should die out, guard the division."
     ),
     Status.NO_ORBIT: (
         "The uninfected population grows without bound, or settles on no orbit of this period. Give it "
-        "deaths or a carrying capacity, leave out counters, and check the period. If a resident strain "
+        "deaths or a carrying capacity, or write the model in shares. Leave out counters, and check the "
+        "period. If a resident strain "
         "cycles over several periods, set `period` to the length of its cycle."
     ),
     Status.UNSTABLE_ORBIT: (
-        "The initial state lies on a disease-free orbit that is unstable. Start every population that can "
-        "grow above 0."
+        "The initial state lies on a disease-free orbit that is unstable, or too near the boundary between "
+        "two stable ones to tell which attracts it. Start every population that can grow above 0, and near "
+        "the level that you mean."
     ),
     Status.NEGATIVE_ORBIT: (
         "A compartment goes negative without disease. Check for a negative rate, or a loss that does not "

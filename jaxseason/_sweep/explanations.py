@@ -15,6 +15,7 @@ from jaxseason._floquet.shapes import Array, host
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
+from jaxseason._sweep.causes import infinite_slope, unbalanced_population
 from jaxseason._tracing.binding import bind
 from jaxseason._tracing.lookups import strays
 from jaxseason._tracing.places import Place, listed, place_of
@@ -31,13 +32,19 @@ def explanation(status: Status, model: Model, params: Params | None) -> str:
     """The status's message, with what can be added for one point."""
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
-        system = system.undelayed
+        system, has_delays = system.undelayed, system.delays > 0
         if status is Status.MISSING_INPUT:
             given = inputs.params.items()
             missing = [name for name, x in given if any(np.isnan(a).any() for a in jax.tree.leaves(x))]
             return f"{status.message} See {', '.join(missing) or '`state`, `period`, `jumps` and `pulses`'}."
         if status is Status.NOT_PERIODIC:
             return _about_periods(system, inputs) + status.message
+        if (
+            status in _CAUSES
+            and not (has_delays and status is not Status.NOT_LINEARISABLE)
+            and (cause := _CAUSES[status](system, inputs))
+        ):
+            return cause
         if status in _CULPRITS and (lines := listed(_CULPRITS[status](system, inputs))):
             return f"{status.message} See {lines}."
         if not (resident := model._question.resident):
@@ -116,13 +123,19 @@ def _jumps_of_the_state(system: System, inputs: Inputs) -> list[Place | None]:
     places: list[Place | None] = []
 
     def read() -> None:
-        switches = roughness(system, inputs, 0 * system.period(inputs), system.state(inputs)).gated
+        t, y = 0 * system.period(inputs), system.state(inputs)
+        switches = roughness(system, inputs, t, y, moving=system.uninfected).gated
         places.extend(place_of(s.source) for s in switches if s.source and not s.continuous)
 
     jax.eval_shape(read)
     return places
 
 
+_CAUSES: dict[Status, Callable[[System, Inputs], str]] = {
+    Status.NOT_LINEARISABLE: infinite_slope,
+    Status.NOT_FINITE: functools.partial(unbalanced_population, growing=False),
+    Status.NO_ORBIT: functools.partial(unbalanced_population, growing=True),
+}
 _CULPRITS: dict[Status, Callable[[System, Inputs], Sequence[Place | None]]] = {
     Status.BAD_INDEX: _indices,
     Status.NOT_LINEARISABLE: _guards,

@@ -17,6 +17,7 @@ from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.precision import as_array, working_dtype
 from jaxseason._tracing import delays, pulses, user_code
 from jaxseason._tracing.fingerprint import content
+from jaxseason._tracing.forks import require_unforked
 from jaxseason._tracing.interpreter import arguments_used
 from jaxseason._tracing.surroundings import surroundings
 from jaxseason._tracing.system import Inputs, State, System, Traced
@@ -38,6 +39,7 @@ _TRACES = itertools.count(1)
 def bind(model: Model, params: Params | None = None) -> tuple[System, Inputs]:
     """The model's code and numbers in the present precision. It is traced once for each set of shapes."""
     require_model(model)
+    require_unforked()
     values = {name: _as_value(name, value) for name, value in overridden(model, params).items()}
     given = _given(model)
     leaves, structure = jax.tree.flatten((values, given))

@@ -2,10 +2,11 @@
 
 A field can jump or kink only where a comparison, a `max`, a `floor` or the like changes its outcome: those
 are its *switches*. Between them, sums and low powers of smooth things stay smooth, so a narrow feature must
-come out of some other function, such as `exp`: the results of those are its *curves*.
+come out of some other function, such as `exp`. The results of those are its *curves* where time goes in, and
+its *bumps* where a compartment that moves along the disease-free orbit does.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax.extend import core
 
 from jaxseason._tracing.control_flow import scan_as_while
 from jaxseason._tracing.interpreter import ADDING, INDEXING, Tagged, evaluate, interpret, is_real, tagged
+from jaxseason._tracing.pruning import is_zero, vanishes
 from jaxseason._tracing.system import Inputs, State, System
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
@@ -24,6 +26,9 @@ _PIECEWISE_LINEAR = {
     *(*ADDING, *INDEXING, *_ROUNDINGS, "convert_element_type", "select_n", "stop_gradient"),
     *("max", "min", "abs", "sign", "clamp", "rem"),
 }
+_SIGN_KEEPING = (
+    (ADDING - {"sub", "neg"}) | INDEXING | {"mul", "div", "dot_general", "max", "convert_element_type"}
+)
 _HIGHEST_TAME_DEGREE = 8
 
 
@@ -34,25 +39,44 @@ class Switch(NamedTuple):
     source: core.JaxprEqn | None = None
 
 
+class Bump(NamedTuple):
+    value: Array
+    argument: Array  # of the function that gave it, if that has just one; else 0
+
+
 class Roughness(NamedTuple):
     timed: list[Switch]  # switches that time alone moves, and the declared jumps
-    gated: list[Switch]  # switches that the state moves
+    gated: list[Switch]  # switches that read the state, and may turn along the orbit
     curves: list[Array]
+    bumps: list[Bump]
 
 
 class _Tag(NamedTuple):
     degree: int = 0  # as a polynomial in time and in the curves
     stateful: bool = False
     radicand: Array | None = None  # of a root that it comes from, which is NaN where this is negative
+    motion: int = 0  # its degree in the compartments that move; at least 1 if it holds both state and time
+    infected: bool = False  # it is 0 without disease
+    signed: bool = False  # it is not just a sum of positive terms, so it may pass near 0
 
 
-def roughness(system: System, inputs: Inputs, t: Array, y: State) -> Roughness:
-    """The switches and curves of one point's field."""
-    found = Roughness([], [], [])
-    closed = jax.make_jaxpr(system.rates)(t, y, inputs)
-    _read(
-        found, closed, [Tagged(t, _Tag(degree=1)), *tagged(y, _Tag(stateful=True)), *tagged(inputs, _Tag())]
-    )
+def roughness(
+    system: System,
+    inputs: Inputs,
+    t: Array,
+    y: State,
+    pasts: Sequence[State] = (),
+    moving: Collection[str] = (),
+) -> Roughness:
+    """The switches, curves and bumps of one point's field, if these compartments move along the orbit."""
+
+    def compartments(state: State) -> list[Tagged]:
+        tags = {name: _Tag(0, True, None, int(name in moving), name in system.infected) for name in state}
+        return [Tagged(state[name], tags[name]) for name in sorted(state)]
+
+    found, closed = Roughness([], [], [], []), jax.make_jaxpr(system.rates)(t, y, inputs, pasts)
+    earlier = [x for past in pasts for x in compartments(past)]
+    _read(found, closed, [Tagged(t, _Tag(degree=1)), *compartments(y), *tagged(inputs, _Tag()), *earlier])
     if (jumps := system.jumps(inputs)).size:
         turns = (t - jumps) / system.period(inputs)
         found.timed.append(Switch(jnp.floor(turns), turns - jnp.round(turns)))
@@ -84,23 +108,27 @@ def _read(found: Roughness, closed: Any, args: list[Tagged]) -> list[Tagged]:
             return _read_loop(found, equation, operands)
         return [_noted(found, equation, operands, value) for value in evaluate(equation, operands)]
 
-    return interpret(closed, args, rule, lambda _: _Tag())
+    return interpret(closed, args, rule, lambda constant: _Tag(infected=is_zero(constant)))
 
 
 class _Summary(NamedTuple):
     """Of all the turns of a loop."""
 
     signatures: Array  # of the timed switches, of the gated ones that make kinks, and of the other gated ones
-    gap: Array  # the smallest
+    gaps: Array  # the smallest of the timed switches, and of the gated ones
     curve: Array  # their sum
+    bump: Array  # likewise
 
     def added(self, turn: Roughness) -> "_Summary":
-        gaps = jnp.concatenate([self.gap[None], gaps_of(turn.timed)])
-        nearest = jnp.argmin(jnp.where(abs(gaps) > 0, abs(gaps), jnp.inf))
+        def nearest(so_far: Array, switches: list[Switch]) -> Array:
+            gaps = jnp.concatenate([so_far[None], gaps_of(switches)])
+            return gaps[jnp.argmin(jnp.where(abs(gaps) > 0, abs(gaps), jnp.inf))]
+
         return _Summary(
             self.signatures * np.uint32(2654435761) + jnp.stack(list(map(signature, _kinds(turn)))),
-            gaps[nearest],
+            jnp.stack(list(map(nearest, self.gaps, (turn.timed, turn.gated)))),
             self.curve + sum(jnp.nan_to_num(curve).sum() for curve in turn.curves),
+            self.bump + sum(jnp.nan_to_num(bump.value).sum() for bump in turn.bumps),
         )
 
 
@@ -109,45 +137,59 @@ def _kinds(found: Roughness) -> list[list[Switch]]:
 
 
 def _read_loop(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
-    """A `while` counts as one switch of each kind that it holds, and one curve."""
+    """A `while` counts as one switch of each kind that it holds, one curve and one bump."""
     params, first = equation.params, equation.params["cond_nconsts"]
     carried = first + params["body_nconsts"]
-    tags, seen = [_joined([x]) for x in operands[carried:]], list[Roughness]()
+    tags, seen = [x.tag._replace(radicand=None) for x in operands[carried:]], list[Roughness]()
 
     def test(into: Roughness, carry: list[Tagged]) -> Array:
         return _read(into, params["cond_jaxpr"], operands[:first] + carry)[0].value
 
     def one_turn(state: tuple[Array, list[Array], _Summary]) -> tuple[Array, list[Array], _Summary]:
-        turn = Roughness([], [], [])
+        turn = Roughness([], [], [], [])
         carry = _read(turn, params["body_jaxpr"], operands[first:carried] + list(map(Tagged, state[1], tags)))
         going = test(turn, carry)
         seen.append(turn)
-        tags[:] = [
-            _Tag(max(old.degree, min(new.degree, 2)), old.stateful | new.stateful)
-            for old, (_, new) in zip(tags, carry, strict=True)
-        ]
+        tags[:] = [_widened(old, new.tag) for old, new in zip(tags, carry, strict=True)]
         return going, [x.value for x in carry], state[2].added(turn)
 
-    blank = _Summary(jnp.zeros(3, np.uint32), jnp.full((), jnp.inf), jnp.zeros(()))
+    blank = _Summary(jnp.zeros(3, np.uint32), jnp.full(2, jnp.inf), jnp.zeros(()), jnp.zeros(()))
     start, before = (test(found, operands[carried:]), [x.value for x in operands[carried:]], blank), None
     while tags != before:
         before = list(tags)
         jax.eval_shape(lambda state: one_turn(state), start)
     _, values, summary = lax.while_loop(lambda state: state[0], lambda state: one_turn(state), start)
     timed, kinks, jumps = _kinds(seen[-1])
-    found.timed.extend(Switch(summary.signatures[0], summary.gap) for _ in timed[:1])
-    found.gated.extend(s._replace(outcome=summary.signatures[1], gap=None) for s in kinks[:1])
-    found.gated.extend(s._replace(outcome=summary.signatures[2], gap=None) for s in jumps[:1])
+    found.timed.extend(Switch(summary.signatures[0], summary.gaps[0]) for _ in timed[:1])
+    found.gated.extend(s._replace(outcome=summary.signatures[1], gap=summary.gaps[1]) for s in kinks[:1])
+    found.gated.extend(s._replace(outcome=summary.signatures[2], gap=summary.gaps[1]) for s in jumps[:1])
     # Turn upon turn, a product can reach any degree.
     found.curves.extend([summary.curve] * bool(seen[-1].curves))
     found.curves.extend(x for x, tag in zip(values, tags, strict=True) if tag.degree > 1 and is_real(x))
+    products = [x for x, tag in zip(values, tags, strict=True) if tag.motion > 1 and is_real(x)]
+    found.bumps.extend(Bump(x, jnp.zeros(())) for x in [summary.bump] * bool(seen[-1].bumps) + products)
     # The number of turns may depend on whatever any operand does.
-    timing = any(x.tag.degree for x in operands)
-    return [Tagged(x, tag._replace(degree=int(timing))) for x, tag in zip(values, tags, strict=True)]
+    whole = _joined(operands)
+    ends = [tag._replace(degree=min(whole.degree, 1), motion=min(whole.motion, 1)) for tag in tags]
+    return list(map(Tagged, values, ends))
+
+
+def _widened(old: _Tag, new: _Tag) -> _Tag:
+    """The tag of a value that a loop carries, after one more turn. Degrees past 2 count as 2."""
+    return _Tag(
+        degree=max(old.degree, min(new.degree, 2)),
+        stateful=old.stateful | new.stateful,
+        motion=max(old.motion, min(new.motion, 2)),
+        infected=old.infected & new.infected,
+        signed=old.signed | new.signed,
+    )
 
 
 def _joined(operands: list[Tagged]) -> _Tag:
-    return _Tag(max((x.tag.degree for x in operands), default=0), any(x.tag.stateful for x in operands))
+    tags = [_Tag(), *(x.tag for x in operands)]
+    degree, stateful = max(tag.degree for tag in tags), any(tag.stateful for tag in tags)
+    motion = max(int(stateful and degree > 0), *(tag.motion for tag in tags))
+    return _Tag(degree, stateful, motion=motion, signed=any(tag.signed for tag in tags))
 
 
 def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], value: Array) -> Tagged:
@@ -156,15 +198,38 @@ def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], va
         switches = _switches(equation, [x.value for x in operands], value)
         if radicand is not None and _tests_for_nan(equation):
             switches = [Switch(radicand > 0, radicand)]
-        (found.gated if tag.stateful else found.timed).extend(s._replace(source=equation) for s in switches)
-        if tag.stateful and tag.degree:
-            # In `maximum(0, beta(t) * S * I)` time alone decides. Elsewhere a needless edge does no harm.
-            found.timed.extend(Switch(switch.outcome, None) for switch in switches)
+        switches = [switch._replace(source=equation) for switch in switches]
+        # In `maximum(0, beta(t) * S * I)` time alone decides. Elsewhere a needless edge does no harm.
+        found.timed.extend(switches if tag.degree else [])
+        found.gated.extend(switches if tag.motion else [])
     degree = _degree(equation, [x.tag.degree for x in operands]) if tag.degree else 0
     if degree > _HIGHEST_TAME_DEGREE:
         found.curves.extend([value] if is_real(value) else [])
         degree = 1
-    return Tagged(value, _Tag(degree, tag.stateful, radicand if is_real(value) else None))
+    motion = max(_motion(equation, operands), 1) if tag.motion else 0
+    if motion > _HIGHEST_TAME_DEGREE:
+        argument = operands[0].value if len(operands) == 1 else jnp.zeros(())
+        found.bumps.extend([Bump(value, argument)] if is_real(value) else [])
+        motion = 1
+    negative_constant = any(isinstance(x, core.Literal) and np.any(x.val < 0) for x in equation.invars)
+    signed = tag.signed or (
+        tag.stateful and (equation.primitive.name not in _SIGN_KEEPING or negative_constant)
+    )
+    infected = tag.stateful and vanishes(equation.primitive.name, [x.tag.infected for x in operands])
+    return Tagged(
+        value, _Tag(degree, tag.stateful, radicand if is_real(value) else None, motion, infected, signed)
+    )
+
+
+def _motion(equation: core.JaxprEqn, operands: list[Tagged]) -> int:
+    """The degree of the result in the compartments that move."""
+    tags, motions = [x.tag for x in operands], [x.tag.motion for x in operands]
+    degree = _degree(equation, motions)
+    if all(tag.infected for tag in tags if tag.stateful):
+        # F and V see only the slope at 0 of a function such as 1 − exp(−β S I).
+        return degree if degree <= _HIGHEST_TAME_DEGREE else sum(motions)
+    by_a_population = equation.primitive.name == "div" and not (tags[1].signed or tags[1].degree)
+    return sum(motions) if by_a_population and motions[1] <= 1 else degree
 
 
 def _radicand(equation: core.JaxprEqn, operands: list[Tagged]) -> Array | None:
@@ -198,7 +263,8 @@ def _switches(equation: core.JaxprEqn, operands: list[Array], value: Array) -> l
     if name in ("abs", "sign", "bitcast_convert_type"):  # the last reads the sign, in `copysign`
         return [Switch(first > 0, first, continuous=name == "abs")]
     if name in ("reduce_max", "reduce_min"):
-        return [Switch((jnp.argmax if name == "reduce_max" else jnp.argmin)(first), None, continuous=True)]
+        winner = (jnp.argmax if name == "reduce_max" else jnp.argmin)(first)
+        return [Switch(winner, jnp.diff(jnp.sort(jnp.ravel(first))), continuous=True)]
     if name == "rem":
         turns = first / operands[1]
         return [Switch(jnp.round((first - value) / operands[1]), turns - jnp.round(turns))]

@@ -56,7 +56,7 @@ def from_above(function: Callable[[State, State], Any], uninfected: State, infec
     try:
         results = run(0.0)
     except _SingularError:
-        results = run(_very_few())
+        results = run(very_few())
     return jax.tree.unflatten(jax.tree.structure(shapes), [x.value for x in results])
 
 
@@ -84,10 +84,10 @@ def doubtful_equations(closed: core.ClosedJaxpr, roles: list[tuple[bool, bool]])
 
 def residue() -> float:
     """The most that those very few leave, of either sign, in an entry of F or V that should be 0."""
-    return _very_few() ** 0.75
+    return very_few() ** 0.75
 
 
-def _very_few() -> float:
+def very_few() -> float:
     """So few that nothing beside them notices, while their square is still a float."""
     return float(np.finfo(working_dtype()).tiny) ** 0.36
 
@@ -132,7 +132,7 @@ def _settled(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Array]:
     name, moving = equation.primitive.name, [x for x in operands if x.tag.slope]
     widened = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
     if not (widened or name in _SMOOTH or name in _TESTS or name in _CORNERS):
-        operands = [Tagged(x.value + _very_few() * _slope(x), x.tag) if x.tag.slope else x for x in operands]
+        operands = [Tagged(x.value + very_few() * _slope(x), x.tag) if x.tag.slope else x for x in operands]
     plain = evaluate(equation, operands)
     if not (moving and (name in _TESTS or name in _CORNERS)):
         return plain

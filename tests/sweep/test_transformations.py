@@ -1,10 +1,13 @@
 """`r0` under the user's own `jit`, `vmap`, `grad` and `jacfwd`, and gradients against differences."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hard_models import HOST_VECTOR, SEIR
+from pulsed_models import SPRAYED
+from question_models import STRAINS
 
 import jaxseason as js
 
@@ -102,3 +105,18 @@ def test_an_array_that_the_user_s_own_trace_holds_in_float32_is_refused():
     with pytest.raises(js.ModelError, match="Make the array a parameter"):
         js.r0(model)
     assert held.out_avals[0].dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "solver"),
+    [
+        (SPRAYED, "kill", None),
+        (js.invading(STRAINS, "I2"), "beta2", None),
+        (HOST_VECTOR, "scale", diffrax.Tsit5()),
+    ],
+    ids=["pulses", "invasion", "solver"],
+)
+def test_jit_gives_what_a_plain_call_does(model, name, solver):
+    with jax.enable_x64(True):
+        found = jax.jit(lambda x: js.r0(model, {name: x}, solver=solver))(model.params[name])
+    assert float(found) == pytest.approx(js.r0(model), rel=2e-6)

@@ -15,6 +15,7 @@ from jaxseason._dynamics.kernels.march import Course, Walker
 from jaxseason._dynamics.kernels.peaks import Peaks
 from jaxseason._dynamics.kernels.pulsed import PulsedCourse
 from jaxseason._model.precision import working_dtype
+from jaxseason._tracing.roots import roots_of
 from jaxseason._tracing.system import Inputs, State, System
 
 # The stages of a step lie at most 0.58 of it apart, so one lands in any bump of a thousandth of the period.
@@ -100,13 +101,18 @@ def integrate(
         rates, extra = evaluate(integrand, t, flat, *pasts)
         return jnp.concatenate([flatten(system, rates), _ravel(extra)[0]])
 
+    def field_down_to_zero(t: jax.Array, *states: jax.Array) -> jax.Array:
+        """A loss such as S**0.8 empties S in a finite time, and the step that gets there overshoots."""
+        rates = field(t, *states)
+        return jnp.where(jnp.isnan(rates), field(t, *(jnp.maximum(y, 0) for y in states)), rates)
+
     def pulsed(k: int, t: jax.Array, flat: jax.Array) -> jax.Array:
         return flatten(system, system.pulsed(k, unflatten(system, flat), inputs_at(t)))
 
     integrals, as_integrals = _ravel(evaluate(integrand, times[0], start)[1])
     as_watched = _ravel(evaluate(watch, times[0], start)[1])[1]
     course = Course(
-        field=field,
+        field=field_down_to_zero if roots_of(system, inputs, system.shapes) else field,
         watch=None if watch is None else lambda t, flat: _ravel(evaluate(watch, t, flat)[1])[0],
         infected=infected_entries(system),
         period=period,

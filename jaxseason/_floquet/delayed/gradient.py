@@ -34,6 +34,7 @@ from jaxseason._floquet.delayed.orbit import (
 from jaxseason._floquet.delayed.problem import Delayed
 from jaxseason._floquet.delayed.quantities import Estimate, flat_history
 from jaxseason._floquet.delayed.survey import Survey, restricted
+from jaxseason._floquet.features import Features
 from jaxseason._floquet.gradient import nudged, outside_laps
 from jaxseason._floquet.linearised import parted
 from jaxseason._floquet.loops import Shared, unshared
@@ -53,7 +54,13 @@ class _Pulled(NamedTuple):
 
 
 def gradient(
-    request: Request, problem: Delayed, grid: Grid, cycle: Cycle, found: Survey, value: Estimate
+    request: Request,
+    problem: Delayed,
+    grid: Grid,
+    cycle: Cycle,
+    found: Survey,
+    value: Estimate,
+    features: Features,
 ) -> Slopes:
     """Each lane's derivative of its value by the leaves `request.wrt`."""
     batch, one, of_growth = problem.batch, host.ones(problem.batch.lanes), request.quantity is Quantity.GROWTH
@@ -72,7 +79,7 @@ def gradient(
     pulled = _pull_back(*flow, problem.plain.breakpoints.edges, Static(request.wrt), table, weights)
     slopes = map(host.add, pulled.slopes, _through_orbit(request, problem, flow, cycle, pulled.orbit))
     scale = -1 / pulled.knobs[1] if of_growth else value.value**2 / pulled.knobs[0]
-    scale = host.where(found.means.jumping, host.nan, scale)
+    scale = host.where(features.may_jump, host.nan, scale)
     return tuple(host.where(host.isfinite(scale * x), scale * x, host.nan) for x in slopes)
 
 

@@ -13,8 +13,9 @@ from jaxseason._floquet.batch import Batch, kernel
 from jaxseason._floquet.breakpoints import SAMPLES, margin, seasonal_leaves
 from jaxseason._floquet.delayed import equations
 from jaxseason._floquet.delayed.collocation import room_for
+from jaxseason._floquet.features import feature_leaves, may_switch
+from jaxseason._floquet.linearised import orbit_leaves
 from jaxseason._floquet.loops import Shared, choose, is_shared, take, unshared
-from jaxseason._floquet.problem import Problem
 from jaxseason._floquet.shapes import Array, Edges, Integers, Mask, Reals, Scalar, Vector, host
 from jaxseason._model.status import Status
 from jaxseason._tracing.system import Inputs
@@ -34,8 +35,10 @@ class Lags(NamedTuple):
 
 
 def mesh_leaves(batch: Batch) -> frozenset[int]:
-    """Those on which the lags and the field's own edges depend."""
-    return equations.lag_arguments(batch.code) | seasonal_leaves(equations.undelayed(batch).code)
+    """Those on which the lags, the field's own edges and the orbit's crossings depend."""
+    plain = equations.undelayed(batch)
+    crossings = feature_leaves(batch) | orbit_leaves(plain) if may_switch(batch) else frozenset()
+    return equations.lag_arguments(batch.code) | seasonal_leaves(plain.code) | crossings
 
 
 def survey_lags(batch: Batch, rtol: float) -> Lags:
@@ -68,9 +71,8 @@ def _survey_lags(batch: Batch, rtol: Shared[float]) -> Lags:
     return Lags(shortest, longest, lanes.first_of(faults, Status.NOT_DONE))
 
 
-def rough_times(problem: Problem, batch: Batch, lags: Lags) -> Edges | Shared[Edges]:
+def rough_times(own: Edges | Shared[Edges], batch: Batch, lags: Lags) -> Edges | Shared[Edges]:
     """The field's own edges, and the times whose lags reach back to one, or to such a time."""
-    own = problem.breakpoints.edges
     if len(unshared(own)) == 2:  # the field has no switch
         return own
     fewer, chosen, copies = batch.distinct(mesh_leaves(batch))

@@ -30,6 +30,7 @@ _MOST_MOVES = 80
 _MOST_MISSES = 15  # moves after which the linearisation was far out, as in a population that keeps cycling
 _ROUGH_DIMENSIONS = 6  # of the Krylov space, while that is so
 _FIRST_RADIUS = 0.25  # the largest relative move that is taken on trust
+_FIRST_NUDGE, _NUDGE_DECAY = 0.03, 4.0
 _EXTINCT = 1e-3  # a move that leaves less of a population ends it
 
 
@@ -74,9 +75,23 @@ def constant_history(y: Vector, steps: int = 1) -> Table:
     return host.broadcast_to(y, (steps, 1 + NODES, *y.shape))
 
 
-def _plain_cycle(problem: Delayed, grid: Grid, earlier: Earlier | None, rtol: float, _level: int) -> Cycle:
-    y, everyone = problem.plain.start, host.ones(problem.batch.lanes, bool)
-    if earlier is not None:
+def _nudged_start(problem: Delayed, earlier: Earlier | None, level: int) -> Vector:
+    """Where a search for one of several possible orbits begins.
+
+    Each mesh starts afresh, a little to one side of the initial state and then to the other. Meshes then agree
+    only if it lies farther from the boundary of its basin than the nudge, which shrinks more slowly than their
+    error does.
+    """
+    start = problem.plain.start
+    if earlier is None:
+        return start
+    uneven = (0.2 + 0.618034 * host.arange(1, 1 + len(start)) ** 2 % 1)[:, None]
+    return start * (1 + ~earlier.cycle.closed * uneven * _FIRST_NUDGE * (-1 / _NUDGE_DECAY) ** level)
+
+
+def _plain_cycle(problem: Delayed, grid: Grid, earlier: Earlier | None, rtol: float, level: int) -> Cycle:
+    y, everyone = _nudged_start(problem, earlier, level), host.ones(problem.batch.lanes, bool)
+    if earlier is not None and linearised.is_affine(problem.plain.batch):
         y = host.where(earlier.cycle.start.status == Status.OK, earlier.cycle.start.y, y)
     # The search only hands its mesh on to the period map.
     method, mesh = cast(Method, SimpleNamespace(period_map=_period_map)), cast(Mesh, (problem.batch, grid))
@@ -128,14 +143,15 @@ def repeated(operator: Operator, rounds: int) -> Operator:
 
 
 def _first_search(problem: Delayed, grid: Grid, earlier: Earlier | None, level: int) -> _Search:
-    history = constant_history(problem.plain.start, history_steps(problem, grid))
+    history = constant_history(_nudged_start(problem, earlier, level), history_steps(problem, grid))
     zero, count = host.zeros(problem.batch.lanes), host.zeros(problem.batch.lanes, int)
     radius, table = zero + _FIRST_RADIUS, host.zeros((grid.room, *history.shape[1:]))
     if earlier is not None:
         times, last = table_times(grid)[host.arange(-len(history), 0) % grid.step_count], earlier.cycle
         known = sampled(earlier.grid, unshared(last.table), times + zero)
         # A closed population may depend on its path. Then meshes that take different ones disagree.
-        history = host.where((last.start.status == Status.OK) & last.resolved & ~last.closed, known, history)
+        kept = (last.start.status == Status.OK) & last.resolved & ~last.closed
+        history = host.where(kept & linearised.is_affine(problem.plain.batch), known, history)
         radius = host.where(last.closed, radius / (1 + level), radius)
     return _Search(history, table, 0 * history, zero + host.nan, radius, count, zero, count + Status.NOT_DONE)
 
@@ -160,7 +176,9 @@ def _delayed_cycle(problem: Delayed, grid: Grid, earlier: Earlier | None, rtol: 
         faults.append((relative(change, sizes(end.history)) > rtol, Status.NO_ORBIT))
     status, square = lanes.first_of(faults, Status.OK), host.zeros((len(start), *start.shape))
     margins = host.broadcast_to(-host.log(radius.clip(0.01)) / rounds, (2, *start.shape))
-    found = orbit.Orbit(end.history[-1, -1], status, square, square, 0 * status, end.error, margins)
+    found = orbit.Orbit(
+        end.history[-1, -1], status, square, square, 0 * status, end.error, margins, status < 0
+    )
     return Cycle(end.table, found, closed, wanted & _resolves(batch, grid, end.table))
 
 

@@ -6,12 +6,13 @@ from typing import NamedTuple
 from jaxseason._floquet import lanes
 from jaxseason._floquet.batch import Batch
 from jaxseason._floquet.delayed.equations import is_orbit_delayed, undelayed
+from jaxseason._floquet.delayed.features import closing_in
 from jaxseason._floquet.delayed.lags import Lags, rough_times, survey_lags
 from jaxseason._floquet.loops import unshared
 from jaxseason._floquet.mesh import EvenMesh, even_mesh
 from jaxseason._floquet.problem import Problem, pose
 from jaxseason._floquet.request import Quantity, Request
-from jaxseason._floquet.shapes import Array, Integers, Mask, Reals, host
+from jaxseason._floquet.shapes import Array, Integers, Mask, Reals, Vector, host
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
 
@@ -66,8 +67,15 @@ class Delayed(NamedTuple):
         )
         return host.fmin(host.fmax(needed, _FEWEST_STEPS), MOST_FIRST_STEPS)
 
-    def first_mesh(self, steps: float | Reals) -> EvenMesh:
-        edges = rough_times(self.plain, self.batch, self.lags)
+    def first_mesh(self, steps: float | Reals, crossings: Vector | None = None) -> EvenMesh:
+        """`crossings` are the times at which the orbit turns a switch, or else the period."""
+        own, period = self.plain.breakpoints.edges, self.plain.period
+        if crossings is None or not (count := (crossings < period).sum(0).max()):
+            edges = rough_times(own, self.batch, self.lags)
+        else:
+            own = host.sort(host.concatenate([unshared(own) + 0 * period, crossings[:count]]), axis=0)
+            edges = [rough_times(own, self.batch, self.lags), closing_in(crossings[:count], period)]
+            edges = host.sort(host.concatenate(edges), axis=0)
         return even_mesh(edges, host.full(unshared(edges).shape[1], steps))
 
 

@@ -9,18 +9,20 @@ from typing import NamedTuple
 
 from jaxseason._floquet import lanes
 from jaxseason._floquet.delayed.collocation import NODES, Grid, grid_of, room_for
+from jaxseason._floquet.delayed.features import MOST_CROSSINGS, crossing_times, features_of
 from jaxseason._floquet.delayed.gradient import gradient
 from jaxseason._floquet.delayed.orbit import Cycle, Earlier, find_cycle
 from jaxseason._floquet.delayed.problem import Delayed
 from jaxseason._floquet.delayed.quantities import Estimate, blank_roots, estimate
 from jaxseason._floquet.delayed.survey import Survey, survey
+from jaxseason._floquet.features import Features
 from jaxseason._floquet.loops import put, take
 from jaxseason._floquet.mesh import GAIN, MOST_STEPS, REFINEMENT, EvenMesh
 from jaxseason._floquet.refinement import MOST_FAILURES
 from jaxseason._floquet.request import Remark, Request, Result, blank_result, extinction_bits
 from jaxseason._floquet.root import Root
 from jaxseason._floquet.scattered import pieces_of
-from jaxseason._floquet.shapes import Array, Integers, Mask, Reals, StageVectors, host
+from jaxseason._floquet.shapes import Array, Integers, Mask, Reals, StageVectors, Vector, host
 from jaxseason._model.status import Status
 
 _TABLE_ENTRIES = 2**22  # of all the lanes that are solved at once
@@ -36,6 +38,7 @@ class Solution(NamedTuple):
     cycle: Cycle
     survey: Survey
     estimate: Estimate
+    features: Features
 
 
 class Solved(NamedTuple):
@@ -45,6 +48,7 @@ class Solved(NamedTuple):
     roots: Root
     first_steps: Reals  # asked of the first mesh
     level: Integers  # of the last
+    log_clearance: Reals  # see `Features`
 
 
 class _Progress(NamedTuple):
@@ -54,11 +58,15 @@ class _Progress(NamedTuple):
     failures: Integers  # meshes in a row that gave no value
     margins: StageVectors  # of the orbit
     roots: Root
+    log_clearance: Reals
+    crossings: Vector  # see `crossing_times`
 
 
 def blank_solved(request: Request, problem: Delayed) -> Solved:
     result = blank_result(problem.batch, request, problem.status)
-    return Solved(result, blank_roots(problem.batch), 0.0 * result.steps, 0 * result.steps)
+    return Solved(
+        result, blank_roots(problem.batch), 0.0 * result.steps, 0 * result.steps, 0.0 * result.steps
+    )
 
 
 def on_mesh(
@@ -74,7 +82,8 @@ def on_mesh(
         context = problem, grid, cycle.table, found, known
         context = context if len(ready) == len(status) else take(context, ready)
         put(value, ready, estimate(request.quantity, *context, _SEARCH_SHARE * request.rtol))
-    return Solution(problem, grid, cycle, found, value)
+    features = features_of(problem.batch, grid, cycle.table, problem.plain.breakpoints.edges)
+    return Solution(problem, grid, cycle, found, value, features)
 
 
 def record(
@@ -96,13 +105,17 @@ def record(
         points,
         Result(value, error, ok, ok + found.grid.step_count, closed, slopes, _remarks(found)[good]),
     )
-    put((into.roots, into.level), points, (roots, level))
+    put(
+        (into.roots, into.level, into.log_clearance),
+        points,
+        (roots, level, found.features.log_clearance[good]),
+    )
 
 
 def _remarks(found: Solution) -> Integers:
     extinct = (found.cycle.start.y == 0) & (found.problem.plain.start > 0)
     bits = host.array(extinction_bits(len(extinct)), int)[:, None]
-    return host.bitwise_or.reduce(extinct * bits) | found.survey.means.jumping * int(Remark.JUMPING)
+    return host.bitwise_or.reduce(extinct * bits) | found.features.may_jump * int(Remark.JUMPING)
 
 
 def affordable(problem: Delayed, mesh: EvenMesh) -> Iterator[Array]:
@@ -118,7 +131,8 @@ def refine(request: Request, problem: Delayed, points: Integers, into: Solved) -
     problem, nan = take(problem, points), host.full(len(points), host.nan)
     into.first_steps[points] = steps = problem.steps_needed.max()
     margins = host.full((2, *problem.plain.start.shape), host.nan)
-    blank = _Progress(nan, nan, nan, 0 * points, margins, blank_roots(problem.batch))
+    crossings = host.tile(problem.plain.period, (MOST_CROSSINGS, 1))
+    blank = _Progress(nan, nan, nan, 0 * points, margins, blank_roots(problem.batch), nan, crossings)
     waiting: list[tuple[int, tuple]] = [(0, (points, problem, problem.first_mesh(steps), blank, None))]
     while waiting:
         level, task = waiting.pop()
@@ -152,6 +166,10 @@ def _one_level(
         record(request, into, points[done], found, done, now.error, level)
     into.result.status[points[failed]] = found.estimate.status[failed]
     going = host.flatnonzero(~(now.error <= allowed) & ~failed)
+    if len(going) and found.features.crossed.any():
+        times = crossing_times(problem.batch, grid, found.cycle.table)
+        now = now._replace(crossings=host.where(found.features.crossed, times, now.crossings))
+        first = problem.first_mesh(into.first_steps[points[0]], now.crossings)
     return take((points, problem, first, now, Earlier(grid, found.cycle)), going) if len(going) else None
 
 
@@ -161,20 +179,22 @@ def _judged(last: _Progress, found: Solution, trusted: Mask) -> _Progress:
     # Meshes can agree exactly on an orbit, such as extinction, that finer ones would show to repel.
     weakening = lanes.anywhere(last.margins - orbit.margins > abs(orbit.margins) / 2)
     change = host.where(
-        worked & found.cycle.resolved & ~weakening,
+        worked & found.cycle.resolved & ~weakening & found.features.agrees_with(last.log_clearance),
         abs(lanes.ratio(value.value - last.value, value.unit)),
         host.nan,
     )
     # Two meshes can agree by chance, so the change before counts too. Where the orbit crosses a switch, the
     # order is low, and it counts in full.
-    error = host.maximum(change, last.change / host.where(found.survey.means.kinked, 1, GAIN / 2))
+    error = host.maximum(change, last.change / host.where(found.features.crossed, 1, GAIN / 2))
     # A rough field converges so slowly that more is to come than just came.
     error *= host.where(last.change < REFINEMENT**2 * change, 2, 1)
     return _Progress(
         host.where(worked & found.cycle.resolved, value.value, host.nan),
         change,
-        error + value.slack + orbit.error,
+        host.where(found.features.resolved, error + value.slack + orbit.error, host.inf),
         host.where(worked, 0, last.failures + trusted),
         orbit.margins,
         value.roots,
+        found.features.log_clearance,
+        last.crossings,
     )

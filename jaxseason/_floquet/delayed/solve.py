@@ -40,6 +40,7 @@ class _Guess(NamedTuple):
     first_steps: Reals
     level: Integers
     pace: Reals  # the fastest rate times the period
+    log_clearance: Reals
 
 
 def solve_delayed(request: Request, batch: Batch, shape: Sequence[int], report: Report) -> Work:
@@ -105,6 +106,7 @@ class _Points:
             worst_nearby(self.solved.first_steps),
             worst_nearby(self.solved.level),
             self._pace(nearest),
+            self.solved.log_clearance[nearest],
         )
 
     def from_neighbours(self, points: Integers, guess: _Guess) -> None:
@@ -125,8 +127,13 @@ class _Points:
             value = found.estimate
             departure = abs(value.value - own.value) / value.unit + value.slack + found.cycle.start.error
             error = own.mesh_error + departure
+            plain = (
+                found.features.resolved
+                & found.features.agrees_with(own.log_clearance)
+                & ~found.features.crossed
+            )
             good = host.flatnonzero(
-                (value.status == Status.OK) & found.cycle.resolved & (error <= self.request.rtol)
+                (value.status == Status.OK) & plain & found.cycle.resolved & (error <= self.request.rtol)
             )
             if len(good):
                 chosen = points[group[good]]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseason._floquet import lanes, strains
-from jaxseason._floquet.averages import regime, state_strays
+from jaxseason._floquet.averages import state_strays
 from jaxseason._floquet.batch import Batch, busy_kernel
 from jaxseason._floquet.breakpoints import margin
 from jaxseason._floquet.delayed import equations
@@ -31,7 +31,6 @@ class _Sums(NamedTuple):
     highest_transfer: Array
     negative_lag: Mask
     stray: Mask  # an index has been out of range
-    crossed: Array  # see `Quadrature`
 
 
 class Survey(NamedTuple):
@@ -69,7 +68,7 @@ def survey(batch: Batch, grid: Grid, orbit: Orbit) -> Survey:
     ]
     status = lanes.first_of([(lanes.anywhere(fault), status) for fault, status in faults], Status.OK)
     infection, transfer = infection - arriving[:, None] * transfer, ~arriving[:, None] * transfer
-    means = Averages(infection.sum(0), transfer.sum(0), status, sums.crossed.any(0), sums.crossed[1])
+    means = Averages(infection.sum(0), transfer.sum(0), status)
     return Survey(infection, transfer, sums.lags, means, reach, waiting, arriving)
 
 
@@ -108,15 +107,10 @@ def restricted(means: Averages, members: Array) -> Averages:
 def _sums(batch: Batch, grid: Grid, orbit: Orbit) -> _Sums:
     period, plain = unshared(grid.times)[-1], equations.undelayed(batch)
 
-    def at_step(k: Index) -> tuple:
-        nodes = nodes_of(batch, grid, k)
-        ys = [
-            jnp.maximum(y, 0) for y in periodic_values(orbit, k, nodes)
-        ]  # a polynomial may stray below an orbit
-        return nodes, ys, regime(plain, nodes.times[2], ys[0][2])
-
     def add_step(k: Index, sums: _Sums) -> _Sums:
-        nodes, ys, now = at_step(k)
+        nodes = nodes_of(batch, grid, k)
+        # A polynomial may stray below an orbit that does not.
+        ys = [jnp.maximum(y, 0) for y in periodic_values(orbit, k, nodes)]
         infection, transfer = materialised(
             tuple(map(jnp.stack, equations.infected_blocks(batch, nodes.times, ys)))
         )
@@ -130,13 +124,12 @@ def _sums(batch: Batch, grid: Grid, orbit: Orbit) -> _Sums:
             jnp.maximum(sums.highest_transfer, lanes.highest(_merged(beyond_rounding, nodes.lags), 1)),
             sums.negative_lag | lanes.anywhere(~(nodes.lags >= -margin(period))),
             sums.stray | state_strays(plain, nodes.times[2], ys[0][2]),
-            sums.crossed | (now != opening),
         )
 
-    size, opening = batch.system.size(batch.system.infected), at_step(jnp.array(0))[2]
+    size = batch.system.size(batch.system.infected)
     zeros = jnp.zeros((1 + batch.system.delays, size, size, batch.lanes))
     no = jnp.zeros(batch.lanes, bool)
-    blank = _Sums(zeros, zeros, zeros[1:, 0, 0], zeros, zeros, no, no, opening != opening)
+    blank = _Sums(zeros, zeros, zeros[1:, 0, 0], zeros, zeros, no, no)
     return lax.fori_loop(0, grid.steps.value, add_step, blank)
 
 

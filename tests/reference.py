@@ -32,6 +32,8 @@ REFERENCE = dict(
             growth_rate=-0.014103675,
             gradient=dict(kill=-0.141411, kill_start=-0.000984531, kill_length=-0.00129847),
         ),
+        ecuador_peak_spraying=dict(r0=0.756681765, r0_averaged=0.685284, growth_rate=-0.014640519),
+        colombia_peak_spraying=dict(r0=0.920882906, r0_averaged=0.861488, growth_rate=-0.0040201783),
     ),
     lassa=dict(
         nigeria=dict(r0=17.172343398, r0_averaged=17.172343, growth_rate=0.042523764),

@@ -1,4 +1,7 @@
-"""Malaria in non-immune (e) and semi-immune (a) humans, with larvae (L) and mosquitoes (v). In months."""
+"""Malaria in non-immune (e) and semi-immune (a) humans, with larvae (L) and mosquitoes (v). In months.
+
+Chosen here: Lambda = 500, which matches the R0 printed for `persistence`. The paper's table says 5000.
+"""
 
 from typing import Any
 

@@ -1,6 +1,7 @@
 """Malaria in humans (h), and mosquitoes (v) that follow temperature and rain, with three controls.
 
 Chosen here: daily rain in `emerge`, `emergence_scale`, and a period of exactly one year.
+The thesis prints two values of mu_h: the presets have its text's 0.000024, and its table says 0.0000388.
 """
 
 from typing import Any

@@ -1,7 +1,7 @@
 """Malaria in humans (h), and mosquitoes (v) whose traits follow the temperature.
 
 The trait curves are those of Mordecai et al. 2013 (Ecology Letters). The form of b_v was chosen here, as were
-all values but Lambda_h, gamma_h, rho_h, r and alpha.
+all values but Lambda_h, gamma_h, rho_h, r and alpha. N_v_max was chosen to match the printed R0.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ from jaxseason.forcing import briere, quadratic
 TITLE = "Malaria with mosquito traits that follow the temperature"
 SOURCE = (
     "Djidjou-Demasse, Abiodun, Adeola & Botai 2020, Development and analysis of a malaria transmission "
-    "mathematical model with seasonal mosquito life-history traits"
+    "mathematical model with seasonal mosquito life-history traits, Studies in Applied Mathematics 144:389"
 )
 
 

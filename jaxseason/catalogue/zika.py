@@ -1,4 +1,8 @@
-"""Zika in humans (h), asymptomatic (a), symptomatic (s) or convalescent (r), and mosquitoes (v)."""
+"""Zika in humans (h), asymptomatic (a), symptomatic (s) or convalescent (r), and mosquitoes (v).
+
+The thesis sprays in the five months with most mosquitoes, as the presets `*_peak_spraying` do. Chosen here:
+the strength of all spraying, and the earlier start of `ecuador_spraying`.
+"""
 
 from typing import Any
 
@@ -63,12 +67,14 @@ PRESETS: dict[str, dict[str, float]] = dict(
         tau_a=0.263, tau_r=0.585, eta_e=0.653, eta_a=0.471, gamma_a=0.165, gamma_s=0.477, gamma_r=0.06,
         nu_h=0.421, nu_v=0.0965, mu_v=54200.0, d_v=1 / 26.05, a=1.1, b=138.51,
     ),
-    ecuador_spraying=dict(
-        beta=0.0256, alpha_h=0.545, alpha_v=0.56, mu_v=26800.0, kill=2.0, kill_start=30.0,
-        kill_length=152.0,
-    ),
 )
 # fmt: on
+_SPRAYING = dict(kill=2.0, kill_length=152.0)
+PRESETS |= dict(
+    ecuador_spraying=PRESETS["ecuador_persistence"] | _SPRAYING | dict(kill_start=30.0),
+    ecuador_peak_spraying=PRESETS["ecuador_persistence"] | _SPRAYING | dict(kill_start=71.0),
+    colombia_peak_spraying=PRESETS["colombia_persistence"] | _SPRAYING | dict(kill_start=94.0),
+)
 PRINTED_R0: dict[str, float] = dict(
     ecuador=0.945, colombia=0.989, ecuador_persistence=1.2465, colombia_persistence=1.707
 )

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from reference import REFERENCE
+from scipy.integrate import solve_ivp
 
 import jaxseason as js
 from benchmarks.equations import EQUATIONS, SCALARS
@@ -139,6 +140,20 @@ def test_a_forcing_replaces_the_models_own_climate_and_warming_adds_to_it(name, 
         )
 
     np.testing.assert_allclose(at_start(forced), at_start(own), rtol=1e-12)
+
+
+@pytest.mark.parametrize("country", ["ecuador", "colombia"])
+def test_peak_spraying_takes_the_five_months_with_most_mosquitoes(country):
+    p = SimpleNamespace(**js.catalogue.load("zika", f"{country}_peak_spraying").params)
+
+    def unsprayed(t, S_v):
+        angle = 2 * np.pi * t / p.period + p.b
+        return p.mu_v * (np.sin(angle) + p.a) - p.d_v * (np.cos(angle) + p.a) * S_v
+
+    days = np.arange(2 * 365, 4 * 365)
+    mosquitoes = solve_ivp(unsprayed, (0, days[-1]), [0.0], "DOP853", days, rtol=1e-8).y[0]
+    in_window = np.convolve(mosquitoes, np.ones(int(p.kill_length)), "valid")[:365]
+    assert p.kill_start == pytest.approx(in_window.argmax(), abs=1)
 
 
 def test_a_name_may_hold_its_preset_and_loads_are_independent():

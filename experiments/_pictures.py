@@ -13,9 +13,9 @@ from matplotlib.lines import Line2D
 
 import jaxseason as js
 from experiments._thresholds import Threshold, true_r0
-from jaxseason.plot._symbols import symbol
 
 Ranges = Mapping[str, tuple[float, float]]
+Runs = Mapping[str, xr.Dataset]
 
 _STYLES = ("solid", "dashed", "dotted")
 
@@ -29,20 +29,47 @@ def panels(count: int, title: str, size: tuple[float, float] = (4.2, 3.3)) -> li
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def symbol(name: str) -> str:
+    """A catalogue's name, a Latin or Greek letter with perhaps a subscript, as mathematics."""
+    letter, _, subscript = name.partition("_")
+    return "$" + "\\" * (len(letter) > 1) + f"{letter}_{{{subscript}}}$"
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
     js.save(table, path)
     print(table.to_string(index=False, float_format="{:.7g}".format, na_rep="–"))
 
 
-def trajectories(runs: Mapping[str, xr.Dataset], variables: Sequence[str], title: str, path: Path) -> None:
+def trajectories(runs: Runs, variables: Sequence[str], title: str, path: Path) -> None:
+    """A panel for each variable."""
     axes = panels(len(variables), title)
     for ax, name in zip(axes, variables, strict=True):
-        lines = [ax.plot(run["time"], run[name])[0] for run in runs.values()]
-        unit = next(iter(runs.values()))["time"].attrs["units"]
-        ax.set(xlabel=f"time ({unit})", ylabel=symbol(name), xmargin=0)
-        if ax.dataLim.ymax > 100 * ax.dataLim.ymin:
-            ax.set_yscale("symlog", linthresh=1)
+        lines = _draw_runs(ax, runs, name)
     _finish(axes, lines, list(runs), path)
+
+
+def labelled_run(model: js.Model, times: np.ndarray, label: str) -> dict[str, xr.Dataset]:
+    """A simulation, under a label that gives its R0."""
+    return {f"{label}, $R_0$ = {true_r0(model, {}).item():.4f}": js.simulate(model, times)}
+
+
+def comparisons(groups: Mapping[str, Runs], variable: str, title: str, path: Path) -> None:
+    """A panel for each group of runs, with a legend of its own."""
+    axes = panels(len(groups), title, size=(4.2, 3.9))
+    for ax, (name, runs) in zip(axes, groups.items(), strict=True):
+        lines = _draw_runs(ax, runs, variable)
+        ax.legend(lines, runs, loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False)
+        ax.set_title(name, fontsize="medium")
+    js.plot.save(axes, path)
+
+
+def _draw_runs(ax: Axes, runs: Runs, name: str) -> list[Line2D]:
+    lines = [ax.plot(run["time"], run[name])[0] for run in runs.values()]
+    unit = next(iter(runs.values()))["time"].attrs["units"]
+    ax.set(xlabel=f"time ({unit})", ylabel=symbol(name), xmargin=0)
+    if ax.dataLim.ymax > max(100 * ax.dataLim.ymin, 10):
+        ax.set_yscale("symlog", linthresh=1)
+    return lines
 
 
 def planes(

@@ -1,7 +1,7 @@
 """The stand-ins of Ibrahim's thesis, as the models with constant coefficients that they are.
 
-R0^A takes the seasons out. [R0] replaces each seasonal coefficient, and the number of mosquitoes or rodents,
-by its own mean. Either is the spectral radius of a next-generation matrix, F V⁻¹.
+R0^A takes the seasons out. [R0] replaces each seasonal coefficient by its own mean, and so is not
+`js.r0_averaged`, which averages their products. Either is the spectral radius of a matrix F V⁻¹.
 """
 
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxseason as js
-from experiments._thresholds import Threshold, Values, averaged_r0
+from experiments._thresholds import Threshold, Values
 
 Rates = Mapping[str, Mapping[str, ArrayLike]]  # from a compartment → to a compartment → rate for each case
 
@@ -99,10 +99,9 @@ def _mean_mosquitoes(d_v: float, a: float, period: float) -> float:
     return np.linalg.solve(losses, births)[_HARMONICS == 0].real.item()
 
 
-def autonomous_lassa_r0(model: js.Model, values: Values) -> np.ndarray:
-    """R0^A of lassa: rodents are born at the rate Pi_r, and their capacity is K_r."""
-    p = SimpleNamespace(**{**model.params, **values})
-    to_rodents = p.beta_hr * p.K_r * (1 - p.mu / p.Pi_r) * p.d / p.Pi_h
+def _lassa(p: SimpleNamespace, birth: ArrayLike) -> np.ndarray:
+    rodents = p.K_r * (1 - p.mu / birth)
+    to_rodents = p.beta_hr * rodents * p.d / p.Pi_h
     infections = dict(
         I_m=dict(E_h=p.beta_m),
         I_s=dict(E_h=p.beta_s, E_r=to_rodents * p.eta_s),
@@ -120,6 +119,17 @@ def autonomous_lassa_r0(model: js.Model, values: Values) -> np.ndarray:
     return next_generation_r0(infections, moves)
 
 
+def autonomous_lassa_r0(model: js.Model, values: Values) -> np.ndarray:
+    """R0^A of lassa: rodents are born at the rate Pi_r, and their capacity is K_r."""
+    p = SimpleNamespace(**{**model.params, **values})
+    return _lassa(p, p.Pi_r)
+
+
+def time_average_lassa_r0(model: js.Model, values: Values) -> np.ndarray:
+    """[R0] of lassa: the rodents are at the equilibrium of the mean birth rate and the mean capacity."""
+    p = SimpleNamespace(**{**model.params, **values})
+    return _lassa(p, p.a * p.Pi_r)
+
+
 WITH_MOSQUITOES: dict[str, Threshold] = {"R0^A": autonomous_r0, "[R0]": time_average_r0}
-# Only the number of rodents is seasonal in F, and F is linear in it, so [R0] is the averaged R0.
-WITH_RODENTS: dict[str, Threshold] = {"R0^A": autonomous_lassa_r0, "[R0]": averaged_r0}
+WITH_RODENTS: dict[str, Threshold] = {"R0^A": autonomous_lassa_r0, "[R0]": time_average_lassa_r0}

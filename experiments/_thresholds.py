@@ -1,4 +1,4 @@
-"""The true R0 and the averaged one, each as a function of a model and arrays of parameters."""
+"""Thresholds, such as the true R0, as functions of a model and arrays of parameters."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,18 +18,16 @@ _VARIED = (
 
 
 def true_r0(model: js.Model, values: Values) -> np.ndarray:
-    return _swept(model, values, "r0")
-
-
-def averaged_r0(model: js.Model, values: Values) -> np.ndarray:
-    return _swept(model, values, "r0_averaged")
-
-
-def _swept(model: js.Model, values: Values, variable: str) -> np.ndarray:
     """All that any study varies is a column, so that one compilation serves all the sweeps of a model."""
     fixed = {**model.params, **values}
     varied = {name: fixed.pop(name) for name in _VARIED if name in fixed}
     columns = np.broadcast_arrays(*varied.values())
     table = pd.DataFrame({name: column.ravel() for name, column in zip(varied, columns, strict=True)})
-    result = js.sweep(model, table, fixed, averaged=variable == "r0_averaged")
-    return result[variable].values.reshape(columns[0].shape)
+    return js.sweep(model, table, fixed)["r0"].values.reshape(columns[0].shape)
+
+
+def at_presets(name: str, stand_ins: Mapping[str, Threshold]) -> pd.DataFrame:
+    models = [js.catalogue.load(name, preset) for preset in js.catalogue.presets(name)]
+    thresholds = {"true R0": true_r0, **stand_ins}
+    columns = {label: [f(model, {}).item() for model in models] for label, f in thresholds.items()}
+    return pd.DataFrame({"model": [model.name for model in models], **columns})

@@ -12,6 +12,7 @@ import pandas as pd
 import jaxseason as js
 from experiments._pictures import curves, planes, trajectories, write_table
 from experiments._stand_ins import WITH_RODENTS
+from experiments._thresholds import at_presets
 
 CAPACITY, BIRTHS = dict(K_r=(1e4, 1e6)), dict(Pi_r=(0.1, 0.3))
 AMONG_RODENTS = dict(beta_r=(0.001, 0.02))  # none of the thesis's planes holds R0 = 1, and this one does
@@ -19,6 +20,7 @@ AMONG_RODENTS = dict(beta_r=(0.001, 0.02))  # none of the thesis's planes holds 
 
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     _trajectories(np.linspace(0, 365 if small else 7300, 1461), output)
+    write_table(at_presets("lassa", WITH_RODENTS), output / "lassa_presets.csv")
     nigeria, extinction = (js.catalogue.load("lassa", preset) for preset in ("nigeria", "extinction"))
     size = 4 if small else 60
     rates = {name: about.range for name, about in nigeria.about.items() if name.startswith("beta_")}

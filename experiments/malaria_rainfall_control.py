@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import jaxseason as js
 from experiments._pictures import write_table
-from experiments.malaria_rainfall import warming
+from experiments.malaria_rainfall import WARMING_CLIMATE
 
 NAME = "malaria_rainfall_control"
 CONTROLS = dict(nets=(0.0, 0.8), spraying=(0.0, 0.2), treatment=(0.0, 1.0))
@@ -19,7 +19,8 @@ STATE = dict(S_v=800_000, I_v=700, S_h=5376, I_h=24, R_h=3)
 
 
 def cost(t: Any, y: Any, p: Any) -> Any:
-    return (32 + 3 * p.treatment) * y.I_h + 0.625 * p.nets * (y.S_h + y.I_h + y.R_h) + 300 * p.spraying**2
+    """Nets weigh 1.25 in the Hamiltonian that the thesis solves, though its printed objective says 0.625."""
+    return (32 + 3 * p.treatment) * y.I_h + 1.25 * p.nets * (y.S_h + y.I_h + y.R_h) + 300 * p.spraying**2
 
 
 def main(output: Path, small: bool = False, data: Path | None = None) -> None:
@@ -27,7 +28,7 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     span = dict(horizon=365, intervals=12) if small else dict(horizon=10_463, intervals=344)
     strategies = STRATEGIES[:2] if small else STRATEGIES
     options = dict(controls=CONTROLS, strategies=strategies, infections="I_h", state=STATE, **span)
-    comparison = js.compare_strategies(model, cost, dict(warming=warming), **options)
+    comparison = js.compare_strategies(model, cost, WARMING_CLIMATE, **options)
     write_table(comparison.table.reset_index(), output / f"{NAME}.csv")
     js.plot.save(js.plot.strategies(comparison), output / f"{NAME}_strategies.png")
     _schedules({name: run for name, run in comparison.results.items() if name != "none"}, output)

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from reference import REFERENCE
 from scipy.integrate import solve_ivp
 
 import jaxseason as js
-from experiments import _stand_ins, _thresholds, malaria_thermal
+from experiments import _stand_ins, _thresholds, malaria_rainfall, malaria_thermal
 from experiments.__main__ import main, script_names
 from experiments._pictures import wrong_sides
 
@@ -24,8 +25,8 @@ PICTURES = dict(
     lassa=4,
     malaria_immunity=3,
     malaria_larval=1,
-    malaria_rainfall=1,
-    malaria_thermal=3,
+    malaria_rainfall=3,
+    malaria_thermal=4,
 )
 
 
@@ -85,8 +86,11 @@ def test_the_table_holds_printed_values_beside_the_known_ones(results):
     table = js.load(results("printed") / "printed.csv").set_index(["model", "preset"])
     known = {(name, preset): x for name in js.catalogue.names() for preset, x in REFERENCE[name].items()}
     for key, row in table.iterrows():
-        assert row["recomputed"] == pytest.approx(known[key]["r0"], rel=1e-6)
-    assert len(table) == 6 and not table.loc[("lassa", "extinction"), "same side of 1"]
+        assert row["from the preset"] == pytest.approx(known[key]["r0"], rel=1e-6)
+    tabled = table.loc[("malaria_larval", "persistence"), "from the printed table"]
+    assert tabled == pytest.approx(known["malaria_larval", "as_tabled"]["r0"], rel=1e-6)
+    assert len(table) == 6 and (~table["same side of 1"]).sum() == 2
+    assert table.index[table["printed is off by (%)"].abs() < 1].tolist() == [("lassa", "persistence")]
 
 
 def zika_with_constant_coefficients(p, season, mosquitoes):
@@ -129,8 +133,64 @@ def test_the_stand_ins_are_r0_where_the_seasons_vanish():
     assert _stand_ins.time_average_r0(immunity, faded) == pytest.approx(true, rel=1e-6)
 
     lassa = js.catalogue.load("lassa", "extinction").replace(params=dict(K_r=1e8, Lambda=0.0))
-    true = _thresholds.true_r0(lassa, dict(a=large, Pi_r=lassa.params["Pi_r"] / large))
+    faded = dict(a=large, Pi_r=lassa.params["Pi_r"] / large)
+    true = _thresholds.true_r0(lassa, faded)
     assert _stand_ins.autonomous_lassa_r0(lassa, {}) == pytest.approx(true, rel=1e-6)
+    assert _stand_ins.time_average_lassa_r0(lassa, faded) == pytest.approx(true, rel=1e-6)
+
+
+def test_the_stand_ins_lie_the_other_way_round_than_their_sources_claim(results):
+    immunity, lassa = (
+        js.load(results(name) / f"{name}_presets.csv") for name in ("malaria_immunity", "lassa")
+    )
+    assert (immunity["[R0]"] > immunity["true R0"]).all()
+    assert (lassa["[R0]"] < lassa["R0^A"]).all()
+    assert lassa.set_index("model").loc["lassa:extinction", "[R0]"] == pytest.approx(1.3814, abs=5e-5)
+
+
+@pytest.mark.parametrize("preset", ["persistence", "logistic"])
+def test_the_thermal_average_is_the_constant_models_formula_at_the_mean_traits(preset):
+    model = js.catalogue.load("malaria_thermal", preset)
+    p, T = SimpleNamespace(**model.params), 22 + 4.5 * np.cos(np.arange(1000) * np.pi / 500)
+    theta = np.mean(0.000203 * T * (T - 11.7) * np.sqrt(42.3 - T))
+    beta_2 = np.mean(np.polyval([-0.54, 25.2, -206], T)) / 100
+    deaths = -np.log(np.polyval([-0.000828, 0.0367, 0.522], T))
+    larvae = np.polyval([-0.153, 8.61, -97.7], T) * np.polyval([-0.00924, 0.453, -4.77], T)
+    b_v = np.mean(p.birth_scale * larvae * 0.000111 * T * (T - 14.7) * np.sqrt(34 - T) / deaths)
+    mosquitoes = p.N_v_max * (1 if p.balanced else (b_v - deaths.mean()) / p.crowding)
+    # At their equilibrium, mosquitoes die at the rate of their births.
+    to_humans = p.alpha * p.beta_1 * theta * p.sigma_v / (p.sigma_v + b_v) / b_v
+    infectious = p.sigma_h / (p.sigma_h + p.mu_h) / (p.gamma_h + p.rho_h + p.mu_h)
+    to_mosquitoes = p.alpha * beta_2 * theta * infectious * mosquitoes * p.mu_h / p.Lambda_h
+    expected = np.sqrt(to_humans * to_mosquitoes)
+    assert malaria_thermal.mean_traits_r0(model, {}) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_mosquitoes_rates_are_the_thesiss():
+    T, R = np.array([18.0, 30.0]), np.array([100.0, 600.0])
+    D, u = 12 * R / 365, 0.00554 * T - 0.06737
+    biting = 0.48 / (1 + np.exp(-0.28 * (T - 23))) - 0.48 / (1 + np.exp(-0.64 * (T - 40)))
+    emergence = 5e7 * 0.8438 * (4 * D * (50 - D) / 2500) ** 3 * np.exp(-u) * u / (2 * u + 1)
+    mortality = 0.0886 * np.exp(((-0.01 * R + 1.01 * T - 21.211) / 14.852) ** 2)
+    np.testing.assert_allclose(malaria_rainfall.mosquito_rates(T, R), [biting, emergence, mortality], 1e-12)
+
+
+def test_the_warming_climate_is_the_thesiss_own_fit():
+    month = np.array([0.0, 2.5, 7.0, 340.0])
+    x = np.pi / 6 * month
+    printed = 19.456 + 0.0006 * month + 1.2667 * np.cos(x + 4.3347) - 0.637 * np.cos(2 * x - 0.7051)
+    ours = sum(part(month * 365 / 12) for part in malaria_rainfall.WARMING_CLIMATE.values())
+    np.testing.assert_allclose(ours, printed, 1e-12)
+
+
+def test_the_seasonal_rainfall_model_keeps_its_disease_below_the_threshold():
+    # R0 goes as the square root of the number of mosquitoes.
+    fewer = malaria_rainfall.FEW_MOSQUITOES["emergence_scale"] / 5e7
+    assert REFERENCE["malaria_rainfall"]["asendabo"]["r0"] * np.sqrt(fewer) == pytest.approx(0.85, abs=1e-4)
+    dying, staying = (
+        run["I_h"].values for run in malaria_rainfall.two_fates(365 * np.array([0, 300])).values()
+    )
+    assert dying[-1] < 1e-6 and staying[-1] > 500
 
 
 def test_the_second_threshold_is_the_known_one():

@@ -31,7 +31,7 @@ def main(output: Path, small: bool = False, data: Path | None = None) -> None:
     printed = js.catalogue.describe("zika").printed_r0
     runs = {preset: js.simulate(js.catalogue.load("zika", preset), days) for preset in printed}
     trajectories(runs, ["E_h", "I_s", "I_v"], "zika", output / "zika_trajectories.png")
-    _three_values(days, output)
+    _three_values(days / 2, output)
     _sprayed_runs(days, output)
     _spraying(4 if small else 365, output)
     _prcc(32 if small else 2000, output)
@@ -51,7 +51,7 @@ def _ranges(model: js.Model, names: list[str]) -> dict[str, tuple[float, float]]
 def _three_values(days: np.ndarray, output: Path) -> None:
     """The thesis draws trajectories for three values of a parameter. These are chosen here."""
     model, groups = js.catalogue.load("zika", "ecuador_persistence"), {}
-    for name in ("beta", "mu_v", "d_v"):  # alpha_h and alpha_v enter R0 just as mu_v does
+    for name in ("beta", "mu_v"):  # alpha_h and alpha_v enter R0 just as mu_v does
         runs = groups[f"three values of {symbol(name)}"] = {}
         for value in model.params[name] * np.array([0.8, 1.0, 1.2]):
             runs |= labelled_run(model.replace(params={name: value}), days, f"{symbol(name)} = {value:g}")

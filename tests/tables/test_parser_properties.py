@@ -7,6 +7,7 @@ import gzip
 import io
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -31,16 +32,42 @@ def examples(count):
     )
 
 
-def unless_refused(read, *args, **options):
-    with (
-        warnings.catch_warnings(action="ignore", category=js.ModelWarning),
-        contextlib.suppress(js.ModelError),
-    ):
-        return read(*args, **options)
+def holds_unless_refused(read, holds, strategies, count):
+    """Check the result of each input that is read. Some must be, or there would be nothing to check."""
+    results = []
+
+    @examples(count)
+    @given(st.tuples(*strategies))
+    def check(inputs):
+        for each in inputs:
+            with (
+                warnings.catch_warnings(action="ignore", category=js.ModelWarning),
+                contextlib.suppress(js.ModelError),
+            ):
+                if (result := read(each)) is not None:
+                    assert holds(result)
+                    results.append(result)
+
+    check()
+    assert len(results) >= count / 20, f"only {len(results)} inputs were read"
 
 
-def jumble(*pieces):
-    return st.lists(st.sampled_from(pieces) | st.text(max_size=2), max_size=8).map("".join)
+def test_a_parser_that_refuses_everything_has_no_property():
+    with pytest.raises(AssertionError, match="only 0 inputs"):
+        holds_unless_refused(lambda text: parsing.axes(["a=:"]), bool, [st.text()], 20)
+
+
+def jumble(sound, *pieces):
+    """Strategies for a sound text with one stretch replaced, and for mere pieces."""
+
+    def spoil(text, at, length, piece):
+        return text[:at] + piece + text[at + length :]
+
+    stretch = st.integers(0, max(map(len, sound))), st.integers(0, 2)
+    return [
+        st.builds(spoil, st.sampled_from(sound), *stretch, st.sampled_from(["", *pieces])),
+        st.lists(st.sampled_from(pieces) | st.text(max_size=2), max_size=8).map("".join),
+    ]
 
 
 DATES = st.dates(datetime.date(1960, 1, 1), datetime.date(2020, 12, 31))
@@ -64,12 +91,22 @@ def test_a_date_reads_back(day, time, spelling, clock):
     assert spellings.moment(plain(moment.strftime(spelling + clock)), "dmy") == moment
 
 
-@examples(100)
-@given(jumble("2021", "01", "31", "0", "-", "/", ".", " ", ":", "jan", "to", "t", "²", "٣"))
-def test_any_text_is_a_date_or_none(text):
-    moment, ends = spellings.moment(plain(text), "mdy"), spellings.range_ends(plain(text))
-    assert moment is None or moment.year < 3000
-    assert ends is None or all(spellings.is_date(end) or spellings.lacks_a_year(end) for end in ends)
+PIECES_OF_DATES = "2021", "01", "31", "0", "-", "/", ".", " ", ":", "jan", "to", "t", "²", "٣"
+
+
+def test_any_text_is_a_date_or_none():
+    texts = jumble(["2021-01-31", "1/31/21 13:00", "31 jan 2021", "20210131"], *PIECES_OF_DATES)
+    holds_unless_refused(
+        lambda text: spellings.moment(plain(text), "mdy"), lambda moment: moment.year < 3000, texts, 100
+    )
+
+
+def test_any_text_is_a_range_of_dates_or_none():
+    def are_dates(ends):
+        return all(spellings.is_date(end) or spellings.lacks_a_year(end) for end in ends)
+
+    texts = jumble(["2021-01-04/2021-01-10", "28 dec to 3 jan 2021", "jan 4-10"], *PIECES_OF_DATES)
+    holds_unless_refused(lambda text: spellings.range_ends(plain(text)), are_dates, texts, 100)
 
 
 @examples(80)
@@ -79,10 +116,11 @@ def test_a_numeral_reads_back(number, marks):
     assert readings(text) == {marks[0]: float(number)}
 
 
-@examples(100)
-@given(jumble("1", "000", "999", ",", ".", "e", "-", " ", "inf", "٣"))
-def test_any_text_is_a_finite_number_or_none(text):
-    assert all(map(math.isfinite, readings(text).values()))
+def test_any_text_is_a_finite_number_or_none():
+    texts = jumble(["1,234.5", "-0,5", "1e308"], "1", "000", "999", ",", ".", "e", "-", " ", "inf", "٣")
+    holds_unless_refused(
+        lambda text: readings(text) or None, lambda found: all(map(math.isfinite, found.values())), texts, 100
+    )
 
 
 @examples(40)
@@ -95,11 +133,16 @@ def test_a_typed_axis_reads_back(values, count):
         assert (spaced[0], spaced[-1], len(spaced)) == (values[0], values[1], count)
 
 
-@examples(80)
-@given(jumble("1", "2.5", "1e308", "-", ":", ":", ",", "/", "0", "log", "nan"))
-def test_any_text_is_a_finite_axis_or_refused(text):
-    axes = unless_refused(parsing.axes, [f"a={text}"])
-    assert axes is None or all(map(math.isfinite, axes["a"].numbers))
+def test_any_text_is_a_finite_axis_or_refused():
+    texts = jumble(
+        ["0:1:5", "1:2.5:3:log", "1,2,1/3"], "1", "2.5", "1e308", "-", ":", ",", "/", "0", "log", "nan"
+    )
+    holds_unless_refused(
+        lambda text: parsing.axes([f"a={text}"])["a"],
+        lambda axis: all(map(math.isfinite, axis.numbers)),
+        texts,
+        80,
+    )
 
 
 def netcdf(folder, time, attrs, values, lat=(0.0, 10.0), lon=(0.0, 10.0), bounds=None):
@@ -140,35 +183,31 @@ def test_the_axes_of_a_grid_read_back(tmp_path, calendar, first, years, stamp, l
     np.testing.assert_allclose(js.read_climatology(file).temperature, np.roll(values, first, 0))
 
 
-ODD_NUMBERS = st.sampled_from([0.0, 1.0, 30.5, -400.0, 1e7, 1e30, math.nan, math.inf])
-
-
-@examples(30)
-@given(
-    st.sampled_from(
-        ["days since 2000-01-01", "months since 2000-01", "months since x", "years since 1", "", 3]
-    ),
-    st.sampled_from(["standard", "360_day", "none", 7]),
-    st.tuples(ODD_NUMBERS, ODD_NUMBERS, st.none() | ODD_NUMBERS, ODD_NUMBERS),
+ODD_NUMBERS = [0.0, 1.0, 30.5, -400.0, 1e7, 1e30, math.nan, math.inf]
+SOUND_AXES = dict(
+    units="days since 2000-01-01", calendar="standard", start=14.0, step=30.5, span=None, longitude=3.0
 )
-def test_any_axes_give_twelve_months_or_are_refused(tmp_path, units, calendar, numbers):
-    start, step, span, longitude = numbers
-    time = np.array([start + step * at for at in range(12)])
-    bounds = None if span is None else [[each, each + span] for each in time.tolist()]
-    file = netcdf(
-        tmp_path,
-        time,
-        dict(units=units, calendar=calendar),
-        np.ones((12, 2, 2)),
-        lon=(2.0, longitude),
-        bounds=bounds,
+ODD_AXES = [
+    *(("units", units) for units in ("months since 2000-01", "months since x", "years since 1", "", 3)),
+    *(("calendar", calendar) for calendar in ("360_day", "none", 7)),
+    *((name, number) for name in ("start", "step", "span", "longitude") for number in ODD_NUMBERS),
+]
+
+
+@pytest.mark.parametrize("read", [js.read_climatology, partial(js.read_climate, where=dict(lat=0, lon=2))])
+def test_any_axes_give_their_values_or_are_refused(tmp_path, read):
+    def read_with(units, calendar, start, step, span, longitude):
+        time = np.array([start + step * at for at in range(12)])
+        bounds = None if span is None else [[each, each + span] for each in time.tolist()]
+        attrs = dict(units=units, calendar=calendar)
+        return read(netcdf(tmp_path, time, attrs, np.ones((12, 2, 2)), lon=(2.0, longitude), bounds=bounds))
+
+    holds_unless_refused(
+        lambda changes: read_with(**SOUND_AXES | dict(changes)),
+        lambda result: result.temperature.size and (result.temperature == 1).all(),
+        [st.lists(st.sampled_from(ODD_AXES), max_size=4)],
+        30,
     )
-    grid, record = (
-        unless_refused(js.read_climatology, file),
-        unless_refused(js.read_climate, file, where=dict(lat=0, lon=2)),
-    )
-    assert grid is None or grid.temperature.values.tolist() == np.ones((12, 2, 2)).tolist()
-    assert record is None or (record.temperature == 1).all()
 
 
 def edges_of(kind, start, count):
@@ -262,9 +301,27 @@ def odd_tables(draw):
     return "\n".join(";".join(row) for row in [title, header, *rows])
 
 
-@pytest.mark.parametrize("read", [js.read_cases, js.read_climate, read_scenarios, read_ranges])
-@examples(80)
-@given(content=odd_tables() | st.binary(max_size=40) | st.binary(max_size=40).map(b"PK\x03\x04".__add__))
-def test_any_file_gives_values_or_is_refused(tmp_path, read, content):
-    result = unless_refused(read, written(tmp_path, content))
-    assert result is None or len(result)
+@st.composite
+def spoilt_tables(draw, sound):
+    """A sound table with up to three of its cells replaced."""
+    rows = [row.split(";") for row in sound.split("/")]
+    for _ in range(draw(st.integers(0, 3))):
+        row = draw(st.sampled_from(rows))
+        row[draw(st.integers(0, len(row) - 1))] = draw(st.sampled_from(CELLS))
+    return "\n".join(map(";".join, rows))
+
+
+@pytest.mark.parametrize(
+    ("read", "sound"),
+    [
+        (js.read_cases, "year;month;cases/2021;1;4/2021;2;0/2021;3;7"),
+        (js.read_climate, "date;temp (C);rain (mm)/2021-01-04;20;0/2021-01-05;21,5;3/2021-01-06;19;1"),
+        (read_scenarios, "name;beta;gamma/wet;0,5;1/dry;2;3"),
+        (read_ranges, "parameter;low;high/beta;0,5;1/gamma;2;3"),
+    ],
+    ids=["cases", "climate", "scenarios", "ranges"],
+)
+def test_any_file_gives_values_or_is_refused(tmp_path, read, sound):
+    noise = st.builds(bytes.__add__, st.sampled_from([b"", b"PK\x03\x04"]), st.binary(max_size=40))
+    contents = [spoilt_tables(sound), odd_tables() | noise]
+    holds_unless_refused(lambda content: read(written(tmp_path, content)), len, contents, 70)

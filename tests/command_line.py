@@ -16,9 +16,24 @@ class Outcome(NamedTuple):
     err: str
 
 
+class Screen(io.TextIOWrapper):
+    """Keeps what is written, and fails wherever a redirected stream on Windows would."""
+
+    def __init__(self):
+        super().__init__(io.BytesIO(), "utf-8", newline="", write_through=True)
+
+    def write(self, text):
+        for encoding in ("cp1252", "cp932"):
+            text.encode(encoding, self.errors)
+        return super().write(text)
+
+    def getvalue(self):
+        return self.buffer.getvalue().decode()
+
+
 def run(line, *more):
     """`run("r0 zika --json")`. Further arguments, such as paths, are passed whole."""
-    out, err = io.StringIO(), io.StringIO()
+    out, err = Screen(), Screen()
     with (
         mock.patch.dict(os.environ, JAXSEASON_CACHE="off"),
         contextlib.redirect_stdout(out),

@@ -1,6 +1,11 @@
 """Looking at a store's files, and spoiling them."""
 
+import collections
+import errno
 import os
+from pathlib import Path
+
+from jaxseason._results import atomic
 
 
 def files(folder):
@@ -30,3 +35,23 @@ def flip_a_bit(file):
 
 
 SPOILERS = [lose, empty, truncate, flip_a_bit]
+
+
+def held_at_first(monkeypatch, times):
+    """Refuse the first renames of each file, as Windows does while another program reads it."""
+    attempts = collections.Counter()
+
+    def refusing(rename):
+        def refused(source, target):
+            is_zarrs = os.path.isfile(source) and str(source).endswith(".partial")
+            key = "r0/c/" in Path(target).as_posix() if is_zarrs else source  # its drafts get new names
+            attempts[key] += 1
+            if attempts[key] <= times:
+                raise PermissionError(errno.EACCES, "The process cannot access the file")
+            return rename(source, target)
+
+        return refused
+
+    for name in ("replace", "rename"):
+        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+    monkeypatch.setattr(atomic, "_PAUSES", [0] * len(atomic._PAUSES))

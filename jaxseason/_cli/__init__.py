@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxseason._cli import commands, startup
+from jaxseason._cli.encoding import printing_any_letter
 from jaxseason._cli.terminal import report
 from jaxseason._model.errors import ModelError, ModelWarning
 from jaxseason._version import __version__
@@ -22,7 +23,8 @@ _UsageError: Any = typer.BadParameter.__base__
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status. Without `args`, it is the one that started the process."""
-    with warnings.catch_warnings(), startup.own_process() if args is None else contextlib.nullcontext():
+    process = startup.own_process() if args is None else contextlib.nullcontext()
+    with warnings.catch_warnings(), process, printing_any_letter():
         warnings.simplefilter("default", ModelWarning)
         # A damaged or full cache costs a compilation, and nothing else.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -29,7 +29,8 @@ def local_devices(kind: str | None) -> list[jax.Device]:
     except RuntimeError as error:
         raise ModelError(
             f"JAX finds no {kind} here, only {jax.default_backend()}. Leave the device out, or install JAX "
-            "for it: an NVIDIA GPU needs jaxseason's `cuda` extra."
+            "for it: an NVIDIA GPU needs jaxseason's `cuda` extra, on Linux or in WSL. JAX has no CUDA "
+            "wheels for Windows outside WSL or for macOS, and no wheels at all for Intel Macs."
         ) from error
 
 

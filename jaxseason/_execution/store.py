@@ -25,7 +25,9 @@ from jaxseason._execution.chunks import Chunks
 from jaxseason._execution.job import Columns
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._results import seals
+from jaxseason._results.atomic import patiently
 from jaxseason._results.store_description import array_files, write_description
+from jaxseason._results.store_names import with_folder_names
 from jaxseason._results.store_reading import open_store
 from jaxseason._version import NUMERICS_REVISION
 
@@ -99,11 +101,12 @@ class Store:
             self._require_in_place()
             for name in self.layout.variables:
                 shape = self.chunks.shape(chunk) + columns[name].shape[1:]
-                self._drafted_arrays[name][self.chunks.region(chunk)] = columns[name][rows].reshape(shape)
+                array, block = self._drafted_arrays[name], columns[name][rows].reshape(shape)
+                patiently(array.set_basic_selection, self.chunks.region(chunk), block)
             *values, status = self.layout.keys(index)
             seals.write_seal(self.draft, seals.seal_key(index), [*values, status])
             for key in (status, *values):
-                (self.path / key).unlink(missing_ok=True)
+                patiently(functools.partial((self.path / key).unlink, missing_ok=True))
             for key in (*values, seals.seal_key(index), status):
                 self._move_in(key, key)
         self.revisions[chunk] = NUMERICS_REVISION
@@ -114,7 +117,7 @@ class Store:
 
     def _move_in(self, drafted: str, key: str) -> None:
         (self.path / key).parent.mkdir(parents=True, exist_ok=True)
-        (self.draft / drafted).replace(self.path / key)
+        patiently((self.draft / drafted).replace, self.path / key)
 
     def renew_description(self) -> None:
         """Write the coordinates and the arrays' metadata anew. That mends them, and names newer statuses."""
@@ -146,6 +149,7 @@ def claimed(
     """
     template = template.assign_attrs(identity=json.dumps(identity), numerics_revision=NUMERICS_REVISION)
     with _writing(path):
+        template = with_folder_names(template, seals.summary(seals.description(path)))
         if _is_vacant(path):
             _create(path, template)
         _require_same_sweep(path, identity)
@@ -163,7 +167,7 @@ def claimed(
 def _open_for_writing(store: Store, template: xr.Dataset, was_outdated: bool) -> Iterator[Store]:
     with _locked(store):
         with _writing(store.path):
-            write_description(store.draft, template, store.chunks.box)
+            patiently(write_description, store.draft, template, store.chunks.box)
             store.renew_description()
         yield store
         if was_outdated:
@@ -279,10 +283,10 @@ def _writing(path: Path) -> Iterator[None]:
 def _create(path: Path, template: xr.Dataset) -> None:
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        write_description(draft, template, Chunks.of(template["status"].shape).box)
+        patiently(write_description, draft, template, Chunks.of(template["status"].shape).box)
         if path.is_dir():
             path.rmdir()
-        os.rename(draft, path)
+        patiently(os.rename, draft, path)
     except (OSError, TypeError, ValueError) as error:
         if not _is_vacant(path):
             return  # another run made it first

@@ -61,7 +61,14 @@ def _read(source: Path) -> xr.Dataset:
         start = stream.read(4)
     if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         raise foreign(source, "it is classic NetCDF")
-    return _read_netcdf(source) if start == _HDF5 else tidy_reading.read(source)
+    if start == _HDF5:
+        return _read_netcdf(source)
+    try:
+        return tidy_reading.read(source)
+    except ValueError as error:
+        if source.suffix.lower() == ".csv":
+            raise
+        raise foreign(source, "it is not NetCDF, nor a whole table from js.save") from error
 
 
 def _open_store(source: Path) -> xr.Dataset:

@@ -20,7 +20,7 @@ def write_description(path: Path, template: xr.Dataset, box: tuple[int, ...]) ->
         name: x.astype(object) if x.dtype.kind == "U" else x for name, x in template.coords.variables.items()
     }
     xr.Dataset(coords=coords, attrs=template.attrs).drop_encoding().to_zarr(
-        path, zarr_format=3, consolidated=False
+        path, mode="w", zarr_format=3, consolidated=False
     )
     coordinate_files = [key for key in array_files(path) if not key.endswith("/zarr.json")]
     group = zarr.open_group(path)

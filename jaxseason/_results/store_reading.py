@@ -13,6 +13,7 @@ from zarr.storage import LocalStore
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
 from jaxseason._results.seals import COORDINATES_SEAL, Index, Layout, Seal, contents, layout_of, read_seal
+from jaxseason._results.store_names import with_own_names
 
 
 def open_store(path: Path) -> xr.Dataset:
@@ -24,7 +25,7 @@ def open_store(path: Path) -> xr.Dataset:
     dataset = xr.open_dataset(files, engine="zarr", consolidated=False, decode_timedelta=False)  # type: ignore[arg-type]
     if layout and (lost := _lost_coordinates(layout, dataset)):
         raise _damaged(path, lost[0])
-    return dataset
+    return with_own_names(dataset)
 
 
 def _damaged(path: Path, name: str) -> ModelError:

@@ -322,6 +322,12 @@ def test_plot_draws_a_saved_result_or_a_slice_of_it(tmp_path):
     assert "--averaged does not apply" in refusal("plot other.csv --averaged")
 
 
+@pytest.mark.parametrize("content", [b"", b"Not found\n", b"<html>", b"a,b\n1,2\n", bytes(range(256))])
+def test_plot_says_that_a_file_is_not_netcdf(content, tmp_path):
+    (tmp_path / "result.nc").write_bytes(content)
+    assert "it is not NetCDF" in refusal("plot result.nc")
+
+
 def test_tables_and_json_keep_values_as_they_are(capsys):
     print_table(["[b]name"], [["[/b] :smile: " + "x" * 200]])
     assert capsys.readouterr().out == f"[b]name\n[/b] :smile: {'x' * 200}\n"

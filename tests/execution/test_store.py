@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from store_files import SPOILERS, files
+from store_files import SPOILERS, files, held_at_first
 from tiny_model import EXACT, GRID, MODEL, field, in_subprocess
 
 import jaxseason as js
@@ -272,6 +272,27 @@ def test_a_full_disk_is_named(word, store, unbroken, monkeypatch):
         patch.setattr(Path, "replace", replace)
         js.sweep(MODEL, GRID, store=store)
     resume(store, unbroken)
+
+
+def test_renames_are_tried_again_while_windows_holds_the_files(store, monkeypatch):
+    held_at_first(monkeypatch, times=2)
+    np.testing.assert_allclose(js.sweep(MODEL, TWO_CHUNKS, store=store).r0, EXACT[:10], rtol=1e-6)
+
+
+@pytest.mark.parametrize("is_of_the_release", [False, True] if sys.platform == "linux" else [False])
+def test_names_that_differ_only_by_case_get_folders_of_their_own(store, monkeypatch, is_of_the_release):
+    points = pd.DataFrame(dict(beta=[1.0, 2], gamma=[1.0, 2], Beta=[*"ab"], BETA=[*"cd"], R0=[*"ef"]))
+    with monkeypatch.context() as patch:
+        if is_of_the_release:
+            patch.setattr("jaxseason._execution.store.with_folder_names", lambda template, stored: template)
+        js.sweep(MODEL, points, store=store)
+    folders = sorted(os.listdir(store))
+    assert is_of_the_release or len({name.lower() for name in folders}) == len(folders)
+    (store / "status/c/0").unlink()
+    for result in js.sweep(MODEL, points, store=store), js.load(store):
+        assert {name: result[name].values.tolist() for name in points} == points.to_dict("list")
+        np.testing.assert_allclose(result.r0, 1.45, rtol=1e-6)
+    assert sorted(os.listdir(store)) == folders
 
 
 def test_a_second_run_is_turned_away_while_the_first_writes(store, unbroken):

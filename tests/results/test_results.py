@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from store_files import held_at_first
 from sweep_results import made_up_sweep, with_failures
 
 import jaxseason as js
@@ -210,6 +211,18 @@ def test_a_save_that_runs_out_of_room_keeps_the_old_file(suffix, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     xr.testing.assert_identical(js.load(path), SWEEP)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_file_that_another_program_holds_is_waited_for_and_nothing_is_lost(tmp_path, monkeypatch):
+    path = saved(SWEEP, tmp_path / "sweep.csv")
+    held_at_first(monkeypatch, times=3)
+    assert js.load(saved(2 * SWEEP, path)).r0.equals(2 * SWEEP.r0)
+    held_at_first(monkeypatch, times=100)
+    with pytest.raises(js.ModelError, match="open in another program") as caught:
+        js.save(3 * SWEEP, path)
+    (draft,) = set(tmp_path.iterdir()) - {path}
+    assert str(draft) in str(caught.value)
+    assert js.load(path).r0.equals(2 * SWEEP.r0) and js.load(draft).r0.equals(3 * SWEEP.r0)
 
 
 @pytest.mark.parametrize(

@@ -28,14 +28,19 @@ RainfallUnit = Annotated[
 ]
 
 
-def missing_codes(texts: list[str] | None) -> list[str]:
-    """The codes from an option that may be repeated or hold commas."""
+def missing_codes(texts: list[str] | None) -> list[str | dict[str, list[str]]]:
+    """The codes from an option that may be repeated or hold commas. `RH=-1` is one column's, `<=5` is not."""
+    found: list[str | dict[str, list[str]]] = []
     for text in texts or ():
-        if re.fullmatch(r"\s*-?\d+,\d\d?\s*", text):
+        own = re.fullmatch(r"(.*?\w.*?)(?<![<>])=(.+)", text)
+        listed = own[2] if own else text
+        if re.fullmatch(r"\s*-?\d+,\d\d?\s*", listed):
             raise ModelError(
                 f"--missing {text}: write decimals with a point, and repeat --missing for two codes."
             )
-    return parsing.names(texts)
+        codes = parsing.names([listed])
+        found += [{own[1].strip(): codes}] if own else codes
+    return found
 
 
 def row_choices(texts: list[str] | None) -> dict[str, str]:
@@ -72,7 +77,9 @@ class ClimateFormat:
     missing: Annotated[
         list[str] | None,
         typer.Option(
-            "--missing", metavar="CODE", help="A further code for a missing value in it. Repeatable."
+            "--missing",
+            metavar="CODE",
+            help="A further code for a missing value in it, or COLUMN=CODE. Repeatable.",
         ),
     ] = None
     where: Annotated[

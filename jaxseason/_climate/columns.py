@@ -1,12 +1,15 @@
 """Which columns of a climate table hold temperature and rain."""
 
 import re
+from typing import TypeVar
 
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._tables import units
 from jaxseason._tables.names import key
 from jaxseason._tables.numerals import plain
 from jaxseason._tables.tables import Column, Table, listed
+
+Found = TypeVar("Found")
 
 _HEAT = r"(air)?(temperatur[ea]?|température|temp|t)(air)?(2m)?"
 _MEAN = r"(daily|monthly|hourly)?(mean|avg|average|ave|med|media|média|moyenne)?(daily|monthly)?"
@@ -21,7 +24,11 @@ _NAMES = {
         r"imergprectot",
     ),
 }
-_EXTREMES = [rf"{end}(imum)?{_HEAT}|({_HEAT}|tas){end}(imum)?" for end in ("min", "max")]
+EXTREMES = {
+    role: rf"{role[:3]}(imum)?{_HEAT}|({_HEAT}|tas){role[:3]}(imum)?" for role in ("minimum", "maximum")
+}
+# The roles that a column can have → what it measures.
+VARIABLES = dict.fromkeys(["temperature", *EXTREMES], "temperature") | dict(rainfall="rainfall")
 _RELATED = {
     "temperature": r"(?!.*(apparent|soil|dew|attributes)).*(temp|t2m|tmax|tmin|°[cf]).*|t",
     "rainfall": r"(?!.*(hours|probab|attributes|terrain|snow|evapo)).*(rain|precip|prcp|\bmm\b).*",
@@ -55,25 +62,44 @@ def _matching(table: Table, variable: str, pattern: str) -> list[Column]:
 
 def climate_names(names: list[str]) -> int:
     """How many of the two variables a row of names has."""
-    patterns = {**_NAMES, "temperature": (*_NAMES["temperature"], *_EXTREMES)}
+    patterns = {**_NAMES, "temperature": (*_NAMES["temperature"], *EXTREMES.values())}
     return sum(
         any(re.fullmatch("|".join(known), name_and_unit(variable, name)[0]) for name in names[:200] if name)
         for variable, known in patterns.items()
     )
 
 
-def recognised_columns(table: Table, variable: str) -> list[Column]:
-    """The variable's column; or the minimum and the maximum, whose mean stands in for it; or none."""
-    if found := [column for column in table.columns if column.role == variable]:
-        return found[:1]  # as NetCDF's attributes told
+def recognised_columns(table: Table, variable: str) -> dict[str, Column]:
+    """The variable's column; or else any minimum and maximum, whose mean may stand in for it."""
+    if told := {each.role: each for each in table.columns if VARIABLES.get(each.role) == variable}:
+        return told  # by NetCDF's attributes
     for pattern in _NAMES[variable]:
         found = _matching(table, variable, pattern)
         if len(found) > 1:
             raise ModelError(f"{table.file} has {variable} in {listed(found)}. {ask_for_column(variable)}")
         if found:
-            return found
-    extremes = [_matching(table, variable, pattern) for pattern in _EXTREMES if variable == "temperature"]
-    return [found[0] for found in extremes] if all(len(found) == 1 for found in extremes) else []
+            return {variable: found[0]}
+    extremes = {
+        role: _matching(table, variable, EXTREMES[role]) for role in EXTREMES if variable == "temperature"
+    }
+    return {role: found[0] for role, found in extremes.items() if len(found) == 1}
+
+
+def without_lone_extremes(chosen: list[dict[str, Found]]) -> list[dict[str, Found]]:
+    """A file's minimum needs a maximum: its own, or another file's where none has the mean."""
+    roles = {role for each in chosen for role in each}
+    if EXTREMES.keys() <= roles and not any(
+        "temperature" in each or EXTREMES.keys() <= each.keys() for each in chosen
+    ):
+        return chosen
+    return [
+        {
+            role: found
+            for role, found in each.items()
+            if role not in EXTREMES or EXTREMES.keys() <= each.keys()
+        }
+        for each in chosen
+    ]
 
 
 def warn_if_overlooked(table: Table, variable: str) -> None:
@@ -92,4 +118,4 @@ def ask_for_column(variable: str) -> str:
 
 def temperature_columns(table: Table) -> list[Column]:
     """The means and the extremes."""
-    return _matching(table, "temperature", "|".join([*_NAMES["temperature"], *_EXTREMES]))
+    return _matching(table, "temperature", "|".join([*_NAMES["temperature"], *EXTREMES.values()]))

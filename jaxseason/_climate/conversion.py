@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxseason._climate import readings
+from jaxseason._climate import accumulation, readings
 from jaxseason._climate.column_units import Measure, measure_of
+from jaxseason._climate.columns import VARIABLES
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._tables import codes, series, units
 from jaxseason._tables.cadence import DAY, month_starts
@@ -14,28 +15,24 @@ from jaxseason._tables.tables import Column
 
 
 def converted(
-    chosen: dict[str, list[Column]], dating: Dating, given_units: dict[str, str | None], missing: list[str]
+    chosen: dict[str, Column], dating: Dating, given_units: dict[str, str | None], missing: list[codes.Code]
 ) -> dict[str, pd.Series]:
-    """For each variable, the mean of its columns."""
-    raw = {
-        column: _checked_values(column, variable, dating, missing)
-        for variable, columns in chosen.items()
-        for column in columns
-    }
-    intervals = read_intervals(next(iter(raw)).table, dating, of_totals="rainfall" in chosen)
+    """The series of each role's column."""
+    raw = {role: _checked_values(column, VARIABLES[role], dating, missing) for role, column in chosen.items()}
+    first = next(iter(chosen.values()))
+    intervals = read_intervals(first.table, dating, of_totals="rainfall" in chosen)
+    series.warn_of_disorder(first, dating.times, np.fmax.reduce(list(raw.values())))
     # A month from the 26th to the 25th goes by the calendar month that holds most of it.
     times = month_starts(intervals.starts + 14 * DAY) if intervals.step is None else intervals.starts
-    found = {}
-    for variable, columns in chosen.items():
-        each = [
-            _in_standard_unit(column, variable, raw[column], intervals, given_units) for column in columns
-        ]
-        mean = pd.concat([series.by_date(times, values) for values in each], axis=1)
-        found[variable] = mean.mean(axis=1, skipna=False).rename(" and ".join(c.name for c in columns))
-    return found
+    return {
+        role: series.by_date(
+            times, _in_standard_unit(column, VARIABLES[role], raw[role], intervals, given_units)
+        ).rename(column.name)
+        for role, column in chosen.items()
+    }
 
 
-def _checked_values(column: Column, variable: str, dating: Dating, missing: list[str]) -> np.ndarray:
+def _checked_values(column: Column, variable: str, dating: Dating, missing: list[codes.Code]) -> np.ndarray:
     values = readings.read_values(column, variable, missing)
     certain = np.where(units.is_missing_code(values), np.nan, values)
     if np.isnan(certain).all():
@@ -56,6 +53,9 @@ def _in_standard_unit(
         return _convert(variable, values, measure, intervals)
 
     raw = readings.without_usual_codes(column, variable, raw, convert)
+    amounts = _from_running_total(column, raw, measure, intervals) if variable == "rainfall" else None
+    if amounts is not None:
+        raw, measure = amounts, Measure("mm")
     values = _possible(column, variable, measure.unit, convert(raw), intervals)
     if variable == "rainfall":
         _require_earthly_rain(column, measure.unit, raw, values, intervals)
@@ -70,6 +70,23 @@ def _convert(variable: str, cells: np.ndarray, measure: Measure, intervals: Inte
     return units.to_mm_a_day(values, measure.unit, intervals.days, intervals.starts.days_in_month.to_numpy())
 
 
+def _from_running_total(
+    column: Column, cells: np.ndarray, measure: Measure, intervals: Intervals
+) -> np.ndarray | None:
+    """Each row's own rain in mm, if the column adds it up."""
+    totals = (cells * measure.scale + measure.offset) * units.size("rainfall", measure.unit)
+    rain = series.by_date(intervals.starts, totals).dropna()
+    cycle = accumulation.likely_cycle(rain)
+    if cycle and cycle.is_proven:
+        return pd.Series(cycle.amounts(rain.to_numpy()), rain.index).reindex(intervals.starts).to_numpy()
+    if cycle:
+        warn(
+            f"{column.table.file}: {column.name!r} is read as each row's own rain, but may be a running "
+            "total that starts again too seldom or too irregularly to tell. If it is, give its differences."
+        )
+    return None
+
+
 def _possible(
     column: Column, variable: str, unit: str, values: np.ndarray, intervals: Intervals
 ) -> np.ndarray:
@@ -82,7 +99,9 @@ def _possible(
     row, count = int(wrong.argmax()), np.count_nonzero(~np.isnan(values))
     weather = f"{values[row]:g} {units.ATTRS[variable]['units']} on {intervals.starts[row]:%Y-%m-%d}"
     problem = column.error(row, f"in {unit} is {weather}. The column has {wrong.sum()} impossible values.")
-    remedy = codes.ask_for_code(column.texts[row])
+    remedy = codes.ask_for_code(column, column.texts[row])
+    if variable == "rainfall" and values[row] < 0:
+        remedy = f"If it is a trace, put the line `{column.texts[row]} = trace` above the table. {remedy}"
     if wrong.sum() > max(1, 0.01 * count) or wrong.sum() == count:
         raise ModelError(f"{problem} {remedy} Or is the unit wrong? {units.ask_for_unit(variable)}")
     warn(f"{problem} They are taken as missing. {remedy}")
@@ -97,19 +116,3 @@ def _require_earthly_rain(
         hint = codes.hint_at_code(column, raw)
         problem = f"read in {unit}, {column.name!r} averages {mean:.0f} mm/day, more than any place has"
         raise ModelError(f"{column.table.file}: {problem}. {units.ask_for_unit('rainfall')}{hint}")
-    if column.key == "tp" and _is_summed_since_midnight(series.by_date(times, rain).dropna()):
-        raise ModelError(
-            f"{column.table.file}: {column.name!r} adds up through each day, as ERA5-Land's does. Keep only "
-            "the rows at 00:00, which hold the total of the day before, or take its differences."
-        )
-
-
-def _is_summed_since_midnight(rain: pd.Series) -> bool:
-    changes = rain.diff().round(2)
-    falls = changes.index[changes < 0]
-    return (
-        len(falls) > 1
-        and falls.hour.nunique() == 1
-        and (changes > 0).sum() > 3 * len(falls)
-        and rain.index.hour.nunique() > 3
-    )

@@ -8,18 +8,19 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._climate import cell_methods, grids
-from jaxseason._climate.netcdf import find_variable, open_netcdf, reading
-from jaxseason._climate.netcdf_fields import Field, monthly_field
-from jaxseason._model.errors import ModelError, warn
+from jaxseason._climate.columns import VARIABLES, without_lone_extremes
+from jaxseason._climate.netcdf import Input, given_sources, open_source, reading, source_names
+from jaxseason._climate.netcdf_fields import Field, monthly_field, require_one_record
+from jaxseason._climate.netcdf_variables import find_variables, validator
+from jaxseason._model.errors import ModelError, unknown_name, warn
 from jaxseason._tables import units
-from jaxseason._tables.files import FilePath, existing_files
 
 MAX_CELLS = 10_000_000
 MAX_VALUES = 2_000_000_000
 
 
 def read_climatology(
-    path: FilePath | Sequence[FilePath],
+    path: Input | Sequence[Input],
     *,
     box: Sequence[float] | None = None,
     temperature_variable: str | None = None,
@@ -27,12 +28,13 @@ def read_climatology(
     temperature_unit: str | None = None,
     rainfall_unit: str | None = None,
 ) -> xr.Dataset:
-    """Read monthly temperature and rain on a grid of latitude and longitude, from NetCDF 3 or 4.
+    """Read monthly temperature and rain on a grid of latitude and longitude, from NetCDF or Zarr.
 
     Several years are averaged month by month. Rain on another grid is interpolated to the temperature's.
 
     Args:
-        path: A file, or a list of a file of temperature and one of rain.
+        path: A file, a Zarr folder or an xarray Dataset, or a list of such that hold different variables
+            or different times.
         box: (west, east, south, north) in degrees. It may cross any meridian, whichever way the file
             counts longitudes.
         temperature_variable: The name of the variable of mean temperature.
@@ -48,40 +50,58 @@ def read_climatology(
     given_units = dict(temperature=temperature_unit, rainfall=rainfall_unit)
     for variable, unit in given_units.items():
         units.require_unit(variable, unit)
+    sources = given_sources(path)
     with contextlib.ExitStack() as stack:
-        datasets = {file: open_netcdf(file, stack) for file in existing_files(path)}
-        fields = _fields(datasets, names)
-        grid = next(iter(fields.values()))
-        latitude, longitude = _axes_within(grid, box)
-        values = {v: _on_grid(v, field, given_units[v], latitude, longitude) for v, field in fields.items()}
+        fields = _fields({source.file: open_source(source, stack) for source in sources}, names)
+        latitude, longitude = _axes_within(next(iter(fields.values()))[0], box)
+        values = {
+            role: _on_grid(VARIABLES[role], each, given_units[VARIABLES[role]], latitude, longitude)
+            for role, each in fields.items()
+        }
+    if "minimum" in values:
+        values = dict(temperature=(values.pop("minimum") + values.pop("maximum")) / 2) | values
     dims = ("month", *latitude.dims, *longitude.dims)
     return xr.Dataset(
         {variable: (dims, array, dict(units.ATTRS[variable])) for variable, array in values.items()},
         dict(zip(dims, (np.arange(1, 13), latitude, longitude), strict=True)),
-        dict(source=", ".join(file.name for file in datasets)),
+        dict(source=source_names(sources)),
     )
 
 
-def _fields(datasets: dict[Path, xr.Dataset], names: dict[str, str | None]) -> dict[str, Field]:
-    found = {
-        variable: find_variable(
-            datasets, variable, name, f"Name it with {variable}_variable= (--{variable}-variable)."
-        )
-        for variable, name in names.items()
-    }
-    for file, dataset in datasets.items():
-        if not any(place and place[0] == file for place in found.values()):
+def _fields(datasets: dict[Path, xr.Dataset], names: dict[str, str | None]) -> dict[str, list[Field]]:
+    """Role → its field in each file that has it."""
+    known = [str(name) for dataset in datasets.values() for name in dataset.data_vars]
+    for variable, name in names.items():
+        if name is not None and name not in known:
+            raise ModelError(f"{unknown_name('variable', name, known)} {_ask_for_variable(variable)}")
+    found = without_lone_extremes([_roles(file, dataset, names) for file, dataset in datasets.items()])
+    fields: dict[str, list[Field]] = {role: [] for role in VARIABLES}
+    for (file, dataset), roles in zip(datasets.items(), found, strict=True):
+        if not roles:
             raise ModelError(
                 f"{file} has no temperature or rain under a known name. It has "
                 f"{', '.join(map(repr, dataset.data_vars)) or 'no variable'}. Name one with "
                 "temperature_variable= (--temperature-variable) or rainfall_variable= (--rainfall-variable)."
             )
-    return {variable: _field(datasets, *place) for variable, place in found.items() if place}
+        with reading(file):
+            for role, name in roles.items():
+                fields[role].append(monthly_field(file, dataset, name))
+    if fields["temperature"]:
+        fields["minimum"] = fields["maximum"] = []
+    for each in filter(None, fields.values()):
+        require_one_record(each)
+    return {role: each for role, each in fields.items() if each}
 
 
-def _field(datasets: dict[Path, xr.Dataset], file: Path, name: str) -> Field:
-    with reading(file):
-        return monthly_field(file, datasets[file], name)
+def _roles(file: Path, dataset: xr.Dataset, names: dict[str, str | None]) -> dict[str, str]:
+    found = {variable: name for variable, name in names.items() if name is not None and name in dataset}
+    for variable in (variable for variable, name in names.items() if name is None):
+        found |= find_variables(file.name, dataset, variable, _ask_for_variable(variable))
+    return found
+
+
+def _ask_for_variable(variable: str) -> str:
+    return f"Name it with {variable}_variable= (--{variable}-variable)."
 
 
 def _axes_within(field: Field, box: Sequence[float] | None) -> tuple[xr.DataArray, xr.DataArray]:
@@ -96,45 +116,54 @@ def _degrees(axis: xr.DataArray) -> np.ndarray:
 
 
 def _on_grid(
-    variable: str, field: Field, unit: str | None, latitude: xr.DataArray, longitude: xr.DataArray
+    variable: str, fields: list[Field], unit: str | None, latitude: xr.DataArray, longitude: xr.DataArray
 ) -> np.ndarray:
     """Twelve means on these axes. Only the cells that they need are read."""
+    field = fields[0]
     rows, by_row = grids.narrowed(grids.latitude_stencil(_degrees(field.latitude), _degrees(latitude)))
     columns, by_column = grids.narrowed(
         grids.longitude_stencil(_degrees(field.longitude), _degrees(longitude))
     )
     if not (by_row.weights.any() and by_column.weights.any()):
         raise ModelError(f"{field} covers none of the temperature's cells. Give files of the same region.")
-    _require_within_limits(field, max(rows.size * columns.size, latitude.size * longitude.size))
-    unit = unit or cell_methods.stated_unit(
-        str(field), field.array, variable, 30, of_many_years=field.of_many_years
-    )
-    means = _monthly_means(variable, field, unit, rows, columns)
+    _require_within_limits(fields, max(rows.size * columns.size, latitude.size * longitude.size))
+    sums, counts = totals = np.zeros((2, 12, rows.size, columns.size))
+    for each in fields:
+        _add_months(variable, each, unit, rows, columns, totals)
+    if not counts.any():
+        raise ModelError(f"{field} is masked in every cell. Choose another region or file.")
+    means = sums / np.where(counts, counts, np.nan)
     return np.stack([grids.interpolate(layer, by_row, by_column) for layer in means])
 
 
-def _require_within_limits(field: Field, cells: int) -> None:
-    if cells > MAX_CELLS or cells * len(field.months) > MAX_VALUES:
+def _require_within_limits(fields: list[Field], cells: int) -> None:
+    times = sum(len(field.array) for field in fields)
+    if cells > MAX_CELLS or cells * times > MAX_VALUES:
         raise ModelError(
-            f"{field} has {cells:,} cells at {len(field.months):,} times. The limits are {MAX_CELLS:,} cells "
+            f"{fields[0]} has {cells:,} cells at {times:,} times. The limits are {MAX_CELLS:,} cells "
             f"and {MAX_VALUES:,} values. Choose a region with box= (--box)."
         )
 
 
-def _monthly_means(
-    variable: str, field: Field, unit: str, rows: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    sums, counts = np.zeros((2, 12, rows.size, columns.size))
+def _add_months(
+    variable: str, field: Field, unit: str | None, rows: np.ndarray, columns: np.ndarray, totals: np.ndarray
+) -> None:
+    """Add the field to the `totals`, which are the sums and the counts of each month and cell."""
+    unit = unit or cell_methods.stated_unit(
+        str(field), field.array, variable, 30, of_many_years=field.of_many_years
+    )
+    with reading(field.file):
+        valid = validator(field.array, variable, unit)
     low, high = units.PLAUSIBLE[variable]
-    impossible = 0
-    for at, month in enumerate(field.months):
-        layer = _converted(variable, _layer(field, at, rows, columns), unit, field.days[at])
+    impossible = plausible = 0
+    for at, (month, days) in enumerate(zip(field.months.numbers, field.months.days, strict=True)):
+        layer = _converted(variable, valid(_layer(field, at, rows, columns)), unit, days)
         is_plausible = (layer >= low) & (layer <= high)
         impossible += int(np.count_nonzero(~is_plausible & ~np.isnan(layer)))
-        sums[month - 1] += np.where(is_plausible, layer, 0)
-        counts[month - 1] += is_plausible
-    _report(variable, field, unit, impossible, int(counts.sum()))
-    return sums / np.where(counts, counts, np.nan)
+        plausible += int(np.count_nonzero(is_plausible))
+        totals[0, month - 1] += np.where(is_plausible, layer, 0)
+        totals[1, month - 1] += is_plausible
+    _report(variable, field, unit, impossible, plausible)
 
 
 def _layer(field: Field, at: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -165,7 +194,5 @@ def _report(variable: str, field: Field, unit: str, impossible: int, plausible: 
         raise ModelError(
             f"{problem}. Declare them as _FillValue, or check the unit. {units.ask_for_unit(variable)}"
         )
-    if not plausible:
-        raise ModelError(f"{field} is masked in every cell. Choose another region or file.")
     if impossible:
         warn(f"{problem}. They are taken as missing.")

@@ -1,28 +1,58 @@
-"""Opening a NetCDF file, and finding its temperature and rain."""
+"""Opening a NetCDF file, a Zarr folder or a Dataset, with its times as the numbers that CF defines."""
 
 import contextlib
-import re
+import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
+import cftime
 import xarray as xr
 
-from jaxseason._climate import cell_methods
-from jaxseason._model.errors import ModelError, unknown_name
-from jaxseason._tables.files import GZIP, ZIP, first_bytes
+from jaxseason._model.errors import ModelError
+from jaxseason._tables.files import GZIP, NETCDF, ZIP, FilePath, existing_file, first_bytes
 
-_AXES = {
-    "latitude": r"lat|lats|latitudes?|degrees?_?n(orth)?",
-    "longitude": r"lon|lons|long|longitudes?|degrees?_?e(ast)?",
-}
-_NAMES = {
-    "temperature": r"air|tas|t2m|2t|tmp|temp|temp2|tavg|tmean|tg|trefht|(air_)?temperature(_2m)?",
-    "rainfall": r"pr|pre|prec|precip|prcp|prate|prect|prectot(corr)?|tp|ppt|rr|rain(fall)?"
-    r"|(lwe_)?(thickness_of_)?(precipitation|rainfall)(_flux|_rate|_amount)?",
-}
+Input: TypeAlias = FilePath | xr.Dataset | xr.DataArray
+
+_ZARR_MARKS = ("zarr.json", ".zgroup")
+_TIME_UNITS = "seconds since 1970-01-01"
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02"), b"\x89HDF"
 _DAMAGE = (OSError, ValueError, LookupError, TypeError, RuntimeError, ArithmeticError, AttributeError)
+
+
+class Source(NamedTuple):
+    file: Path  # or what messages call a Dataset
+    dataset: xr.Dataset | None = None
+
+
+def given_sources(inputs: Input | Sequence[Input]) -> list[Source]:
+    """One input or a sequence of them, as a list."""
+    listed = inputs if isinstance(inputs, Sequence) and not isinstance(inputs, str | bytes) else [inputs]
+    if not listed:
+        raise ModelError("The list of files is empty. Name at least one.")
+    return [
+        _source(each, f"Dataset {at}" if len(listed) > 1 else "Dataset") for at, each in enumerate(listed, 1)
+    ]
+
+
+def _source(given: Input, label: str) -> Source:
+    if isinstance(given, xr.DataArray):
+        given = given.to_dataset(name=given.name or "value")
+    if isinstance(given, xr.Dataset):
+        return Source(Path(label), given)
+    folder = Path(os.path.expanduser(given)) if isinstance(given, str | os.PathLike) else None
+    is_zarr = folder is not None and any(os.path.exists(folder / mark) for mark in _ZARR_MARKS)
+    return Source(folder if folder and is_zarr else existing_file(given))
+
+
+def source_names(sources: list[Source]) -> str:
+    return ", ".join(source.file.name for source in sources)
+
+
+def is_netcdf(source: Source) -> bool:
+    """Or any other source that follows its conventions."""
+    return source.dataset is not None or source.file.is_dir() or first_bytes(source.file, 4) in NETCDF
 
 
 @contextlib.contextmanager
@@ -40,20 +70,45 @@ def reading(file: Path) -> Iterator[None]:
         ) from error
 
 
-def open_netcdf(file: Path, stack: contextlib.ExitStack) -> xr.Dataset:
-    """The file's variables, of which only the parts that are indexed are ever read."""
-    start = first_bytes(file, 4)
-    if start not in (*_CLASSIC, _HDF5):
-        raise ModelError(f"{file} is not NetCDF 3 or 4. {_remedy_for(start)}")
+def open_source(source: Source, stack: contextlib.ExitStack) -> xr.Dataset:
+    """The variables, of which only the parts that are indexed are ever read."""
+    file = source.file
     with reading(file):
-        if start in _CLASSIC:
-            _require_whole(file)
-        # Without mmap, SciPy would read all of a classic file.
-        engine, options = ("scipy", dict(mmap=True)) if start in _CLASSIC else ("h5netcdf", {})
+        if source.dataset is not None:
+            return _as_stored(source.dataset)
+        engine, options = ("zarr", dict(consolidated=False)) if file.is_dir() else _engine(file)
         dataset = xr.open_dataset(
             file, engine=engine, decode_times=False, decode_timedelta=False, backend_kwargs=options
         )
         return stack.enter_context(dataset)
+
+
+def _as_stored(dataset: xr.Dataset) -> xr.Dataset:
+    """A user's Dataset as a file's is opened, whichever of xarray's decodings it has been through."""
+    variables = {}
+    for name, variable in dataset.variables.items():
+        variable = variable.to_base_variable().copy(deep=False)
+        variable.attrs |= {
+            key: variable.encoding[key] for key in ("bounds", "climatology") if key in variable.encoding
+        }
+        first = variable.values.flat[0] if variable.dtype.kind == "O" and variable.size else None
+        if variable.dtype.kind == "M" or isinstance(first, cftime.datetime):
+            variable.encoding = dict(units=_TIME_UNITS, dtype="float64")
+            variable.attrs = {key: x for key, x in variable.attrs.items() if key not in ("units", "calendar")}
+            variable = xr.coders.CFDatetimeCoder().encode(variable)
+        variables[name] = variable
+    stored = xr.Dataset(variables).set_coords(list(dataset.coords))
+    return xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
+
+
+def _engine(file: Path) -> tuple[str, dict[str, bool]]:
+    start = first_bytes(file, 4)
+    if start not in (*_CLASSIC, _HDF5):
+        raise ModelError(f"{file} is not NetCDF 3 or 4. {_remedy_for(start)}")
+    if start == _HDF5:
+        return "h5netcdf", {}
+    _require_whole(file)
+    return "scipy", dict(mmap=True)  # without mmap, SciPy would read all of the file
 
 
 def _require_whole(file: Path) -> None:
@@ -74,49 +129,3 @@ def _remedy_for(start: bytes) -> str:
     if start in (b"CDF\x05", b"GRIB"):
         return "Convert it to NetCDF 4."
     return "Convert it, or read one place's table with js.read_climate (jaxseason r0 --climate)."
-
-
-def find_variable(
-    datasets: Mapping[Path, xr.Dataset], variable: str, name: str | None, remedy: str
-) -> tuple[Path, str] | None:
-    """The file and the name of the variable. Its own name counts for more than its standard name."""
-    arrays = {
-        (file, str(own)): array for file, each in datasets.items() for own, array in each.data_vars.items()
-    }
-    if name is not None:
-        found = [place for place in arrays if place[1] == name]
-        if not found:
-            raise ModelError(f"{unknown_name('variable', name, [own for _, own in arrays])} {remedy}")
-    else:
-        found = [place for place in arrays if re.fullmatch(_NAMES[variable], place[1].lower())]
-        found = found or [place for place, array in arrays.items() if _is_standard(variable, array)]
-        found = _means_among({place: arrays[place] for place in found}, variable, remedy)
-    if len(found) > 1:
-        choices = ", ".join(f"{own!r} of {file.name}" for file, own in found)
-        raise ModelError(f"The {variable} could be {choices}. {remedy} Give it in one file only.")
-    return found[0] if found else None
-
-
-def _is_standard(variable: str, array: xr.DataArray) -> bool:
-    is_extreme = re.search("min|max|^t[nx]$|^tm[nx]$", str(array.name).lower())
-    return bool(re.fullmatch(_NAMES[variable], str(array.attrs.get("standard_name")))) and not is_extreme
-
-
-def _means_among(
-    arrays: dict[tuple[Path, str], xr.DataArray], variable: str, remedy: str
-) -> list[tuple[Path, str]]:
-    others = {place: cell_methods.other_statistic(array, variable) for place, array in arrays.items()}
-    if others and all(others.values()):
-        (file, name), method = next(iter(others.items()))
-        raise ModelError(
-            f"{file}: by its cell_methods, {name!r} is a {method} over time, and not the mean {variable}. "
-            f"Give a file of means. To read this one all the same: {remedy}"
-        )
-    return [place for place, method in others.items() if not method]
-
-
-def is_axis(axis: str, name: object, variable: xr.Variable) -> bool:
-    marks = (name, variable.attrs.get("standard_name"), variable.attrs.get("units"))
-    return variable.dtype.kind in "iuf" and any(
-        re.fullmatch(_AXES[axis], str(mark).lower()) for mark in marks
-    )

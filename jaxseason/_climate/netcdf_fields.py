@@ -6,8 +6,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxseason._climate.netcdf import is_axis
-from jaxseason._climate.netcdf_time import read_months, spans_years
+from jaxseason._climate.netcdf_time import (
+    Months,
+    is_dated,
+    read_months,
+    spans_years,
+    with_lone_time_as_an_axis,
+)
+from jaxseason._climate.netcdf_variables import is_axis
 from jaxseason._model.errors import ModelError
 
 _MOST_LAYERS = 120_000
@@ -19,8 +25,7 @@ class Field:
     array: xr.DataArray  # on (time, latitude, longitude), not yet loaded
     latitude: xr.DataArray
     longitude: xr.DataArray
-    months: np.ndarray  # of each layer, 1 to 12
-    days: np.ndarray  # in each layer's month
+    months: Months
     of_many_years: bool  # whether each layer was made from several years
 
     def __str__(self) -> str:
@@ -28,10 +33,12 @@ class Field:
 
 
 def monthly_field(file: Path, dataset: xr.Dataset, name: str) -> Field:
+    dataset = with_lone_time_as_an_axis(dataset) if dataset[name].ndim == 2 else dataset
     array, what = dataset[name], f"{file}: {name!r}"
     latitude, longitude = (_axis(what, dataset, array, axis) for axis in ("latitude", "longitude"))
     others = [dim for dim in array.dims if dim not in (*latitude.dims, *longitude.dims)]
     long = [str(dim) for dim in others if array.sizes[dim] != 1]
+    long = long or [str(dim) for dim in others if is_dated(dataset[dim]) or dim == "month"][:1]
     if len(long) != 1 or latitude.dims == longitude.dims:
         sizes = ", ".join(f"{dim} ({size})" for dim, size in array.sizes.items())
         raise ModelError(f"{what} lies on {sizes}. Give months × latitude × longitude, at one level.")
@@ -40,11 +47,27 @@ def monthly_field(file: Path, dataset: xr.Dataset, name: str) -> Field:
     if len(array) > _MOST_LAYERS:
         raise ModelError(f"{what} has more than the limit of {_MOST_LAYERS:,} times. Give monthly means.")
     months = read_months(what, dataset, long[0])
-    if absent := sorted(set(range(1, 13)) - set(months.numbers)):
-        raise ModelError(f"{what} lacks the months {', '.join(map(str, absent))}. Give all twelve.")
-    return Field(
-        file, array, latitude, longitude, months.numbers, months.days, spans_years(what, dataset, long[0])
-    )
+    return Field(file, array, latitude, longitude, months, spans_years(what, dataset, long[0]))
+
+
+def require_one_record(fields: list[Field]) -> None:
+    """The fields of one variable must share a grid, repeat no month of any year, and leave out no month."""
+    first, seen = fields[0], dict[tuple[int, int], Field]()
+    for field in fields:
+        pairs = (first.latitude, field.latitude), (first.longitude, field.longitude)
+        if not all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-4) for a, b in pairs):
+            raise ModelError(
+                f"{first} and {field} lie on different grids. Give files of one grid, or only one."
+            )
+        numbers, years = field.months.numbers, field.months.years
+        for month in zip(0 * numbers if years is None else years, numbers, strict=True):
+            other = seen.setdefault(month, field)
+            if other is not field or (first.months.years is None) != (years is None):
+                raise ModelError(
+                    f"{first if other is field else other} and {field} hold the same months. Give only one."
+                )
+    if absent := sorted(set(range(1, 13)) - {number for _, number in seen}):
+        raise ModelError(f"{first} lacks the months {', '.join(map(str, absent))}. Give all twelve.")
 
 
 def _axis(what: str, dataset: xr.Dataset, array: xr.DataArray, axis: str) -> xr.DataArray:

@@ -1,71 +1,122 @@
 """One place's series in a NetCDF file, as a table."""
 
-import contextlib
+import calendar
+import dataclasses
 import math
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from jaxseason._climate import cell_methods, netcdf, netcdf_time
+from jaxseason._climate import accumulation, cell_methods, netcdf, netcdf_time
+from jaxseason._climate.columns import VARIABLES, ask_for_column
+from jaxseason._climate.netcdf_places import one_place
+from jaxseason._climate.netcdf_variables import find_variables, validator
 from jaxseason._model.errors import ModelError
-from jaxseason._tables import places, units
+from jaxseason._tables import places, series, units
 from jaxseason._tables.date_parts import ANY_YEAR
 from jaxseason._tables.files import require_few_bytes, require_few_cells
 from jaxseason._tables.names import key
 from jaxseason._tables.tables import Column, Table
 
+_ROW_WORD = "time step"
+
 
 def netcdf_table(
     file: Path,
+    whole: xr.Dataset,
     names: Mapping[str, str | None],
     given_units: Mapping[str, str | None],
     choices: Mapping[str, str],
 ) -> Table:
     """The times and the variables, as columns. Only the chosen place is read."""
-    with contextlib.ExitStack() as stack, netcdf.reading(file):
-        whole = _with_time_as_an_axis(netcdf.open_netcdf(file, stack))
+    with netcdf.reading(file):
+        whole = _with_time_as_an_axis(netcdf_time.with_lone_time_as_an_axis(whole))
         found = _variables(file, whole, names)
         dim = _time_dimension(file, whole[list(found.values())])
-        dataset, chosen = _one_place(file, whole, list(found.values()), dim, choices)
+        dataset, chosen = one_place(file, whole, list(found.values()), dim, choices)
         require_few_cells(file, dataset.sizes[dim] * (1 + len(found)))
         require_few_bytes(file, sum(dataset[name].nbytes for name in (dim, *found.values())))
         table, days = _dated_table(file, dataset, dim)
-        many = netcdf_time.spans_years(str(file), dataset, dim)
-        for variable, name in found.items():
-            array, what = dataset[name], f"{file}: {name!r}"
-            unit = given_units[variable] or cell_methods.stated_unit(
-                what, array, variable, days, of_many_years=many
+        times, many = table.columns[0].texts, netcdf_time.spans_years(str(file), dataset, dim)
+        for role, name in found.items():
+            array, variable = dataset[name], VARIABLES[role]
+            values = _values(array)
+            unit = given_units[variable] or _unit_of_running_total(array, values, times, days)
+            unit = unit or cell_methods.stated_unit(
+                f"{file}: {name!r}", array, variable, days, of_many_years=many
             )
-            table.columns.append(Column(table, name, _cells(array), unit, role=variable))
+            values = validator(array, variable, unit)(values)
+            if chosen and np.isnan(values).all() and whole[name].size > values.size:
+                raise ModelError(
+                    f"{file}: {name!r} has no value at that place, as where the sea is masked. Choose one "
+                    "nearby with where= (--where)."
+                )
+            cells = [f"{value:.16e}" if math.isfinite(value) else "" for value in values.tolist()]
+            table.columns.append(Column(table, name, cells, unit, role=role))
         for name, value in chosen.items():
             table.add(name, [value] * len(table.lines))
-    return table
+    return table if all(times) else table.taking([row for row, time in enumerate(times) if time])
 
 
-def _cells(array: xr.DataArray) -> list[str]:
+def stacked(tables: list[Table]) -> list[Table]:
+    """NetCDF files of the same variables as one table: a file may hold a single time, or a dry month."""
+    groups: dict[object, list[Table]] = {}
+    for table in tables:
+        heading = tuple((column.name, column.unit, column.role) for column in table.columns)
+        groups.setdefault(heading if table.row_word == _ROW_WORD else table, []).append(table)
+    return [group[0] if len(group) == 1 else _stack(group) for group in groups.values()]
+
+
+def _stack(tables: list[Table]) -> Table:
+    first, *others = tables = sorted(tables, key=lambda table: table.columns[0].texts[:1])
+    lines = list(range(1, 1 + sum(len(table.lines) for table in tables)))
+    whole = dataclasses.replace(first, file=Path(f"{first.file} with {len(others)} more"), lines=lines)
+    require_few_cells(whole.file, len(lines) * len(first.columns))
+    whole.columns = [
+        dataclasses.replace(
+            column, table=whole, texts=[text for each in tables for text in each.columns[at].texts]
+        )
+        for at, column in enumerate(first.columns)
+    ]
+    return whole
+
+
+def _values(array: xr.DataArray) -> np.ndarray:
     values = array.to_numpy().ravel()
     # By way of its shortest decimal, a float32 such as -99.9 still equals the code.
-    values = (values.astype(str) if values.dtype.itemsize == 4 else values).astype(float)
-    return [f"{value:.16e}" if math.isfinite(value) else "" for value in values.tolist()]
+    return (values.astype(str) if values.dtype.itemsize == 4 else values).astype(float)
+
+
+def _unit_of_running_total(
+    array: xr.DataArray, values: np.ndarray, times: list[str], days: float
+) -> str | None:
+    """A length leaves no doubt about its span of time, if the values add up within each day."""
+    unit = str(array.attrs.get("units"))
+    if days >= 1 or not units.is_unit("rainfall", unit) or units.rain_span(unit) != "row":
+        return None
+    rain = series.by_date(pd.DatetimeIndex(times), values * units.size("rainfall", unit)).dropna()
+    cycle = accumulation.likely_cycle(rain)
+    return unit if cycle and cycle.is_proven else None
 
 
 def _variables(file: Path, dataset: xr.Dataset, names: Mapping[str, str | None]) -> dict[str, str]:
-    """Variable → its name in the file. One that the user named may be in another file."""
+    """Role → its name in the file. One that the user named may be in another file."""
     own = {key(str(name)): str(name) for name in dataset.data_vars}
     found = {variable: own[key(str(name))] for variable, name in names.items() if key(str(name)) in own}
     for variable in (variable for variable, name in names.items() if name is None):
-        remedy = f"Name it with {variable}_column= (--{variable}-column)."
-        place = netcdf.find_variable({file: dataset.drop_vars(found.values())}, variable, None, remedy)
-        found |= {variable: place[1]} if place else {}
+        found |= find_variables(
+            str(file), dataset.drop_vars(found.values()), variable, ask_for_column(variable)
+        )
     if not found:
         raise ModelError(
             f"{file} has no temperature or rain under that or a known name. It has "
             f"{places.quoted(own.values())}. Name one with temperature_column= (--temperature-column) or "
             "rainfall_column= (--rainfall-column)."
         )
-    return {variable: found[variable] for variable in units.ATTRS if variable in found}
+    return {role: found[role] for role in VARIABLES if role in found}
 
 
 def _with_time_as_an_axis(dataset: xr.Dataset) -> xr.Dataset:
@@ -85,57 +136,14 @@ def _time_dimension(file: Path, dataset: xr.Dataset) -> str:
     return max(found, key=dataset.sizes.__getitem__)
 
 
-def _one_place(
-    file: Path, dataset: xr.Dataset, variables: list[str], time: str, choices: Mapping[str, str]
-) -> tuple[xr.Dataset, dict[str, str]]:
-    """The dataset at the chosen labels, and the choices that it has a variable for."""
-    own = {key(str(name)): name for name in (*dataset.dims, *dataset.variables)}
-    chosen = {name: value for name, value in choices.items() if key(name) in own}
-    for name, value in chosen.items():
-        labels = dataset[own[key(name)]]
-        if labels.ndim > 1 or time in labels.dims:
-            raise ModelError(f"{file}: {name!r} does not label places. Name another with where= (--where).")
-        rows = places.matching_rows(_labels(labels), value, f"{file}: {name!r}")
-        dataset = dataset.isel(dict.fromkeys(labels.dims, rows))
-    several = [str(dim) for dim, size in dataset[variables].sizes.items() if dim != time and size != 1]
-    if several:
-        raise _several_places(file, dataset, several)
-    return dataset, chosen
-
-
-def _labels(array: xr.DataArray) -> list[str]:
-    values = array.to_numpy().ravel()
-    return [
-        (each.decode(errors="replace") if isinstance(each, bytes) else str(each)).strip() for each in values
-    ]
-
-
-def _several_places(file: Path, dataset: xr.Dataset, dims: list[str]) -> ModelError:
-    labels = {}
-    for dim in dims:
-        named = (
-            name
-            for name, each in dataset.variables.items()
-            if each.dims == (dim,) and each.dtype.kind in "OSU"
-        )
-        name = str(next(named, dim))
-        labels[name] = _labels(dataset[name]) or [""]
-    held = ", and ".join(f"{name!r} holds {places.quoted(texts)}" for name, texts in labels.items())
-    option = places.as_option({name: texts[0] for name, texts in labels.items()})
-    return ModelError(
-        f"{file} has several series: {held}. Choose one, as with {option}. "
-        "A whole monthly grid is read by js.read_climatology (jaxseason map)."
-    )
-
-
 def _dated_table(file: Path, dataset: xr.Dataset, dim: str) -> tuple[Table, float]:
     """A table with the start of each row's interval, and about how many days a row lasts."""
     what, time = f"{file}: {dim!r}", dataset[dim]
-    table = Table(file, list(range(1, time.size + 1)), [], "", True, row_word="time step")
+    table = Table(file, list(range(1, time.size + 1)), [], "", True, row_word=_ROW_WORD)
     if not netcdf_time.counts_months(time) and not netcdf_time.spans_years(what, dataset, dim):
         starts, days = _starts(what, dataset, time)
         if not 27 <= days <= 32:
-            table.add("time", _date_cells(what, starts), aliases=(dim,))
+            table.add("time", _date_cells(starts), aliases=(dim,))
             return table, days
     months = netcdf_time.read_months(what, dataset, dim)
     years = months.years
@@ -155,15 +163,20 @@ def _starts(what: str, dataset: xr.Dataset, time: xr.DataArray) -> tuple[np.ndar
     return starts, float(np.percentile(gaps[gaps > 0], 50, method="lower")) if np.any(gaps > 0) else 1.0
 
 
-def _date_cells(what: str, dates: np.ndarray) -> list[str]:
-    """To the minute, since times in days or in float32 fall just short of the hour."""
-    if dates[0].calendar in ("360_day", "all_leap"):
-        raise ModelError(
-            f"{what} has the calendar {dates[0].calendar}, whose days have no dates. Give months."
-        )
-    parts = np.array([(d.year, d.month, d.day, 3600 * d.hour + 60 * d.minute + d.second) for d in dates]).T
-    if parts[0].max() < 1000 and np.ptp(parts[0]) == 0:  # the days of a climatology
-        parts[0] = ANY_YEAR - np.any((parts[1] == 2) & (parts[2] == 29))
-    months = (12 * (parts[0] - 1970) + parts[1] - 1).astype("datetime64[M]").astype("datetime64[m]")
-    minutes = 1440 * (parts[2] - 1) + (parts[3] + 30) // 60
-    return (months + minutes.astype("timedelta64[m]")).astype(str).tolist()
+def _date_cells(dates: np.ndarray) -> list[str]:
+    """To the minute, since times in days or in float32 fall just short of the hour.
+
+    A day that the real calendar lacks gets an empty cell. A year of 360 days is stretched over the real one.
+    """
+    parts = [(d.year, d.month, d.day, 3600 * d.hour + 60 * d.minute + d.second) for d in dates]
+    years, months, days, seconds = np.array(parts).T
+    is_stretched = dates[0].calendar == "360_day"
+    if years.max() < 1000 and np.ptp(years) == 0:  # the days of a climatology
+        years[:] = ANY_YEAR - (np.any((months == 2) & (days == 29)) and not is_stretched)
+    if is_stretched:
+        lengths = 365 + np.array([calendar.isleap(year) for year in years])
+        months, days = 1, 1 + ((30 * (months - 1) + days - 0.5) * lengths / 360).astype(int)
+    firsts = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
+    midnights = firsts + (days - 1).astype("timedelta64[D]")
+    times = midnights + ((seconds + 30) // 60).astype("timedelta64[m]")
+    return np.where(is_stretched | (midnights < firsts + 1), times.astype(str), "").tolist()

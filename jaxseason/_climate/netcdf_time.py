@@ -33,11 +33,19 @@ def counts_months(time: xr.DataArray) -> bool:
 
 
 def _units(time: xr.DataArray) -> str:
-    return str(time.attrs.get("units", "")).strip()
+    """UDUNITS has five words for `since`."""
+    return re.sub(r" +(after|from|ref) +| *@ *", " since ", str(time.attrs.get("units", "")).strip())
 
 
 def _calendar(time: xr.DataArray) -> str:
-    return str(time.attrs.get("calendar", "standard")).lower()
+    name = str(time.attrs.get("calendar", "standard")).lower()
+    return "standard" if name in ("utc", "tai") else name  # they differ by seconds
+
+
+def with_lone_time_as_an_axis(dataset: xr.Dataset) -> xr.Dataset:
+    """A file of one day or month may give its time no dimension."""
+    dated = [str(name) for name in dataset.coords if is_dated(dataset[name])]
+    return dataset.expand_dims(dated) if len(dated) == 1 and not dataset[dated[0]].ndim else dataset
 
 
 def as_dates(what: str, time: xr.DataArray, values: np.ndarray) -> np.ndarray:
@@ -151,7 +159,10 @@ def _months_at(what: str, time: xr.DataArray, values: np.ndarray) -> Months:
 
 def _require_one_a_month(what: str, years: np.ndarray, numbers: np.ndarray) -> None:
     if len(np.unique(12 * years + numbers)) < len(numbers):
-        raise ModelError(f"{what} has several times in one month. Average it to monthly means first.")
+        raise ModelError(
+            f"{what} has several times in one month. Give monthly means of temperature and of rates, or "
+            "monthly sums of amounts."
+        )
 
 
 def _climatological_months(what: str, time: xr.DataArray, edges: np.ndarray) -> Months:

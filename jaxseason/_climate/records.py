@@ -1,5 +1,6 @@
 """The climate record of one place."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,20 +9,20 @@ import xarray as xr
 
 from jaxseason._climate import columns as climate_columns
 from jaxseason._climate.conversion import converted
-from jaxseason._climate.netcdf_series import netcdf_table
+from jaxseason._climate.netcdf import Input, Source, given_sources, is_netcdf, open_source, source_names
+from jaxseason._climate.netcdf_series import netcdf_table, stacked
 from jaxseason._model.errors import ModelError, unknown_name
 from jaxseason._tables import places, series, units
 from jaxseason._tables.cadence import is_monthly, usual_step
-from jaxseason._tables.codes import Missing, given_codes
+from jaxseason._tables.codes import Missing, given_codes, require_columns
 from jaxseason._tables.dating import DateReader
-from jaxseason._tables.files import NETCDF, FilePath, existing_files, first_bytes
 from jaxseason._tables.names import key
 from jaxseason._tables.places import Where
 from jaxseason._tables.tables import Column, Table, listed, read_table
 
 
 def read_climate(
-    path: FilePath | Sequence[FilePath],
+    path: Input | Sequence[Input],
     *,
     temperature_column: str | None = None,
     rainfall_column: str | None = None,
@@ -32,21 +33,24 @@ def read_climate(
     missing: Missing = None,
     where: Where = None,
 ) -> xr.Dataset:
-    """Read one place's climate, by hours up to months, from a text table, an .xlsx workbook or NetCDF.
+    """Read one place's climate, by hours up to months, from a text table, a workbook, NetCDF or Zarr.
 
     Downloads from NASA POWER, Open-Meteo, GHCN-Daily, Meteostat and the World Bank need no options. Where
     a column, a unit or the order of day and month cannot be told, the error names the option to give.
 
     Args:
-        path: A file, or a list of files that hold different variables or different years.
+        path: A file, a Zarr folder or an xarray Dataset, or a list of such that hold different variables
+            or different years.
         temperature_column: The name of the column of mean temperature.
         rainfall_column: The name of the column of rain.
         date_column: The name of the column of dates.
         temperature_unit: "C", "F", "K" or "0.1C". It overrides what the file says.
         rainfall_unit: "mm", "cm", "m", "in" or "0.1mm" for each row's total, or a rate such as "mm/day".
         day_first: Whether 01/02/2024 is 1 February.
-        missing: Further numbers or texts that stand for no value, such as `[8888, "n.d."]`.
-        where: Column → value, to read only the rows of one place, as in `{"station": "Kano"}`.
+        missing: Further numbers or texts that stand for no value, such as `[8888, "n.d."]`, or
+            column → such codes.
+        where: Column → value, to read only the rows of one place, as in `{"station": "Kano"}`. On a
+            grid, `{"lat": 12, "lon": 8.5}` takes the nearest cell.
 
     Returns:
         A Dataset on `time` with `temperature` (°C), `rainfall` (mm/day) or both, NaN where missing.
@@ -57,29 +61,38 @@ def read_climate(
     for variable, unit in given_units.items():
         units.require_unit(variable, unit)
     reader, codes = DateReader(False, date_column, day_first), given_codes(missing)
-    tables = _tables(existing_files(path), names, given_units, date_column, places.given_choices(where))
-    parts: dict[str, list[pd.Series]] = {variable: [] for variable in names}
+    sources = given_sources(path)
+    tables = _tables(sources, names, given_units, date_column, places.given_choices(where))
+    require_columns(codes, tables)
+    parts: dict[str, list[pd.Series]] = {role: [] for role in climate_columns.VARIABLES}
     for table, chosen in zip(tables, _chosen_columns(tables, names), strict=True):
-        for variable, values in converted(chosen, reader.read(table), given_units, codes).items():
-            parts[variable].append(values)
+        for role, values in converted(chosen, reader.read(table), given_units, codes).items():
+            parts[role].append(values)
         places.warn_of_several_places(table)
-    return _record({variable: _joined(variable, each) for variable, each in parts.items() if each}, tables)
+    if parts["minimum"]:
+        low, high = (_joined("temperature", parts[role]) for role in climate_columns.EXTREMES)
+        parts["temperature"].append(((low + high) / 2).rename(f"{low.name} and {high.name}"))
+    found = {variable: _joined(variable, parts[variable]) for variable in names if parts[variable]}
+    return _record(found, source_names(sources))
 
 
 def _tables(
-    files: list[Path],
+    sources: list[Source],
     names: dict[str, str | None],
     given_units: dict[str, str | None],
     date_column: str | None,
     choices: dict[str, str],
 ) -> list[Table]:
     """The chosen rows of each file. One without a choice's column is taken to hold that place alone."""
-    whole = [
-        netcdf_table(file, names, given_units, choices)
-        if first_bytes(file, 4) in NETCDF
-        else _text_table(file, [*names.values(), date_column])
-        for file in files
-    ]
+    whole = []
+    for source in sources:
+        with contextlib.ExitStack() as stack:
+            whole.append(
+                netcdf_table(source.file, open_source(source, stack), names, given_units, choices)
+                if is_netcdf(source)
+                else _text_table(source.file, [*names.values(), date_column])
+            )
+    whole = stacked(whole)
     for name in choices:
         if not any(table.find(name) for table in whole):
             whole[0].named(name)
@@ -112,32 +125,36 @@ def _stated_variable(cells: list[str]) -> str | None:
     return filled[1] if len(filled) == 2 and key(filled[0]) == "variable" else None
 
 
-def _chosen_columns(tables: list[Table], names: dict[str, str | None]) -> list[dict[str, list[Column]]]:
-    chosen = [{variable: _columns(table, variable, names) for variable in names} for table in tables]
+def _chosen_columns(tables: list[Table], names: dict[str, str | None]) -> list[dict[str, Column]]:
+    """For each table, role → column."""
+    chosen = climate_columns.without_lone_extremes(
+        [_columns(table, "temperature", names) | _columns(table, "rainfall", names) for table in tables]
+    )
+    found = {climate_columns.VARIABLES[role] for each in chosen for role in each}
     for variable, name in names.items():
-        if name is not None and not any(each[variable] for each in chosen):
+        if name is not None and variable not in found:
             unknown = unknown_name("column", name, [each for table in tables for each in table.names])
             raise ModelError(f"{unknown} {climate_columns.ask_for_column(variable)}")
-    for table, found in zip(tables, chosen, strict=True):
-        _require_a_variable(table, found)
+    for table, columns in zip(tables, chosen, strict=True):
+        _require_a_variable(table, columns)
     for variable in names:
-        for table in tables if not any(each[variable] for each in chosen) else []:
+        for table in tables if variable not in found else []:
             climate_columns.warn_if_overlooked(table, variable)
-    return [{variable: columns for variable, columns in each.items() if columns} for each in chosen]
+    return chosen
 
 
-def _columns(table: Table, variable: str, names: dict[str, str | None]) -> list[Column]:
+def _columns(table: Table, variable: str, names: dict[str, str | None]) -> dict[str, Column]:
     name = names[variable]
     if name is None:
         taken = [table.find(other) for other in names.values() if other is not None]
         found = climate_columns.recognised_columns(table, variable)
-        return [] if set(found) & set(taken) else found
+        return {} if set(found.values()) & set(taken) else found
     column = table.find(name)
-    return [column] if column else []
+    return {variable: column} if column else {}
 
 
-def _require_a_variable(table: Table, found: dict[str, list[Column]]) -> None:
-    if not any(found.values()):
+def _require_a_variable(table: Table, found: dict[str, Column]) -> None:
+    if not found:
         raise ModelError(
             f"{table.file} has no values of temperature or rain under a known name. It has "
             f"{listed(table.columns)}. Name a column with temperature_column= (--temperature-column) or "
@@ -158,7 +175,7 @@ def _joined(variable: str, parts: list[pd.Series]) -> pd.Series:
     return by_time.first().rename(parts[0].name)
 
 
-def _record(found: dict[str, pd.Series], tables: list[Table]) -> xr.Dataset:
+def _record(found: dict[str, pd.Series], source: str) -> xr.Dataset:
     frame = pd.DataFrame(found).sort_index()
     variables = {
         variable: (
@@ -168,5 +185,4 @@ def _record(found: dict[str, pd.Series], tables: list[Table]) -> xr.Dataset:
         )
         for variable, values in found.items()
     }
-    source = ", ".join(table.file.name for table in tables)
     return xr.Dataset(variables, dict(time=frame.index.to_numpy()), dict(source=source))

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxseason._fit.count_column import COUNTS, count_column, read_counts, warn_if_cumulative
 from jaxseason._model.errors import require_known, warn
 from jaxseason._tables import names, places, series
-from jaxseason._tables.codes import Missing, given_codes
-from jaxseason._tables.dating import DateReader
+from jaxseason._tables.codes import Missing, given_codes, require_columns
+from jaxseason._tables.dating import ASK_FOR_MARKS, DateReader
 from jaxseason._tables.files import FilePath
 from jaxseason._tables.intervals import read_intervals
 from jaxseason._tables.places import Where
@@ -31,7 +31,8 @@ def read_cases(
 ) -> pd.Series:
     """Read counts of new cases from a text table or an .xlsx workbook, as `js.fit` takes them.
 
-    Rows are dated by a date or a range of dates, or by a year with a week, a ten-day period or a month.
+    Rows are dated by a date or a range of dates, by a year with a week, a ten-day period or a month, or by
+    decimal years.
 
     Args:
         path: The file.
@@ -49,25 +50,23 @@ def read_cases(
     """
     require_known("date_marks", [str(date_marks)] if date_marks else [], names.MARKS)
     require_known("system of weeks", [str(weeks)] if weeks else [], SYSTEMS)
-    reader, codes, choices = (
-        DateReader(True, date_column, day_first, weeks),
-        given_codes(missing),
-        places.given_choices(where),
-    )
+    reader = DateReader(True, date_column, day_first, weeks, date_marks or None)
+    codes, choices = given_codes(missing), places.given_choices(where)
     table = series.one_row_a_date(read_table(path, _case_names, dated=True), choices, "cases", any_year=False)
+    require_columns(codes, [table])
     counts = count_column(table) if column is None else table.named(column)
     dating = reader.read(table)
-    marks = dating.marks if dating.is_numbered else date_marks or dating.marks
-    dating = dataclasses.replace(dating, times=dating.times.normalize(), marks=marks)
+    dating = dataclasses.replace(dating, times=dating.times.normalize())
     values = read_counts(counts, codes)
     # Two equal counts for a date may be a copy, or two places that should be summed.
     series.require_one_value_a_date(counts, dating.times, values, repeats=False)
     intervals = read_intervals(table, dating, of_totals=True)
     if intervals.is_assumed:
         warn(
-            f"{table.file}: each date is taken as the first of its {intervals.days[0]:g} days. Say which it "
-            "is with date_marks= (--date-marks): start or end."
+            f"{table.file}: each date is taken as the first of its {intervals.days[0]:g} days. "
+            f"{ASK_FOR_MARKS}"
         )
+    series.warn_of_disorder(counts, dating.times, values)
     places.warn_of_several_places(table)
     cases = series.by_date(intervals.ends, values).reindex(intervals.every_end.rename("end"))
     warn_if_cumulative(counts, cases.to_numpy())

@@ -94,14 +94,16 @@ def _warn_of_fractions(column: Column) -> None:
         )
 
 
-def read_counts(column: Column, missing: list[str]) -> np.ndarray:
+def read_counts(column: Column, missing: list[codes.Code]) -> np.ndarray:
     legend = Legend(column, "cases")
     multiple = _multiple(column, legend)
-    values = codes.coded_numbers(column, missing, legend, counts=multiple == 1)
+    values = codes.coded_numbers(column, codes.codes_of(column, missing), legend, counts=multiple == 1)
     values[np.isin(values, _MISSING_CODES)] = np.nan
     if (values < 0).any():
         row = int((values < 0).argmax())
-        raise column.error(row, f"is a negative count. Correct it. {codes.ask_for_code(column.texts[row])}")
+        raise column.error(
+            row, f"is a negative count. Correct it. {codes.ask_for_code(column, column.texts[row])}"
+        )
     if np.isnan(values).all():
         raise ModelError(f"{column.table.file}: {column.name!r} holds no count. Check column= (--column).")
     codes.warn_of_suspected_code(column, values)

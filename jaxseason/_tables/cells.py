@@ -5,6 +5,7 @@ import csv
 import dataclasses
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ class Sheet:
     rows: list[Row]
     separator: str = ""  # none in a workbook
     is_unicode: bool = True
+    lines: Sequence[str] = ()  # kept where spaces separate the cells, whose places then matter
 
 
 def read_sheets(file: Path) -> list[Sheet]:
@@ -59,7 +61,9 @@ def _text_sheet(file: Path, data: bytes) -> Sheet:
     separator = declared[1] if declared else _separator(text)
     text = text[declared.end() :] if declared else text
     require_few_cells(file, _cell_count(text, separator))
-    return Sheet(_split(file, text, separator), separator, is_unicode)
+    return Sheet(
+        _split(file, text, separator), separator, is_unicode, text.split("\n") if separator == " " else ()
+    )
 
 
 def _cell_count(text: str, separator: str) -> int:
@@ -86,9 +90,18 @@ def _separator(text: str) -> str:
     """The separator of the last lines, which titles do not reach. Commas may be decimal, so come last."""
     lines = [re.sub(r'"[^"]*"', "x", line) for line in text.rstrip()[-200_000:].split("\n")[-200:]]
     counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    values = [line.strip() for line in lines if re.match(r"\s*[-\d]|.*\d\s*$", line)]
+    if values and sum(map(_is_spaced, values)) > (0.5 if any(counts.values()) else 0) * len(values):
+        return " "
     if not any(counts.values()):
-        return " " if lines[-1].strip().count(" ") and re.search(r"\d", lines[-1]) else ","
+        return ","
     return next(mark for mark, count in counts.items() if count >= 0.8 * max(counts.values()))
+
+
+def _is_spaced(line: str) -> bool:
+    """Whether only spaces part this row's values. Commas may be decimal where the values are padded."""
+    is_padded = re.search(r"\d  +[-\d]", line)
+    return " " in line and not re.search(r"[\t;|]|,(?!\d)|(?<!\d)," if is_padded else r"[\t;|,]", line)
 
 
 def _split(file: Path, text: str, separator: str) -> list[Row]:

@@ -1,34 +1,65 @@
 """Codes for a missing value: those that the user gives, and those that the file states."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxseason._model.errors import ModelError, warn
+from jaxseason._model.errors import ModelError, unknown_name, warn
 from jaxseason._tables.legend import Legend
 from jaxseason._tables.numerals import plain, readings
-from jaxseason._tables.tables import Column
+from jaxseason._tables.places import shell_word
+from jaxseason._tables.tables import Column, Table
 
-Missing = str | float | Iterable[str | float] | None
+Codes = str | float | Iterable[str | float]
+Missing = Codes | Mapping[str, Codes] | Iterable[str | float | Mapping[str, Codes]] | None
+
+_WITH_COMMA = r"-?\d+,\d\d?"
 
 
-def given_codes(missing: Missing) -> list[str]:
+class Code(NamedTuple):
+    text: str
+    column: str | None = None  # none for every column
+
+
+def given_codes(missing: Missing) -> list[Code]:
     """The option `missing`, as plain texts."""
-    if missing is None:
-        return []
-    listed = missing.tolist() if isinstance(missing, np.ndarray) else missing
-    codes = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str | bytes) else [listed]
-    if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
-        raise ModelError(f"missing={missing!r} is not a code. Give numbers or texts, as in [8888, 'n.d.'].")
-    return [plain(str(code)) for code in codes]
+    return [] if missing is None else _listed(missing, None)
 
 
-def ask_for_code(text: str) -> str:
-    code = text[:40] if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", text) else repr(text[:40])
-    flag = code.replace(",", ".") if re.fullmatch(r"-?\d+,\d\d?", text) else code
-    return f"If it stands for no value, pass missing=[{code}] (--missing {flag})."
+def _listed(missing: object, column: str | None) -> list[Code]:
+    missing = missing.tolist() if isinstance(missing, np.ndarray) else missing
+    if isinstance(missing, str | Real) and not isinstance(missing, bool):
+        return [Code(plain(str(missing)), column)]
+    if isinstance(missing, Mapping):
+        return [code for name, codes in missing.items() for code in _listed(codes, str(name))]
+    if isinstance(missing, Iterable) and not isinstance(missing, bytes):
+        return [code for each in missing for code in _listed(each, column)]
+    raise ModelError(
+        f"{missing!r} is not a code. Give missing= numbers or texts, as in [8888, 'n.d.'], or those of one "
+        "column, as in {'rain': [-1]}."
+    )
+
+
+def require_columns(codes: list[Code], tables: Sequence[Table]) -> None:
+    for _, name in codes:
+        if name is not None and not any(table.find(name) for table in tables):
+            unknown = unknown_name("column", name, [each for table in tables for each in table.names])
+            raise ModelError(f"{unknown} Correct missing= (--missing).")
+
+
+def codes_of(column: Column, codes: list[Code]) -> list[str]:
+    return [text for text, name in codes if name is None or column.table.find(name) is column]
+
+
+def ask_for_code(column: Column, text: str) -> str:
+    """The remedy names the column, since the same number may be a value in another."""
+    text = text[:40]
+    code = text if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", text) else repr(text)
+    flag = shell_word(f"{column.name}={text.replace(',', '.') if re.fullmatch(_WITH_COMMA, text) else text}")
+    return f"If it stands for no value, pass missing={{{column.name!r}: [{code}]}} (--missing {flag})."
 
 
 def coded_numbers(column: Column, codes: list[str], legend: Legend, *, counts: bool = False) -> np.ndarray:
@@ -37,16 +68,22 @@ def coded_numbers(column: Column, codes: list[str], legend: Legend, *, counts: b
     words = {code for code in stated if not readings(code) and not re.search(r"[^\W\d]{4}", code)} | set(
         codes
     )
-    emptied = {text: "" if plain(text) in words else text for text in set(column.texts)}
+    marks = legend.footnote_marks()
+    emptied = {text: "" if plain(text) in words else _unmarked(text, marks) for text in set(column.texts)}
     cleaned = column.with_texts(map(emptied.__getitem__, column.texts))
-    values = cleaned.numbers(counts=counts, remedy=lambda text: f"Correct it. {ask_for_code(text)}")
-    values[np.isin(values, _values(codes))] = np.nan
-    is_stated = np.isin(values, _values(stated))
+    values = cleaned.numbers(counts=counts, remedy=lambda text: f"Correct it. {ask_for_code(column, text)}")
+    values[np.isin(values, as_numbers(codes))] = np.nan
+    is_stated = np.isin(values, as_numbers(stated))
     _warn_of_plausible_code(column, values, is_stated)
     return np.where(is_stated, np.nan, values)
 
 
-def _values(codes: list[str]) -> list[float]:
+def _unmarked(text: str, marks: str) -> str:
+    """8.5 for `8.5*`, where a note explains the mark."""
+    return text.rstrip(marks) if readings(text.rstrip(marks)) else text
+
+
+def as_numbers(codes: list[str]) -> list[float]:
     """A code such as 999.999 is read with a decimal point if it can be."""
     return [found.get(".", found.get(",", np.nan)) for found in map(readings, codes)]
 
@@ -75,13 +112,11 @@ def hint_at_code(column: Column, values: np.ndarray) -> str:
     row = _suspected_code(values)
     if row is None:
         return ""
-    text = column.texts[row]
-    return (
-        f" Line {column.table.lines[row]} holds {text[:40]!r}, which looks like a code. {ask_for_code(text)}"
-    )
+    line, text = column.table.lines[row], column.texts[row]
+    return f" Line {line} holds {text[:40]!r}, which looks like a code. {ask_for_code(column, text)}"
 
 
 def warn_of_suspected_code(column: Column, values: np.ndarray) -> None:
     if (row := _suspected_code(values)) is not None:
-        problem = f"is read as a value, but looks like a code. {ask_for_code(column.texts[row])}"
+        problem = f"is read as a value, but looks like a code. {ask_for_code(column, column.texts[row])}"
         warn(str(column.error(row, problem)))

@@ -1,19 +1,22 @@
 """Which columns date the rows of a table, and what each date marks."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Hashable
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxseason._model.errors import ModelError
-from jaxseason._tables import cadence, date_parts, dates, names, spans, weeks
+from jaxseason._tables import cadence, date_parts, dates, decimal_years, names, spans, weeks
 from jaxseason._tables.numerals import is_missing
 from jaxseason._tables.tables import Column, Table, listed
+from jaxseason._tables.weeks import Mark, StatedDays
 
-Mark = Literal["start", "end"]
+ASK_FOR_MARKS = "Say which it is with date_marks= (--date-marks): start or end."
+
+_MOST_DATE_COLUMNS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +36,7 @@ class DateReader:
     name: str | None = None
     day_first: bool | None = None
     week_system: str | None = None
+    marks: Mark | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.day_first, Hashable) and self.day_first in (True, False, None)):
@@ -43,15 +47,16 @@ class DateReader:
         dating = self._found(table) if self.name is None else self._from_column(table.named(self.name))
         _require_years_in_order(table, dating.times)
         if dating.length is None and (stated := self._stated_spans(table, dating.times)):
-            return dataclasses.replace(dating, length=spans.usual_length(table, *stated))
-        return dating
+            dating = dataclasses.replace(dating, length=spans.usual_length(table, *stated))
+        return dating if dating.is_numbered else dataclasses.replace(dating, marks=self.marks or dating.marks)
 
     def _found(self, table: Table) -> Dating:
         """For cases, dates say more than numbered weeks, and first days are better kept than last days."""
         if self.of_cases:
-            ways = [self._marked, self._named, self._weeks, self._written, self._parts]
+            ways = [self._marked, self._named, self._paired, self._weeks, self._written, self._parts]
         else:
-            ways = [self._named, self._written, self._parts, self._weeks, self._marked, self._without_a_year]
+            ways = [self._named, self._paired, self._written, self._parts, self._weeks, self._marked]
+        ways += [self._decimal] if self.of_cases else [self._decimal, self._without_a_year]
         if dating := next(filter(None, (way(table) for way in ways)), None):
             return dating
         if named := table.first(names.DATE):
@@ -68,6 +73,26 @@ class DateReader:
 
     def _named(self, table: Table) -> Dating | None:
         return self._only(table, list(filter(dates.holds_dates, table.matching(names.DATE))))
+
+    def _paired(self, table: Table) -> Dating | None:
+        """First and last days under any names: each row ends on the eve of the next."""
+        dated = _date_columns(table)
+        readings = [each for column in dated for each in self._readings(column)] if len(dated) > 1 else []
+        complete = [days for _, days in readings if days.is_unique and not days.hasnans]
+        found = [
+            (firsts, lasts)
+            for firsts, lasts in itertools.permutations(complete, 2)
+            if np.all(lasts > firsts) and np.mean((lasts + cadence.DAY).isin(firsts)) >= 0.5
+            if np.median(cadence.days_between(firsts, lasts))
+            < 1.2 * cadence.usual_step(firsts.sort_values()).days
+        ]
+        if len(found) != 1:
+            return None
+        return Dating(found[0][0], "start", True, length=spans.usual_length(table, *found[0]))
+
+    def _decimal(self, table: Table) -> Dating | None:
+        column = next(filter(decimal_years.holds_decimal_years, table.matching(names.DECIMAL_YEAR)), None)
+        return self._from_column(column) if column else None
 
     def _written(self, table: Table) -> Dating | None:
         """Dates under another name. Beside a year and a month, only one that a date could have."""
@@ -94,7 +119,8 @@ class DateReader:
 
     def _from_weeks(self, column: Column) -> Dating | None:
         remedy = weeks.ASK_BY_OPTION if self.of_cases else weeks.ASK_BY_NAME
-        found = weeks.read_weeks(column, self.week_system, remedy)
+        beside = [each for dated in _date_columns(column.table) for each in self._readings(dated)]
+        found = weeks.read_weeks(column, self.week_system, remedy, beside)
         return Dating(found[0], "start", True, found[1]) if found else None
 
     def _parts(self, table: Table) -> Dating | None:
@@ -117,6 +143,10 @@ class DateReader:
     def _from_column(self, column: Column) -> Dating:
         if weeks.holds_weeks(column) and (numbered := self._from_weeks(column)):
             return numbered
+        if decimal_years.holds_decimal_years(column):
+            remedy = ASK_FOR_MARKS if self.of_cases else "If it is not, write dates such as 2024-01-31."
+            starts, edges = decimal_years.read_decimal_years(column, self.marks, remedy)
+            return Dating(starts, "start", True, edges)
         if ranges := dates.split_ranges(column):
             firsts, lasts = (self._dates(each) for each in ranges)
             return Dating(firsts, "start", True, length=spans.usual_length(column.table, firsts, lasts))
@@ -144,19 +174,37 @@ class DateReader:
         return firsts, lasts
 
     def _stated_days(self, column: Column | None, times: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
-        """The column's days, NaT where a cell holds none."""
-        rows = [row for row, text in enumerate(column.texts) if dates.is_dated(text)] if column else []
-        if column is None or not rows:
-            return None
-        table = column.table.taking(rows)
-        stated = table.columns[column.table.columns.index(column)]
-        readings = dates.possible_dates(stated, self.day_first, any_year=not self.of_cases)
-        nearest = min(
-            readings, key=lambda days: np.abs(cadence.days_between(times[rows], days)).sum(), default=None
+        """The column's days, in the order of day and month that comes nearest to the times."""
+        readings = [days for _, days in self._readings(column)] if column else []
+        return min(
+            readings, key=lambda days: np.nansum(np.abs(cadence.days_between(times, days))), default=None
         )
-        if nearest is None:
-            return None
-        return pd.DatetimeIndex(pd.Series(nearest.normalize(), rows).reindex(range(len(times))))
+
+    def _readings(self, column: Column) -> list[StatedDays]:
+        """The column's days, in each order of day and month that fits them."""
+        rows = [row for row, text in enumerate(column.texts) if dates.is_dated(text)]
+        if not rows:
+            return []
+        stated = column.table.taking(rows).columns[column.table.columns.index(column)]
+        every_row = range(len(column.texts))
+        return [
+            StatedDays(column, pd.DatetimeIndex(pd.Series(days.normalize(), rows).reindex(every_row)))
+            for days in dates.possible_dates(stated, self.day_first, any_year=not self.of_cases)
+        ]
+
+
+def _date_columns(table: Table) -> list[Column]:
+    """Under any name. A count may look like a spreadsheet's number for a day, so that needs `date` in it."""
+    dated = (
+        each for each in table.columns[:200] if dates.holds_dates(each, as_numbers=_may_be_numbered(each))
+    )
+    return [each for each in dated if not (weeks.holds_weeks(each) or _is_age_group(each))][
+        :_MOST_DATE_COLUMNS
+    ]
+
+
+def _may_be_numbered(column: Column) -> bool:
+    return "date" in column.key or bool(re.fullmatch(r"\d{8}", column.texts[0]))
 
 
 def _marked_column(table: Table, mark: Mark) -> Column | None:

@@ -7,7 +7,6 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 from jaxseason._model.errors import ModelError
@@ -43,15 +42,6 @@ def existing_file(path: FilePath) -> Path:
     if not os.path.exists(file):
         raise ModelError(f"Cannot read {file}: there is no such file. Check the name and the folder.")
     return file
-
-
-def existing_files(paths: FilePath | Sequence[FilePath]) -> list[Path]:
-    """One path or a sequence of them, as a list."""
-    named = [paths] if isinstance(paths, str | bytes) or not isinstance(paths, Sequence) else paths
-    files = [existing_file(path) for path in named]
-    if not files:
-        raise ModelError("The list of files is empty. Name at least one.")
-    return files
 
 
 def require_few_bytes(file: Path, size: int, unit: str = "bytes when unpacked") -> None:

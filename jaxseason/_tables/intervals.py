@@ -36,7 +36,11 @@ def read_intervals(table: Table, dating: Dating, *, of_totals: bool) -> Interval
     """Each row's interval. A row `of_totals` is wrong, and not just sparse, if its length is mistaken."""
     times = dating.times
     if dating.edges is not None:
-        return _between(times, dating.edges, cadence.usual_step(dating.edges))
+        return _between(
+            times,
+            dating.edges,
+            None if cadence.is_monthly(dating.edges) else cadence.usual_step(dating.edges),
+        )
     distinct = times.unique().sort_values()
     if len(distinct) < 2:
         raise ModelError(f"{table.file} has only one date, so its time step is unknown. Give more rows.")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from jaxseason._tables import units
-from jaxseason._tables.notes import MISSING, About, Clause, clauses_on, words_of
+from jaxseason._tables.notes import MISSING, MOST_NOTES, About, Clause, clauses_on, words_of
 from jaxseason._tables.numerals import plain, readings
 from jaxseason._tables.tables import Column
 
@@ -13,6 +13,12 @@ _DEFINED_CODE = re.compile(r"[#*\s]*-?(999+|888+)(\.\d+)? *[:=]")
 _SAYS_CODE = re.compile(
     r"code|denot|indicat|mark|shown|given as|means|fill|nodata|missing.value *[:=,]|= *\W?miss"
 )
+_CODE = re.compile(r"-[\d.,]+(e\S+)?|(99+|888+|777+)([.,]\d+)?|3276[678]|[\d.]+e\+?[123]\d")
+_LISTED_NUMBERS = re.compile(rf"(?<![\w.-]){_NUMBER}(?:(?:,? or|,? and|,)? ?(?<!\d){_NUMBER})*+")
+_INTRODUCES = r"\b(?:as|by|with|is|are|est?|ist|codes?|values?)|[=:]"
+_NOUN = re.compile(r" ?(?!(?:in|for|if|when|where|or|and)\b)[a-z%°]")
+_MEANS = r"[=:]|(?:means?|denotes?|indicates?|marks?|represents?|stands?|signifi\w+|for|voor|is|if)\b"
+_TRACE = r"trace|(?:for|voor|=|:|means) *(?:<|less than)"
 _SCALING = r"scal(?:e|ing|ed by)|factor|multipl\w+(?: \w+)? by|divid\w+(?: \w+)? by"
 _SCALE = re.compile(
     rf"(?<![a-z])({_SCALING})(?:[ :=,]{{0,4}}|(?: a factor)? (?:is|of) )({_NUMBER})(?![\d:]| ?(?:km|m|°|deg))"
@@ -34,6 +40,7 @@ class Legend:
     def __init__(self, column: Column, topic: str) -> None:
         self.topic = topic
         self.clauses = clauses_on(column, topic)
+        self._notes = column.table.notes[:MOST_NOTES]
         self._heading = plain(f"{column.name[:200]} {column.unit[:200]}").replace(";", " ")
 
     def says(self, pattern: str, *, clearly: bool = False) -> bool:
@@ -77,29 +84,38 @@ class Legend:
 
     def missing_codes(self) -> list[str]:
         """The words and numbers that stand for no value. `3 days are missing` states none."""
-        return [
-            word
-            for text in [self._heading, *(clause.text for clause in self.clauses)]
-            if MISSING.search(text) or _DEFINED_CODE.match(text)
-            for word in words_of(text)
-            if not readings(word) or _looks_like_a_code(word) or _is_called_a_code(word, text)
-        ]
+        found = []
+        for text in [self._heading, *(clause.text for clause in self.clauses)]:
+            if MISSING.search(text) or _DEFINED_CODE.match(text):
+                found += [word for word in words_of(text) if not readings(word)]
+                is_said = _SAYS_CODE.search(text) or re.match(rf"\W*{_NUMBER} *[:=]", text)
+                found += [
+                    each for each in _defined(text, MISSING.pattern) if is_said or _CODE.fullmatch(each)
+                ]
+        return found
 
     def trace_codes(self) -> list[str]:
         """The numbers that stand for too little rain to measure, as in `-1 for <0.05 mm`."""
-        pattern = r"(?<!\d)(-\d+) *(?:for|voor|=|:|means) *(?:<|trace|less than)|trace\D{0,20}(-\d+)"
-        return [first or last for text, _ in self.clauses for first, last in re.findall(pattern, text)]
+        traces = (text for text, _ in self.clauses if re.search(_TRACE, text))
+        return [each for text in traces for each in _defined(text, _TRACE) if _CODE.fullmatch(each)]
+
+    def footnote_marks(self) -> str:
+        """The signs such as * that the notes speak of, and that may follow a value."""
+        notes = " ".join(cell.lstrip("#") for cells in self._notes for cell in cells)
+        return "".join(mark for mark in "*#$†‡" if mark in notes)
 
 
-def _looks_like_a_code(word: str) -> bool:
-    return bool(re.fullmatch(r"-[\d.,]+(e\S+)?|(99+|888+|777+)([.,]\d+)?|3276[678]|[\d.]+e\+?[123]\d", word))
-
-
-def _is_called_a_code(word: str, text: str) -> bool:
-    """Whether the clause says that a number is a code, and has no other that could be."""
-    numbers = [each for each in words_of(text) if readings(each)]
-    is_defined = re.match(rf"\W*{re.escape(word)} *[:=]", text)
-    return numbers == [word] and bool(_SAYS_CODE.search(text) or is_defined)
+def _defined(text: str, meaning: str) -> Iterator[str]:
+    """The numbers that a clause defines, as in `-9 means …` and `… shown as -9`, but not `2 days`."""
+    for match in _LISTED_NUMBERS.finditer(text):
+        before, after = text[: match.start()], text[match.end() :]
+        is_introduced = re.search(rf"(?:{_INTRODUCES}|{meaning})[\s\"'(\[,]*$", before)
+        is_explained = re.match(
+            rf"[\s\"')\]]*(?:{_MEANS}|[(\[,]? ?(?:{meaning})(?! (?:day|month|year)))", after
+        )
+        is_label = re.search(r"[a-z] $", before) and not _CODE.match(match[0])  # as in `gauge 9`
+        if (is_explained and (is_introduced or not is_label)) or (is_introduced and not _NOUN.match(after)):
+            yield from filter(readings, words_of(match[0]))
 
 
 def _scales_in(text: str) -> Iterator[float | None]:

@@ -21,6 +21,7 @@ MINUTE = r"minutes?|minuto|min|mi|mm|mn"
 WEEK = rf"({_OF}|year|morbidity|jan1)(week|wk|semana|semaine|woche|minggu|settimana){_NUMBER}(of(the)?year)?"
 WEEK += r"|ew|se|sem(epi|not|pri)?|kw|kalenderwoche|woy|ww"
 DEKAD = rf"(de[ck]ade?|d[eé]cada|décade|decena|dasarian|dek){_NUMBER}"
+DECIMAL_YEAR = rf"{DATE}|{YEAR}|t|times|.*(dec|frac).*|"
 
 _AROUND = (
     r"(calendar|epi|report(ing)?|week|wk|period|month|interval|date|day|time|of|data|fecha|de|se(mana)?){0,4}"

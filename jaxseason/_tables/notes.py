@@ -25,7 +25,8 @@ _GENERAL = re.compile(
     r"(values?|data\b|numbers?|figures|totals?|amounts?|measure|readings|given|units?"
     r"|scal|factor|add.offset|multipl|divid|in\b|tenths|hundredths|\d|(mm|cm|inches|°?[cfk])\b)"
 )
-_MOST_NOTES = 1000
+
+MOST_NOTES = 1000
 
 MISSING = re.compile(
     r"missing|no.?data|fill.?value|not (available|measured|observed|reported)|unavailable|\bn/?a\b|undef"
@@ -33,7 +34,7 @@ MISSING = re.compile(
     r"|fehl(wert|end|kennung)|no (obs|meas|rec)|tidak (ada|terukur)"
 )
 _WEATHER = r"temp\w*|rain\w*|precip\w*"
-_BOUNDARY = re.compile(r"[;|]|\. |(?:,| and )(?= ?[^\W\d][^,]*[ :=(])")
+_BOUNDARY = re.compile(r"[;|]|\. |(?:,| and )(?= ?[^\W\d][^,]*[ :=(])|(?<=[^\d\s]),(?= ?-?\d[\d.]* *[=:a-z])")
 
 
 class Clause(NamedTuple):
@@ -49,7 +50,7 @@ def clauses_on(column: Column, topic: str) -> list[Clause]:
 
 def _lines(table: Table) -> Iterator[str]:
     joint = "," if table.separator == "," else " "
-    for cells in table.notes[:_MOST_NOTES]:
+    for cells in table.notes[:MOST_NOTES]:
         yield plain(html.unescape(joint.join(filter(None, cells))[:1000]))
 
 

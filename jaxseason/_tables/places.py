@@ -87,8 +87,15 @@ def quoted(texts: Iterable[str]) -> str:
     return ", ".join(repr(text[:60]) for text in distinct[:_MOST_LISTED]) + more
 
 
+def shell_word(text: str) -> str:
+    """In double quotes where it needs any, since Windows knows no others."""
+    if re.search(r"[\"$`\\!]", text):
+        return shlex.quote(text)
+    return text if shlex.quote(text) == text and "," not in text else f'"{text}"'
+
+
 def as_option(choices: Mapping[str, str]) -> str:
-    flags = " ".join(f"--where {shlex.quote(f'{name}={value}')}" for name, value in choices.items())
+    flags = " ".join(f"--where {shell_word(f'{name}={value}')}" for name, value in choices.items())
     return f"where={dict(choices)!r} ({flags})"
 
 

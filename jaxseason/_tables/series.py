@@ -53,6 +53,12 @@ def _with_months_in_rows(table: Table, name: str, any_year: bool) -> Table:
     long = table.taking(rows, kept)
     if not (year or any_year):
         warn(f"{table.file} has no year, so its months are put in {ANY_YEAR}. Add a column called year.")
+    numbers = np.array([names.month_number(month.name) for month in months])
+    if year and numbers[0] != 1 and np.all(np.diff(numbers) % 12 == 1):
+        warn(
+            f"{table.file}: the months begin with {months[0].name!r}, but all are put in their row's year. "
+            "If a row spans two years, give each month a row with its own year."
+        )
     long.add("year", [year.texts[row] if year else str(ANY_YEAR) for row in rows])
     long.add("month", [month.name for _ in labels for month in months])
     for label in distinct:
@@ -85,6 +91,21 @@ def require_one_value_a_date(
         choice = places.ask_for_one_series(column.table.taking(rows.tolist(), others), times[rows])
         problem = f"is a second value for {times[row]:%Y-%m-%d}, after line {first}."
         raise column.error(row, f"{problem} {choice or 'Keep one place, a row a date.'}")
+
+
+def warn_of_disorder(column: Column, times: pd.DatetimeIndex, values: np.ndarray) -> None:
+    """Rows may run forward or backward in time. One that breaks the order may have a wrong date."""
+    rows = pd.DataFrame(dict(line=column.table.lines, day=times.normalize(), value=values))
+    lines = rows.groupby("line", sort=False).agg(dict(day="first", value="count"))
+    days = lines.day[lines.value > 0].drop_duplicates()
+    rises = np.diff(days.to_numpy()) > np.timedelta64(0)
+    if rises.any() and not rises.all():
+        at = int(np.argmax(rises != (rises.mean() >= 0.5)))
+        warn(
+            f"{column.table.file}, {column.table.row_word} {days.index[at + 1]}: "
+            f"{days.iloc[at + 1]:%Y-%m-%d} follows {days.iloc[at]:%Y-%m-%d}, out of order. The rows are "
+            "sorted by date. Check those dates, or sort the file."
+        )
 
 
 def by_date(times: pd.DatetimeIndex, values: np.ndarray) -> pd.Series:

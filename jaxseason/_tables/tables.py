@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxseason._model.errors import ModelError, unknown_name, warn
 from jaxseason._tables import header
+from jaxseason._tables.alignment import aligned_rows
 from jaxseason._tables.cells import Row, Sheet, read_sheets
 from jaxseason._tables.files import FilePath, existing_file, require_few_cells
 from jaxseason._tables.header import MAX_TITLE_ROWS, Recogniser
@@ -20,7 +21,7 @@ from jaxseason._tables.numerals import decimal_mark, is_missing, plain, readings
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*")
 _NOTE = re.compile(r"(sources?|notes?)\b.*:.*|[#*].+")
 _RULE = re.compile(r":?[-=]{3,}:?")
-_DEFINITION = re.compile(r"[^\W\d]{2} ?[:=]|[:=] ?[^\W\d]{2}")
+_DEFINITION = re.compile(r"[^\W\d]{2} ?[:=]|[:=] ?[^\W\d]{2}|^\D+ \D+$")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -160,8 +161,10 @@ def _has_values(rows: list[Row]) -> bool:
 
 
 def _table(file: Path, sheet: Sheet, position: int, recognised: Recogniser, dated: bool) -> Table:
-    above, names = [row.cells for row in sheet.rows[:position]], sheet.rows[position].cells
-    rows, remarks = _without_remarks([row for row in sheet.rows[position + 1 :] if row.cells != names], dated)
+    titles = [row.cells for row in sheet.rows[:position]]
+    rows = aligned_rows(sheet, position) if sheet.lines else sheet.rows
+    above, names = [row.cells for row in rows[:position]], rows[position].cells
+    rows, remarks = _without_remarks([row for row in rows[position + 1 :] if row.cells != names], dated)
     headings, rows = (
         header.stacked_headings(above, names, rows) if dated else header.plain_headings(names, rows)
     )
@@ -172,7 +175,7 @@ def _table(file: Path, sheet: Sheet, position: int, recognised: Recogniser, date
     headings = headings[: max(len(names), used)]  # a title may be wider than the table
     require_few_cells(file, len(rows) * len(headings))
     _require_aligned(file, rows, len(headings), sheet.separator)
-    table = Table(file, [row.line for row in rows], above + remarks, sheet.separator, sheet.is_unicode)
+    table = Table(file, [row.line for row in rows], titles + remarks, sheet.separator, sheet.is_unicode)
     for at, heading in enumerate(headings):
         texts = [cells[at] if at < len(cells) else "" for _, cells in rows]
         if heading.name or any(texts):
@@ -181,7 +184,7 @@ def _table(file: Path, sheet: Sheet, position: int, recognised: Recogniser, date
 
 
 def _without_remarks(rows: list[Row], dated: bool) -> tuple[list[Row], list[list[str]]]:
-    """The rows of values, and the remarks. A dated table may end in a legend: `8888: not measured`."""
+    """The rows of values, and the remarks. A dated table may end in `8888: not measured` or `Site closed`."""
     end = len(rows)
     while dated and end and _is_definition(rows[end - 1].cells):
         end -= 1

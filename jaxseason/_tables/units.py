@@ -29,25 +29,45 @@ _FRACTIONS = {
         r"(?:0[.,]01|1/100(?:th)?|hundredths?)(?:of(?:an?)?)?(\D.*)|(\D+?)(?:[x×/]100|[x×]0[.,]01)"
     ),
 }
+_POWER_OF_TEN = re.compile(r"(?:1(?:\.0*)?e|10)-0*(\d)\.?(\D.*)")
 _TEMPERATURE = re.compile(
     r"(?:°|deg(?:rees?|s|\.)?|grad(?:en|os)?)?(c|celsius|centigrade|f|fahrenheit|k|kelvins?)"
 )
-_MILLIMETRES = {
-    r"mm|millimet(?:er|re)s?|kg/m2|kgm-2|l/m2": 1.0,
-    r"cm|centimet(?:er|re)s?": 10.0,
-    r"m|met(?:er|re)s?|mofwater(?:equivalent)?": 1000.0,
-    r"in|inch|inches|pulgadas|polegadas|pouces": 25.4,
+# Each word for a unit → its size and its dimension. Lengths are in mm, times in days, and an amount of water
+# is a volume: a kilogram or a litre of it is 1e6 mm³.
+_WORDS = {
+    r"mm|millimet(?:er|re)s?": (1.0, "length"),
+    r"cm|centimet(?:er|re)s?": (10.0, "length"),
+    r"met(?:er|re)s?|m(?!on?(?![a-z])|onth|in)": (1000.0, "length"),
+    r"inch(?:es)?|in|pulgadas|polegadas|pouces": (25.4, "length"),
+    r"kg|kilograms?|lit(?:er|re)s?|l": (1e6, "volume"),
+    r"grams?|g": (1e3, "volume"),
+    r"sec(?:ond)?s?|s": (1 / 86400, "time"),
+    r"min(?:ute)?s?": (1 / 1440, "time"),
+    r"h(?:ou)?rs?|h": (1 / 24, "time"),
+    r"days?|d": (1.0, "time"),
+    r"weeks?": (7.0, "time"),
+    r"y(?:ea)?rs?": (365.25, "time"),
+    r"months?|mon?": (1.0, "month"),
 }
-_DAYS = {r"s|sec|second": 1 / 86400, r"h|hr|hour": 1 / 24, r"d|day": 1.0, r"week": 7.0, r"year|yr": 365.25}
+_FACTOR = re.compile(
+    rf"(?P<divides>(?:/|per)(?P<count>[1-9]\d?(?=h|min))?)?[-.·]?(?P<word>{'|'.join(_WORDS)})(?P<power>[-+]?\d)?"
+)
 
 
 def _split(unit: str) -> tuple[str, int]:
     """The whole unit, without spaces and brackets, and how many parts it is divided into."""
-    compact = re.sub(r"[\s_*^()\[\]]", "", re.sub(r"\*(?= ?(10|0[.,]))", "x", plain(unit[:100])))
+    text = re.sub(r"\*(?= ?(10|0[.,]))", "x", plain(unit[:100]))
+    text = re.sub(r"^k(elvin)? ?(@|after|from|ref|since) ?273\.15$", "c", text)
+    # UDUNITS divides by all that stands in brackets, as in kg/(m2 s).
+    text = re.sub(r"(?<=/) ?\((\D.*)\)$", lambda below: re.sub(r"[ .·]|(?<!\*)\*(?!\*)", "/", below[1]), text)
+    text = re.sub(r"\((\d+) ?(\w+)\)\^?-1$", r"/\1\2", text)
+    compact = re.sub(r"^0[.,]001", "1e-3", re.sub(r"[\s_*^()\[\]]", "", text))
     for parts, pattern in _FRACTIONS.items():
         if match := pattern.fullmatch(compact):
             return match[1] or match[2], parts
-    return compact, 1
+    match = _POWER_OF_TEN.fullmatch(compact)
+    return (match[2], 10 ** int(match[1])) if match else (compact, 1)
 
 
 def is_fraction(unit: str) -> bool:
@@ -79,12 +99,26 @@ def to_celsius(values: Values, unit: str) -> Values:
 def _rain_unit(unit: str) -> tuple[float, float | str] | None:
     """Millimetres in the unit, and the days that they fall in: a number, "month", or "row" for a total."""
     whole, parts = _split(unit)
-    spans: dict[str, float | str] = {**_DAYS, r"mon?|month": "month"}
-    for length, millimetres in _MILLIMETRES.items() if re.match("|".join(_MILLIMETRES), whole) else ():
-        for span, days in [*((rf"(?:/|per)?(?:{s})(?:-1)?", d) for s, d in spans.items()), ("", "row")]:
-            if re.fullmatch(rf"(?:{length}){span}", whole):
-                return millimetres / parts, days
-    return None
+    whole = re.sub(r"ofwater(equivalent)?|h2o", "", whole)
+    factors = list(_FACTOR.finditer(whole))
+    if not factors or "".join(factor[0] for factor in factors) != whole or factors[0].start("word"):
+        return None
+    millimetres, lengths = 1 / parts, 0
+    spans: list[float | str] = []
+    for factor in factors:
+        size, dimension = next(_WORDS[word] for word in _WORDS if re.fullmatch(word, factor["word"]))
+        power = int(factor["power"] or 1) * (-1 if factor["divides"] else 1)
+        if dimension in ("length", "volume"):
+            millimetres, lengths = (
+                millimetres * size**power,
+                lengths + power * (3 if dimension == "volume" else 1),
+            )
+        elif factor is factors[0]:
+            return None
+        else:  # a column's name may leave out the stroke, as in rain_mm_day
+            spans += [dimension if dimension == "month" else size * int(factor["count"] or 1)] * abs(power)
+    is_rain = lengths == 1 and len(spans) <= 1
+    return (float(f"{millimetres:.12g}"), spans[0] if spans else "row") if is_rain else None
 
 
 def rain_span(unit: str) -> float | str:
@@ -105,8 +139,10 @@ def to_mm_a_day(
 ) -> np.ndarray:
     span = rain_span(unit)
     days = {"row": days_in_row, "month": days_in_month}[span] if isinstance(span, str) else span
-    rain = values * size("rainfall", unit) / days
-    return np.where((rain < 0) & (rain > -0.01), 0.0, rain)  # models and packing leave errors just below 0
+    amounts = values * size("rainfall", unit)
+    # Models and packing leave errors just below 0.
+    is_rounding = (amounts < 0) & ((amounts / days > -0.01) | ((amounts > -0.01) & (span == "row")))
+    return np.where(is_rounding, 0.0, amounts / days)
 
 
 def is_missing_code(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Climate records in the layouts of weather services."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -136,11 +137,132 @@ def test_the_notes_give_a_code(read, above, below, code):
         "9 days are missing",
         "Missing values: 9",
         "WS: wind speed, missing value = 9",
+        "A month with over 9 days missing is shown as ---.",
+        "Missing data (more than 9 days missing in month) is marked by  ---.",
+        "Gauge 9 marks missing days with a dash",
+        "Missing values are shown as NA: 9 days",
     ],
 )
 def test_a_number_near_the_word_missing_need_not_be_a_code(read, notes):
     record = read(table(f"{notes}\ndate,RR (mm),Q_RR,WS", DAYS, [0, 9, 1, 20], "0", "3"))
     np.testing.assert_allclose(record.rainfall, [0, 9, 1, 20])
+
+
+def test_a_negative_number_in_a_note_need_not_be_a_code(read):
+    record = read(table("Days colder than -9 are missing\ndate,temp (C)", DAYS, [-9, -1, 2, 4]))
+    np.testing.assert_allclose(record.temperature, [-9, -1, 2, 4])
+
+
+@pytest.mark.parametrize(
+    ("notes", "trace"),
+    [
+        ("T = trace, -9 = missing", "T"),
+        ("-1 = trace, -9 = missing", "-1.0"),
+        ("-1 trace, -9 missing", "-1"),
+        ("Trace: 888; missing values are shown as -8 or -9", "888"),
+        ("-9 means missing", "<0.1"),
+    ],
+)
+def test_a_trace_is_no_rain_and_no_missing_value(read, notes, trace):
+    record = read(table(f"{notes}\ndate,rain (mm)", DAYS, [trace, -9, 25.4, 0]))
+    np.testing.assert_allclose(record.rainfall, [0, np.nan, 25.4, 0])
+
+
+KNMI = table(
+    "# STN,YYYYMMDD,   TG,   RH", "  999", days("2021", 4, "D", "%Y%m%d"), [-1, 4, -24, 9], [-1, -1, 36, 0]
+)
+IN_TENTHS = dict(temperature_unit="0.1C", rainfall_column="RH", rainfall_unit="0.1mm")
+
+
+def test_a_trace_and_a_code_belong_to_their_column(read, tmp_path):
+    heat = [-0.1, 0.4, -2.4, 0.9]
+    np.testing.assert_allclose(read(KNMI, **IN_TENTHS).to_dataarray(), [heat, [0, 0, 3.6, 0]])
+    for missing in dict(rh=-1), [9999, dict(RH=["-1", 7])]:
+        record = read(KNMI, missing=missing, **IN_TENTHS)
+        np.testing.assert_allclose(record.to_dataarray(), [heat, [np.nan, np.nan, 3.6, 0]])
+    assert "Did you mean 'RH'" in refusal(read, KNMI, missing=dict(RHH=-1), **IN_TENTHS)
+    flags = (
+        "--temperature-unit 0.1C --rainfall-column RH --rainfall-unit 0.1mm --missing '<=5' --missing RH=-1"
+    )
+    facts = json.loads(run(f"climate {flags} --json", written(tmp_path, KNMI)).out)
+    assert (facts["temperature"]["missing"], facts["rainfall"]["missing"]) == (0, 2)
+
+
+def test_nines_that_cannot_be_weather_are_a_code(read):
+    record = read(table("date,temp (F),prcp (in)", DAYS, [99.9, 999.99, 32, 50], [0.5, 99.99, 99.99, 1]))
+    np.testing.assert_allclose(
+        record.to_dataarray(), [[67.9 / 1.8, np.nan, 0, 10], [12.7, np.nan, np.nan, 25.4]]
+    )
+
+
+ALIGNED = """\
+Example, Norland: monthly maximum and minimum
+Estimates are marked with a *, and missing months with ---.
+   yyyy  mm   tmax    tmin      af    rain     sun
+              degC    degC    days      mm   hours
+   2001   1    6.0     0.0       7    31.0     ---
+   2001   2    7.0*   -1.0       6    56.0    70.1
+   2001   3   10.0     2.0       6     ---   114.0
+   2001   4   13.0     5.0       0    90.0   168.1
+"""
+SPACED = {
+    "short row of units": ALIGNED,
+    "remarks": ALIGNED.replace("114.0", "114.0  Provisional").replace("168.1", "168.1  Gauge moved 20 m"),
+    "blank cells": ALIGNED.replace("     ---", "        ").replace("  70.1", ""),
+    "blank and remark": ALIGNED.replace("---   114.0", "      114.0  Provisional"),
+    "footer": ALIGNED + "Site closed\nSource: a survey of 2002\n",
+    "decimal commas": re.sub(r"(?<=\d)\.", ",", ALIGNED),
+    "names of two words": "date      mean temp   rain (mm)\n"
+    + "".join(
+        f"2001-0{m}   {t:9}   {r:>9}\n" for m, t, r in [(1, 3, 31), (2, 3, 56), (3, 6, ""), (4, 9, 90)]
+    ),
+    "single spaces": "# year month temp rain(mm)\n"
+    "2001 1 3 31\n2001 2 3 56\n2001 3 6 NA\n2001 4 9 90 provisional\n",
+}
+
+
+@pytest.mark.parametrize("layout", SPACED)
+def test_columns_between_spaces(read, layout):
+    record = read(SPACED[layout])
+    np.testing.assert_array_equal(record.time, pd.date_range("2001", periods=4, freq="MS"))
+    np.testing.assert_allclose(record.to_dataarray(), [[3, 3, 6, 9], [1, 2, np.nan, 3]])
+
+
+def test_a_unit_belongs_to_the_column_that_it_stands_under(read):
+    lines = [
+        "date          temp    rain    snow",
+        "                        in      cm",
+        "2001-01-01    20.0     1.0     0.0",
+        "2001-01-02    21.0     0.5     0.0",
+    ]
+    np.testing.assert_allclose(read("\n".join(lines)).rainfall, [25.4, 12.7])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ALIGNED.replace("---\n", "1.0\n").replace("90.0   168.1\n", "9"),
+        ALIGNED.replace("114.0", "114.0  5.5"),
+        "year month temp rain(mm)\n2001 1 3 31\n2001 2 56\n2001 3 6 0\n",
+    ],
+    ids=["broken off", "a further number", "no padding"],
+)
+def test_a_row_that_does_not_fit_the_columns_is_refused(read, content):
+    assert "cells under a header" in refusal(read, content)
+
+
+def test_extremes_may_come_in_a_file_each(tmp_path):
+    files = [
+        written(tmp_path, table(f"date,{name}", DAYS, HEAT + by), name)
+        for name, by in dict(tmin=-4, tmax=4).items()
+    ]
+    np.testing.assert_allclose(js.read_climate(files).temperature, HEAT)
+
+
+def test_a_year_that_begins_in_july_is_flagged(read):
+    with pytest.warns(js.ModelWarning, match="months begin with 'Jul'"):
+        content = table("year," + ",".join(days("2020-07", 12, "MS", "%b")), [2020, 2021], *["20"] * 12)
+        read(content, temperature_column="value")
 
 
 def test_a_stated_code_that_could_be_weather_is_flagged(read):
@@ -276,11 +398,6 @@ def test_monthly_totals_before_daily_ones_are_refused_and_means_flagged(read):
         read(table("date,temp", times, "20"))
 
 
-def test_rain_that_adds_up_through_the_day_is_refused(read):
-    content = table("time,tp (mm)", days("2021-01-01 01:00", 72, "h", "%F %R"), np.arange(72) % 24 / 10)
-    assert "adds up through each day" in refusal(read, content)
-
-
 STATIONS = table(
     "station,date,temp", ["Kano"] * 4 + ["Jos"] * 4, DAYS * 2, [30, 31, 32, 33, 20, 777, 777, 22]
 )
@@ -304,9 +421,9 @@ def test_fit_has_options_for_each_of_its_two_tables(tmp_path):
     cases = written(tmp_path, table("state,date,cases", [*"aabb"], DAYS[:2] * 2, [1, -1, 3, 4]), "cases.csv")
     fit = f"fit zika {cases} --observe none.py:f --free beta=0:1 --climate {written(tmp_path, STATIONS)}"
     assert "--climate-where station=Kano" in command_refusal(fit)
-    assert "--climate-missing 777" in command_refusal(
+    assert "--climate-missing temp=777" in command_refusal(
         fit := f"{fit} --climate-where station=Jos --temperature-unit C"
     )
-    assert "(--missing -1)" in command_refusal(fit := f"{fit} --climate-missing 777")
+    assert "(--missing cases=-1)" in command_refusal(fit := f"{fit} --climate-missing temp=777")
     assert "(--where state=b)" in command_refusal(fit := f"{fit} --missing -1")
     assert "none.py" in command_refusal(f"{fit} --where state=b")

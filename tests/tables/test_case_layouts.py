@@ -166,7 +166,7 @@ def test_what_is_not_clearly_the_cases_is_asked_for(read, header, columns):
     ("counts", "message"),
     [
         ([1.5, 2, 3, 1], "holds fractions"),
-        ([5, 9999, 7, 30], r"looks like a code.*missing=\[9999\]"),
+        ([5, 9999, 7, 30], r"looks like a code.*missing=\{'cases': \[9999\]\}"),
         (list(np.cumsum(np.arange(24) % 5)), "cumulative"),
     ],
 )

@@ -21,7 +21,9 @@ def register(app: typer.Typer) -> None:
 
 
 def climate(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A record: CSV, .xlsx or NetCDF.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="A record: CSV, .xlsx, NetCDF or Zarr.")
+    ],
     climate_format: ClimateFormat,
     plot: Plot = None,
     as_json: Json = False,

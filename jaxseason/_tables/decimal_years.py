@@ -1,0 +1,85 @@
+"""Times such as 1960.083, as R's time series and pomp give them."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxseason._model.errors import warn
+from jaxseason._tables import date_parts
+from jaxseason._tables.tables import Column
+from jaxseason._tables.weeks import Mark
+
+_DECIMAL_YEAR = re.compile(r"((?:1[7-9]|2[01])\d\d)(?:[.,](\d+))?")
+_ROWS_A_YEAR = np.array([12, 13, 24, 26, 36, 52, 73, 365])
+_SLACK = 0.2  # of a step: a time may be rounded, or follow months of unequal lengths
+
+
+def holds_decimal_years(column: Column) -> bool:
+    """1960.01, 1960.02 and so on count months or weeks instead."""
+    if not all(map(_DECIMAL_YEAR.fullmatch, column.texts)):
+        return False
+    parts = [re.sub(r"^\d+[.,]?", "", text) for text in column.texts]
+    are_counted = all(0 < len(part) <= 2 and 0 < int(part) <= 53 for part in parts)
+    return any(part.strip("0") for part in parts) and len(set(parts)) > 1 and not are_counted
+
+
+def read_decimal_years(
+    column: Column, marks: Mark | None, remedy: str
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """The first day of each row's interval, and the edges of all intervals from the first to the last."""
+    years = np.array([text.replace(",", ".") for text in column.texts], float)
+    counts, step = _counts_and_step(column, years)
+    origin = np.mean(years - counts * step)
+    is_monthly = round(1 / step) == 12
+    phase = 12 * origin % 1 if is_monthly else origin % 1 / step
+    if abs(phase - 0.5) < 0.5 - _SLACK and (is_monthly or marks is None):  # the middle of each interval
+        origin -= step / 2
+    elif (marks or _evident_marks(column, origin, counts.max() + 1, step, remedy)) == "end":
+        origin -= step
+    numbers = np.arange(counts.max() + 2)
+    if is_monthly:
+        whole, months = np.divmod(round(12 * origin) + numbers, 12)
+        edges = date_parts.first_days(whole, months + 1)
+    else:
+        edges = _days(origin + step * numbers, step)
+    return edges[counts], edges
+
+
+def _counts_and_step(column: Column, years: np.ndarray) -> tuple[np.ndarray, float]:
+    """How many steps each time lies after the earliest, and the step in years."""
+    distinct, rows = np.unique(years, return_inverse=True)
+    gaps = np.diff(distinct)
+    usual = gaps[gaps < 1.6 * np.percentile(gaps, 50, method="lower")].mean() if gaps.size else 1.0
+    counts = np.cumsum([0, *np.round(gaps / usual).astype(int)])
+    step = np.polyfit(counts, distinct, 1)[0] if counts[-1] else 1.0
+    strays = np.abs(distinct - counts * step - np.median(distinct - counts * step)) / step
+    if np.abs(_ROWS_A_YEAR * step - 1).min() > 0.03 or strays.max() > (0.5 if step > 0.01 else 1):
+        problem = "is one of decimal years that do not step by days, weeks or months. Write it as 2024-01-31."
+        raise column.error(int(np.argmax(rows == strays.argmax())), problem)
+    return counts[rows], step
+
+
+def _evident_marks(column: Column, first: float, count: int, step: float, remedy: str) -> Mark:
+    """Times end their intervals if the record then begins with a year. Whole years leave no doubt."""
+
+    def is_new_year(year: float) -> bool:
+        return abs(year - round(year)) < _SLACK * step
+
+    marks: Mark = "end" if is_new_year(first - step) else "start"
+    begin = first - step * (marks == "end")
+    if not (is_new_year(begin) and is_new_year(begin + count * step)):
+        warn(
+            f"{column.table.file}: each time in {column.name!r} is taken as its interval's {marks}. {remedy}"
+        )
+    return marks
+
+
+def _days(years: np.ndarray, step: float) -> pd.DatetimeIndex:
+    """The days of these times. Days, and weeks of 7 / 365.25 years, stay evenly spaced across leap years."""
+    whole = np.floor(years).astype(int)
+    firsts = date_parts.first_days(whole, np.ones_like(whole))
+    days = firsts + pd.to_timedelta(np.floor((years - whole) * (365 + firsts.is_leap_year) + 0.4), unit="D")
+    even = pd.date_range(days[0], periods=len(days), freq=f"{round(365.25 * step)}D")
+    is_even = step < 0.01 or np.abs(days - even).max().days <= 1
+    return (even if is_even else days).as_unit("us")

@@ -76,15 +76,22 @@ def _from_running_total(
     """Each row's own rain in mm, if the column adds it up."""
     totals = (cells * measure.scale + measure.offset) * units.size("rainfall", measure.unit)
     rain = series.by_date(intervals.starts, totals).dropna()
-    cycle = accumulation.likely_cycle(rain)
-    if cycle and cycle.is_proven:
-        return pd.Series(cycle.amounts(rain.to_numpy()), rain.index).reindex(intervals.starts).to_numpy()
-    if cycle:
+    cycles, what = accumulation.likely_cycles(rain), f"{column.table.file}: {column.name!r}"
+    if cycles is None:
+        return None
+    if not cycles.are_proven:
         warn(
-            f"{column.table.file}: {column.name!r} is read as each row's own rain, but may be a running "
-            "total that starts again too seldom or too irregularly to tell. If it is, give its differences."
+            f"{what} is read as each row's own rain, but may be a running total that starts again too seldom "
+            "or too irregularly to tell. If it is, give its differences."
         )
-    return None
+        return None
+    if cycles.broken.size:
+        day = rain.index[cycles.numbers == cycles.broken[0]][0]
+        warn(
+            f"{what} is a running total, but falls within some of its cycles, first in that of "
+            f"{day:%Y-%m-%d}. Those cycles are taken as missing. To keep them, correct the values."
+        )
+    return pd.Series(cycles.amounts(rain.to_numpy()), rain.index).reindex(intervals.starts).to_numpy()
 
 
 def _possible(

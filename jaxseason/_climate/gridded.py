@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxseason._climate import cell_methods, grids
+from jaxseason._climate import accumulation, cell_methods, grids
 from jaxseason._climate.columns import VARIABLES, without_lone_extremes
 from jaxseason._climate.netcdf import Input, given_sources, open_source, reading, source_names
 from jaxseason._climate.netcdf_fields import Field, monthly_field, require_one_record
 from jaxseason._climate.netcdf_variables import find_variables, validator
 from jaxseason._model.errors import ModelError, unknown_name, warn
-from jaxseason._tables import units
+from jaxseason._tables import date_parts, series, units
 
 MAX_CELLS = 10_000_000
 MAX_VALUES = 2_000_000_000
@@ -128,8 +128,9 @@ def _on_grid(
         raise ModelError(f"{field} covers none of the temperature's cells. Give files of the same region.")
     _require_within_limits(fields, max(rows.size * columns.size, latitude.size * longitude.size))
     sums, counts = totals = np.zeros((2, 12, rows.size, columns.size))
-    for each in fields:
-        _add_months(variable, each, unit, rows, columns, totals)
+    regional = [_add_months(variable, each, unit, rows, columns, totals) for each in fields]
+    if variable == "rainfall":
+        _require_no_running_total(fields, np.concatenate(regional))
     if not counts.any():
         raise ModelError(f"{field} is masked in every cell. Choose another region or file.")
     means = sums / np.where(counts, counts, np.nan)
@@ -147,23 +148,40 @@ def _require_within_limits(fields: list[Field], cells: int) -> None:
 
 def _add_months(
     variable: str, field: Field, unit: str | None, rows: np.ndarray, columns: np.ndarray, totals: np.ndarray
-) -> None:
-    """Add the field to the `totals`, which are the sums and the counts of each month and cell."""
+) -> np.ndarray:
+    """Add the field to the `totals`, the sums and the counts of each month and cell.
+
+    Returns the mean of each layer.
+    """
     unit = unit or cell_methods.stated_unit(
         str(field), field.array, variable, 30, of_many_years=field.of_many_years
     )
     with reading(field.file):
         valid = validator(field.array, variable, unit)
     low, high = units.PLAUSIBLE[variable]
-    impossible = plausible = 0
+    impossible, (layer_sums, layer_counts) = 0, np.zeros((2, len(field.array)))
     for at, (month, days) in enumerate(zip(field.months.numbers, field.months.days, strict=True)):
         layer = _converted(variable, valid(_layer(field, at, rows, columns)), unit, days)
         is_plausible = (layer >= low) & (layer <= high)
         impossible += int(np.count_nonzero(~is_plausible & ~np.isnan(layer)))
-        plausible += int(np.count_nonzero(is_plausible))
+        layer_sums[at], layer_counts[at] = layer.sum(where=is_plausible), is_plausible.sum()
         totals[0, month - 1] += np.where(is_plausible, layer, 0)
         totals[1, month - 1] += is_plausible
-    _report(variable, field, unit, impossible, plausible)
+    _report(variable, field, unit, impossible, int(layer_counts.sum()))
+    return layer_sums / np.where(layer_counts, layer_counts, np.nan)
+
+
+def _require_no_running_total(fields: list[Field], rates: np.ndarray) -> None:
+    months = [field.months for field in fields if field.months.years is not None]
+    if not months:
+        return
+    years, numbers, days = np.hstack([(each.years, each.numbers, each.days) for each in months]).astype(int)
+    # Any years will do, and those of a model may lie outside what pandas holds.
+    times = date_parts.first_days(date_parts.ANY_YEAR + np.minimum(years - years.min(), 250), numbers)
+    if accumulation.likely_cycles(series.by_date(times, rates * days).dropna()):
+        raise ModelError(
+            f"{fields[0]} adds up from month to month. Give its differences: each month's own rain."
+        )
 
 
 def _layer(field: Field, at: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -98,8 +98,8 @@ def _unit_of_running_total(
     if days >= 1 or not units.is_unit("rainfall", unit) or units.rain_span(unit) != "row":
         return None
     rain = series.by_date(pd.DatetimeIndex(times), values * units.size("rainfall", unit)).dropna()
-    cycle = accumulation.likely_cycle(rain)
-    return unit if cycle and cycle.is_proven else None
+    cycles = accumulation.likely_cycles(rain)
+    return unit if cycles and cycles.are_proven else None
 
 
 def _variables(file: Path, dataset: xr.Dataset, names: Mapping[str, str | None]) -> dict[str, str]:

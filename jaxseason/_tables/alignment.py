@@ -1,12 +1,14 @@
 """Tables whose cells are parted by spaces, where only its place tells the column of a cell."""
 
-import collections
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
+from jaxseason._model.errors import ModelError
 from jaxseason._tables.cells import Row, Sheet
+from jaxseason._tables.header import is_units
 from jaxseason._tables.numerals import is_missing
 
 _WORD = re.compile(r'"[^"]*"|\S+')
@@ -15,7 +17,7 @@ _NAME = re.compile(r'"[^"]*"|(?!# )\S+(?: ?[(\[][^)\]]*[)\]])?')
 _SAMPLE = 500  # rows
 
 
-def aligned_rows(sheet: Sheet, position: int) -> list[Row]:
+def aligned_rows(file: Path, sheet: Sheet, position: int) -> list[Row]:
     """The rows with a cell for each name in the header at `position`. A line of prose becomes one cell.
 
     A row that does not fit stays as it is, to be refused.
@@ -29,6 +31,13 @@ def aligned_rows(sheet: Sheet, position: int) -> list[Row]:
         for row, line in zip(sheet.rows, lines, strict=True)
     ]
     rows[position] = Row(rows[position].line, [name[0].strip('"') for name in names])
+    for line, cells in rows[position + 1 : position + 2]:
+        words = sheet.lines[line - 1].split()
+        if len(cells) < len(names) and is_units(words) and not re.match(r"-$|\W?(yy|dd)", words[0].lower()):
+            raise ModelError(
+                f"{file}, line {line}: the units are fewer than the names, and do not stand under them. "
+                "Write - for each column that has none."
+            )
     if not rows[-1].cells[-1] and all(row.cells[-1] for row in rows[position + 2 : -1]):
         rows[-1] = sheet.rows[-1]  # a download may have broken off here
     return rows
@@ -45,9 +54,9 @@ def _is_prose(line: str) -> bool:
 
 def _names(header: str, values: list[str]) -> list[re.Match[str]]:
     """A name may be several words, such as `rain (mm)` or `mean temp`, where there are too many words."""
-    counts = collections.Counter(len(_WORD.findall(line)) for line in values)
-    ways = [list(pattern.finditer(header)) for pattern in (_WORD, _NAME, _PHRASE)]
-    return max(ways[:2] if len(ways[2]) < 2 else ways, key=lambda names: counts[len(names)])
+    counts = {len(_WORD.findall(line)) for line in values}
+    ways = [list(pattern.finditer(header)) for pattern in (_NAME, _WORD, _PHRASE)]
+    return next((names for names in ways if len(names) in counts), ways[0])
 
 
 def _extents(names: list[re.Match[str]], values: list[str]) -> np.ndarray | None:
@@ -75,14 +84,19 @@ def _cells(line: str, cells: list[str], width: int, extents: np.ndarray | None) 
 
 def _placed(words: Sequence[re.Match[str]], extents: np.ndarray) -> list[str] | None:
     """Each word in the column that it stands in. Words to the right of all columns are a remark."""
-    cells = [""] * len(extents)
+    cells, at, end = [""] * len(extents), 0, -2
     for word in words:
-        overlaps = np.minimum(extents[:, 1], word.end()) - np.maximum(extents[:, 0], word.start())
-        at, text = int(overlaps.argmax()), word[0].strip('"')
+        text = word[0].strip('"')
         if word.start() >= extents[-1, 1] and _is_remark(text) and not _is_remark(cells[-1]):
             break
-        goes_on = cells[at] and (":" in text or (_is_remark(cells[at]) and _is_remark(text)))
-        if not goes_on and (cells[at] or np.count_nonzero(overlaps > 0) != 1):
+        is_within = np.minimum(extents[:, 1], word.end()) > np.maximum(extents[:, 0], word.start())
+        # As in `2001-01-31 13:00` and `New York`.
+        is_second = word.start() == end + 1 and (":" in text or (_is_remark(cells[at]) and _is_remark(text)))
+        if is_second and not is_within[at + 1 :].any():
+            cells[at] += f" {text}"
+        elif is_within.sum() == 1 and not cells[at := int(is_within.argmax())]:
+            cells[at] = text
+        else:
             return None
-        cells[at] = f"{cells[at]} {text}".strip()
+        end = word.end()
     return cells

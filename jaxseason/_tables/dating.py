@@ -53,7 +53,7 @@ class DateReader:
     def _found(self, table: Table) -> Dating:
         """For cases, dates say more than numbered weeks, and first days are better kept than last days."""
         if self.of_cases:
-            ways = [self._marked, self._named, self._paired, self._weeks, self._written, self._parts]
+            ways = [self._marked, self._paired, self._named, self._weeks, self._written, self._parts]
         else:
             ways = [self._named, self._paired, self._written, self._parts, self._weeks, self._marked]
         ways += [self._decimal] if self.of_cases else [self._decimal, self._without_a_year]

@@ -12,7 +12,9 @@ from jaxseason._tables.weeks import Mark
 
 _DECIMAL_YEAR = re.compile(r"((?:1[7-9]|2[01])\d\d)(?:[.,](\d+))?")
 _ROWS_A_YEAR = np.array([12, 13, 24, 26, 36, 52, 73, 365])
+_DAILY = 0.01  # years: any shorter step is a day
 _SLACK = 0.2  # of a step: a time may be rounded, or follow months of unequal lengths
+_UNEVEN = "is one of decimal years that do not step by days, weeks or months. Write it as 2024-01-31."
 
 
 def holds_decimal_years(column: Column) -> bool:
@@ -30,12 +32,18 @@ def read_decimal_years(
     """The first day of each row's interval, and the edges of all intervals from the first to the last."""
     years = np.array([text.replace(",", ".") for text in column.texts], float)
     counts, step = _counts_and_step(column, years)
-    origin = np.mean(years - counts * step)
+    # A fit undoes rounding, but the days of leap years are too uneven for one.
+    first, last = (
+        (years.min(), years.max())
+        if step < _DAILY
+        else np.mean(years - counts * step) + step * np.array([0, counts.max()])
+    )
+    origin = first
     is_monthly = round(1 / step) == 12
-    phase = 12 * origin % 1 if is_monthly else origin % 1 / step
-    if abs(phase - 0.5) < 0.5 - _SLACK and (is_monthly or marks is None):  # the middle of each interval
+    is_mid_month = is_monthly and abs(12 * origin % 1 - 0.5) < 0.5 - _SLACK
+    if is_mid_month or (marks is None and abs(origin % 1 / step - 0.5) < 0.04):
         origin -= step / 2
-    elif (marks or _evident_marks(column, origin, counts.max() + 1, step, remedy)) == "end":
+    elif (marks or _evident_marks(column, first, last, step, remedy)) == "end":
         origin -= step
     numbers = np.arange(counts.max() + 2)
     if is_monthly:
@@ -43,6 +51,8 @@ def read_decimal_years(
         edges = date_parts.first_days(whole, months + 1)
     else:
         edges = _days(origin + step * numbers, step)
+    if edges.has_duplicates:
+        raise column.error(0, _UNEVEN)
     return edges[counts], edges
 
 
@@ -54,21 +64,20 @@ def _counts_and_step(column: Column, years: np.ndarray) -> tuple[np.ndarray, flo
     counts = np.cumsum([0, *np.round(gaps / usual).astype(int)])
     step = np.polyfit(counts, distinct, 1)[0] if counts[-1] else 1.0
     strays = np.abs(distinct - counts * step - np.median(distinct - counts * step)) / step
-    if np.abs(_ROWS_A_YEAR * step - 1).min() > 0.03 or strays.max() > (0.5 if step > 0.01 else 1):
-        problem = "is one of decimal years that do not step by days, weeks or months. Write it as 2024-01-31."
-        raise column.error(int(np.argmax(rows == strays.argmax())), problem)
+    if np.abs(_ROWS_A_YEAR * step - 1).min() > 0.03 or strays.max() > (1 if step < _DAILY else 0.5):
+        raise column.error(int(np.argmax(rows == strays.argmax())), _UNEVEN)
     return counts[rows], step
 
 
-def _evident_marks(column: Column, first: float, count: int, step: float, remedy: str) -> Mark:
+def _evident_marks(column: Column, first: float, last: float, step: float, remedy: str) -> Mark:
     """Times end their intervals if the record then begins with a year. Whole years leave no doubt."""
 
     def is_new_year(year: float) -> bool:
         return abs(year - round(year)) < _SLACK * step
 
     marks: Mark = "end" if is_new_year(first - step) else "start"
-    begin = first - step * (marks == "end")
-    if not (is_new_year(begin) and is_new_year(begin + count * step)):
+    before = step * (marks == "end")
+    if not (is_new_year(first - before) and is_new_year(last + step - before)):
         warn(
             f"{column.table.file}: each time in {column.name!r} is taken as its interval's {marks}. {remedy}"
         )
@@ -81,5 +90,5 @@ def _days(years: np.ndarray, step: float) -> pd.DatetimeIndex:
     firsts = date_parts.first_days(whole, np.ones_like(whole))
     days = firsts + pd.to_timedelta(np.floor((years - whole) * (365 + firsts.is_leap_year) + 0.4), unit="D")
     even = pd.date_range(days[0], periods=len(days), freq=f"{round(365.25 * step)}D")
-    is_even = step < 0.01 or np.abs(days - even).max().days <= 1
+    is_even = np.abs(days - even).max().days <= 1
     return (even if is_even else days).as_unit("us")

@@ -162,7 +162,7 @@ def _has_values(rows: list[Row]) -> bool:
 
 def _table(file: Path, sheet: Sheet, position: int, recognised: Recogniser, dated: bool) -> Table:
     titles = [row.cells for row in sheet.rows[:position]]
-    rows = aligned_rows(sheet, position) if sheet.lines else sheet.rows
+    rows = aligned_rows(file, sheet, position) if sheet.lines else sheet.rows
     above, names = [row.cells for row in rows[:position]], rows[position].cells
     rows, remarks = _without_remarks([row for row in rows[position + 1 :] if row.cells != names], dated)
     headings, rows = (

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from table_files import table, written
+from table_files import refusal, table, written
 
 import jaxseason as js
 
@@ -50,6 +50,23 @@ def test_the_rain_before_a_first_row_or_in_a_gap_is_unknown(read):
     np.testing.assert_allclose(read(100 + DAYS.cumsum()), [np.nan, *DAYS[1:]], atol=1e-9)
     totals = running(HOURS, "D", "1h").mask(np.arange(480) == 30, -999)
     np.testing.assert_allclose(read(totals) / 24, HOURS.mask(np.isin(range(480), [30, 31])), atol=1e-9)
+
+
+def test_a_day_on_which_the_total_falls_is_left_out(read):
+    rain = showers("h", 960, 0.3)
+    with pytest.warns(js.ModelWarning, match="first in that of 2021-03-02"):
+        amounts = read(running(rain, "D", "1h").mask(np.arange(960) == 30, 8888)) / 24
+    np.testing.assert_allclose(amounts, rain.mask(np.arange(960) // 24 == 1), atol=1e-9)
+
+
+def test_a_grid_that_adds_up_through_the_year_is_refused():
+    rain = 30 * showers("MS", 36, 1, "2001").rename_axis("time")
+    totals, amounts = (
+        xr.DataArray(each, name="pr", attrs=dict(units="mm")).expand_dims(lat=[0.0], lon=[0.0])
+        for each in (running(rain, "Y"), rain)
+    )
+    assert "Give its differences" in refusal(js.read_climatology, totals)
+    assert js.read_climatology(amounts).rainfall[0].item() == pytest.approx(rain[::12].mean() / 31)
 
 
 def test_the_dips_of_packing_change_no_days_total(read):

@@ -251,6 +251,14 @@ def test_a_row_that_does_not_fit_the_columns_is_refused(read, content):
     assert "cells under a header" in refusal(read, content)
 
 
+def test_a_date_with_its_time_and_a_label_of_two_words_are_one_cell_each(read):
+    rows = "".join(f"New York   2001-01-01 0{hour}:00     {hour}.5\n" for hour in range(3))
+    record = read("town       time                temp\n" + rows)
+    assert record.temperature.to_series().to_dict() == {
+        pd.Timestamp(2001, 1, 1, h): h + 0.5 for h in range(3)
+    }
+
+
 def test_extremes_may_come_in_a_file_each(tmp_path):
     files = [
         written(tmp_path, table(f"date,{name}", DAYS, HEAT + by), name)

@@ -172,10 +172,10 @@ def _add_months(
 
 
 def _require_no_running_total(fields: list[Field], rates: np.ndarray) -> None:
-    months = [field.months for field in fields if field.months.years is not None]
+    months = [(m.years, m.numbers, m.days) for field in fields if (m := field.months).years is not None]
     if not months:
         return
-    years, numbers, days = np.hstack([(each.years, each.numbers, each.days) for each in months]).astype(int)
+    years, numbers, days = np.hstack(months).astype(int)
     # Any years will do, and those of a model may lie outside what pandas holds.
     times = date_parts.first_days(date_parts.ANY_YEAR + np.minimum(years - years.min(), 250), numbers)
     if accumulation.likely_cycles(series.by_date(times, rates * days).dropna()):

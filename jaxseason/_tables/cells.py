@@ -88,13 +88,15 @@ def _decode(data: bytes) -> tuple[str, bool]:
 
 def _separator(text: str) -> str:
     """The separator of the last lines, which titles do not reach. Commas may be decimal, so come last."""
-    lines = [re.sub(r'"[^"]*"', "x", line) for line in text.rstrip()[-200_000:].split("\n")[-200:]]
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in text.rstrip()[-200_000:].split("\n")[-200:]]
     counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
     values = [line.strip() for line in lines if re.match(r"\s*[-\d]|.*\d\s*$", line)]
-    if values and sum(map(_is_spaced, values)) > (0.5 if any(counts.values()) else 0) * len(values):
+    spaced = sum(map(_is_spaced, values))
+    marked = sum(bool(re.search(r"[\t;|,]", line)) and not _is_spaced(line) for line in lines)
+    if spaced > max(marked, len(values) / 2, 1):
         return " "
     if not any(counts.values()):
-        return ","
+        return " " if lines[-1].strip().count(" ") and re.search(r"\d", lines[-1]) else ","
     return next(mark for mark, count in counts.items() if count >= 0.8 * max(counts.values()))
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxseason._model.errors import warn
 from jaxseason._tables import date_parts
+from jaxseason._tables.numerals import readings
 from jaxseason._tables.tables import Column
 from jaxseason._tables.weeks import Mark
 
-_DECIMAL_YEAR = re.compile(r"((?:1[7-9]|2[01])\d\d)(?:[.,](\d+))?")
 _ROWS_A_YEAR = np.array([12, 13, 24, 26, 36, 52, 73, 365])
 _DAILY = 0.01  # years: any shorter step is a day
 _SLACK = 0.2  # of a step: a time may be rounded, or follow months of unequal lengths
@@ -19,18 +19,23 @@ _UNEVEN = "is one of decimal years that do not step by days, weeks or months. Wr
 
 def holds_decimal_years(column: Column) -> bool:
     """1960.01, 1960.02 and so on count months or weeks instead."""
-    if not all(map(_DECIMAL_YEAR.fullmatch, column.texts)):
+    if not all(any(1700 <= year < 2260 for year in readings(text).values()) for text in column.texts):
         return False
-    parts = [re.sub(r"^\d+[.,]?", "", text) for text in column.texts]
-    are_counted = all(0 < len(part) <= 2 and 0 < int(part) <= 53 for part in parts)
-    return any(part.strip("0") for part in parts) and len(set(parts)) > 1 and not are_counted
+    counted = (re.fullmatch(r"\d{4}[.,](\d\d?)", text) for text in column.texts)
+    if all(match and 0 < int(match[1]) <= 53 for match in counted):
+        return False
+    return len(set(_years(column) % 1)) > 1
+
+
+def _years(column: Column) -> np.ndarray:
+    return np.array([max(readings(text).values()) for text in column.texts])
 
 
 def read_decimal_years(
     column: Column, marks: Mark | None, remedy: str
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
     """The first day of each row's interval, and the edges of all intervals from the first to the last."""
-    years = np.array([text.replace(",", ".") for text in column.texts], float)
+    years = _years(column)
     counts, step = _counts_and_step(column, years)
     # A fit undoes rounding, but the days of leap years are too uneven for one.
     first, last = (

@@ -15,9 +15,11 @@ _SAYS_CODE = re.compile(
 )
 _CODE = re.compile(r"-[\d.,]+(e\S+)?|(99+|888+|777+)([.,]\d+)?|3276[678]|[\d.]+e\+?[123]\d")
 _LISTED_NUMBERS = re.compile(rf"(?<![\w.-]){_NUMBER}(?:(?:,? or|,? and|,)? ?(?<!\d){_NUMBER})*+")
-_INTRODUCES = r"\b(?:as|by|with|is|are|est?|ist|codes?|values?)|[=:]"
+_INTRODUCES = r"\b(?:as|by|with|is|are|to|cod\w+|flags?|\w*values?)|[=:]"
 _NOUN = re.compile(r" ?(?!(?:in|for|if|when|where|or|and)\b)[a-z%°]")
-_MEANS = r"[=:]|(?:means?|denotes?|indicates?|marks?|represents?|stands?|signifi\w+|for|voor|is|if)\b"
+_NO_CODE_AFTER = re.compile(r"(?:[<>≤≥]=?|\b(?:than|least|below|above|under|over|lat\w*|lon\w*|station))\W*$")
+_NO_CODE_BEFORE = re.compile(r" ?(?:%|(?:of|days?|weeks?|months?|years?|rows?|values)\b)")
+_MEANS = r"[=:]|(?:means?|denotes?|indicates?|marks?|represents?|stands?|for|voor|is|if)\b"
 _TRACE = r"trace|(?:for|voor|=|:|means) *(?:<|less than)"
 _SCALING = r"scal(?:e|ing|ed by)|factor|multipl\w+(?: \w+)? by|divid\w+(?: \w+)? by"
 _SCALE = re.compile(
@@ -106,16 +108,23 @@ class Legend:
 
 
 def _defined(text: str, meaning: str) -> Iterator[str]:
-    """The numbers that a clause defines, as in `-9 means …` and `… shown as -9`, but not `2 days`."""
+    """The numbers that a clause defines, as in `-9 means …` and `… shown as -9`, but not `2 days`.
+
+    One that looks like a code needs no such words, if the clause does not count or compare with it.
+    """
     for match in _LISTED_NUMBERS.finditer(text):
         before, after = text[: match.start()], text[match.end() :]
         is_introduced = re.search(rf"(?:{_INTRODUCES}|{meaning})[\s\"'(\[,]*$", before)
         is_explained = re.match(
             rf"[\s\"')\]]*(?:{_MEANS}|[(\[,]? ?(?:{meaning})(?! (?:day|month|year)))", after
         )
-        is_label = re.search(r"[a-z] $", before) and not _CODE.match(match[0])  # as in `gauge 9`
-        if (is_explained and (is_introduced or not is_label)) or (is_introduced and not _NOUN.match(after)):
-            yield from filter(readings, words_of(match[0]))
+        if _CODE.fullmatch(words_of(match[0])[0]) and not (MISSING.search(text) and re.search(_TRACE, text)):
+            is_defined = not (_NO_CODE_AFTER.search(before) or _NO_CODE_BEFORE.match(after))
+        elif is_introduced:
+            is_defined = bool(is_explained or not _NOUN.match(after))
+        else:  # `gauge 9 marks …` defines nothing
+            is_defined = bool(is_explained and not re.search(r"[a-z] $", before))
+        yield from filter(readings, words_of(match[0]) if is_defined else [])
 
 
 def _scales_in(text: str) -> Iterator[float | None]:

@@ -121,6 +121,8 @@ def test_a_word_in_brackets_or_above_says_that_it_is_not_the_mean(read):
         ("Missing values: 999", "", "999"),
         ("Station X, missing data are shown as 555", "", "555"),
         ("999 = gauge broken", "", "999"),
+        ("Missing days were set to -88 throughout", "", "-88"),
+        ("NODATA_value 555", "", "555"),
         ("nodata = ***", "", "***"),
         ("", "Keterangan :\n8888: data tidak terukur\nRR: Curah hujan (mm)\n", "8888"),
     ],

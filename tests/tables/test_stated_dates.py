@@ -86,6 +86,11 @@ def test_decimal_years_begin_centre_or_end_their_months(read, name, shift, digit
     assert cases.to_dict() == dict(zip(pd.date_range("1960-02", periods=24, freq="MS"), counts, strict=True))
 
 
+def test_decimal_years_in_a_workbook(tmp_path):
+    pd.DataFrame(dict(time=1960 + np.arange(1, 13) / 12, cases=3)).to_excel(tmp_path / "a.xlsx", index=False)
+    assert js.read_cases(tmp_path / "a.xlsx").index[0] == pd.Timestamp("1960-02-01")
+
+
 @pytest.mark.parametrize(("rows", "longest"), [(26, 15), (52, 8)])
 def test_decimal_years_may_step_by_weeks(read, rows, longest):
     cases = read(table("time,cases", (1960 + np.arange(1, 4 * rows + 1) / rows).round(3), "2"))

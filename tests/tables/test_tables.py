@@ -38,6 +38,7 @@ FORMS = {
     "declared separator": "sep=;\n" + SEMICOLONS,
     "title": "Scenarios, second draft, for Lagos\n\n" + CLEAN,
     "metadata": "Exported,2024-03-01\n# by hand\n" + CLEAN,
+    "quoted, below metadata": "# Exported: 2024-03-01\n# Draft 2\n" + EXPECTED.to_csv(index=False, quoting=1),
     "group names": "Labels,Values,\n" + CLEAN,
     "units": CLEAN.replace("N_v\n", "N_v\n,1/day,-\n"),
     "empty rows": CLEAN.replace("1200\n", "1200\n,,\n  \n") + ",,\n\n",

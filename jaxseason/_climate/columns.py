@@ -85,20 +85,15 @@ def recognised_columns(table: Table, variable: str) -> dict[str, Column]:
     return {role: found[0] for role, found in extremes.items() if len(found) == 1}
 
 
-def without_lone_extremes(chosen: list[dict[str, Found]]) -> list[dict[str, Found]]:
-    """A file's minimum needs a maximum: its own, or another file's where none has the mean."""
+def without_spare_extremes(chosen: list[dict[str, Found]], *, yield_to_means: bool) -> list[dict[str, Found]]:
+    """Each file's roles. A minimum needs a maximum: its own file's, or another's where none has the mean."""
     roles = {role for each in chosen for role in each}
-    if EXTREMES.keys() <= roles and not any(
-        "temperature" in each or EXTREMES.keys() <= each.keys() for each in chosen
-    ):
-        return chosen
+    has_mean, pairs = "temperature" in roles, [EXTREMES.keys() <= each.keys() for each in chosen]
+    are_apart = EXTREMES.keys() <= roles and not (has_mean or any(pairs))
+    used = [are_apart or (is_pair and not (has_mean and yield_to_means)) for is_pair in pairs]
     return [
-        {
-            role: found
-            for role, found in each.items()
-            if role not in EXTREMES or EXTREMES.keys() <= each.keys()
-        }
-        for each in chosen
+        each if is_used else {role: each[role] for role in each if role not in EXTREMES}
+        for each, is_used in zip(chosen, used, strict=True)
     ]
 
 

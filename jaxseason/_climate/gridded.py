@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._climate import accumulation, cell_methods, grids
-from jaxseason._climate.columns import VARIABLES, without_lone_extremes
+from jaxseason._climate.columns import VARIABLES, without_spare_extremes
 from jaxseason._climate.netcdf import Input, given_sources, open_source, reading, source_names
 from jaxseason._climate.netcdf_fields import Field, monthly_field, require_one_record
 from jaxseason._climate.netcdf_variables import find_variables, validator
@@ -74,7 +74,8 @@ def _fields(datasets: dict[Path, xr.Dataset], names: dict[str, str | None]) -> d
     for variable, name in names.items():
         if name is not None and name not in known:
             raise ModelError(f"{unknown_name('variable', name, known)} {_ask_for_variable(variable)}")
-    found = without_lone_extremes([_roles(file, dataset, names) for file, dataset in datasets.items()])
+    found = [_roles(file, dataset, names) for file, dataset in datasets.items()]
+    found = without_spare_extremes(found, yield_to_means=True)
     fields: dict[str, list[Field]] = {role: [] for role in VARIABLES}
     for (file, dataset), roles in zip(datasets.items(), found, strict=True):
         if not roles:
@@ -86,8 +87,6 @@ def _fields(datasets: dict[Path, xr.Dataset], names: dict[str, str | None]) -> d
         with reading(file):
             for role, name in roles.items():
                 fields[role].append(monthly_field(file, dataset, name))
-    if fields["temperature"]:
-        fields["minimum"] = fields["maximum"] = []
     for each in filter(None, fields.values()):
         require_one_record(each)
     return {role: each for role, each in fields.items() if each}
@@ -129,8 +128,7 @@ def _on_grid(
     _require_within_limits(fields, max(rows.size * columns.size, latitude.size * longitude.size))
     sums, counts = totals = np.zeros((2, 12, rows.size, columns.size))
     regional = [_add_months(variable, each, unit, rows, columns, totals) for each in fields]
-    if variable == "rainfall":
-        _require_no_running_total(fields, np.concatenate(regional))
+    _require_no_running_total(fields, np.concatenate(regional))
     if not counts.any():
         raise ModelError(f"{field} is masked in every cell. Choose another region or file.")
     means = sums / np.where(counts, counts, np.nan)
@@ -151,7 +149,7 @@ def _add_months(
 ) -> np.ndarray:
     """Add the field to the `totals`, the sums and the counts of each month and cell.
 
-    Returns the mean of each layer.
+    Returns each layer's mean rain in mm if the file gives amounts, and otherwise NaN.
     """
     unit = unit or cell_methods.stated_unit(
         str(field), field.array, variable, 30, of_many_years=field.of_many_years
@@ -168,17 +166,18 @@ def _add_months(
         totals[0, month - 1] += np.where(is_plausible, layer, 0)
         totals[1, month - 1] += is_plausible
     _report(variable, field, unit, impossible, int(layer_counts.sum()))
-    return layer_sums / np.where(layer_counts, layer_counts, np.nan)
+    are_amounts = variable == "rainfall" and units.rain_span(unit) == "row"
+    return layer_sums * field.months.days / np.where(are_amounts & (layer_counts > 0), layer_counts, np.nan)
 
 
-def _require_no_running_total(fields: list[Field], rates: np.ndarray) -> None:
-    months = [(m.years, m.numbers, m.days) for field in fields if (m := field.months).years is not None]
+def _require_no_running_total(fields: list[Field], amounts: np.ndarray) -> None:
+    months = [(m.years, m.numbers) for field in fields if (m := field.months).years is not None]
     if not months:
         return
-    years, numbers, days = np.hstack(months).astype(int)
+    years, numbers = np.hstack(months)
     # Any years will do, and those of a model may lie outside what pandas holds.
     times = date_parts.first_days(date_parts.ANY_YEAR + np.minimum(years - years.min(), 250), numbers)
-    if accumulation.likely_cycles(series.by_date(times, rates * days).dropna()):
+    if accumulation.likely_cycles(series.by_date(times, amounts).dropna()):
         raise ModelError(
             f"{fields[0]} adds up from month to month. Give its differences: each month's own rain."
         )

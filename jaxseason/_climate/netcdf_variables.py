@@ -29,13 +29,10 @@ _DEFAULT_FILLS = dict(i2=-32767, u2=65535, i4=-2147483647, u4=4294967295, i8=2 -
 def find_variables(what: str, dataset: xr.Dataset, variable: str, remedy: str) -> dict[str, str]:
     """Role → name, of the variable or else of its extremes. A name counts for more than a standard name."""
     arrays = {str(name): array for name, array in dataset.data_vars.items()}
-    extremes = {name: _extreme(array) for name, array in arrays.items() if variable == "temperature"}
     found = [name for name in arrays if re.fullmatch(_NAMES[variable], name.lower())]
+    standard = (name for name in arrays if _is_standard(variable, arrays[name]))
     found = found or [
-        name
-        for name in arrays
-        if _is_standard(variable, arrays[name])
-        and not (extremes.get(name) or re.search("min|max", name.lower()))
+        name for name in standard if not re.search("min|max|^tm{0,2}[nx]$|^m[nx]2t$", name.lower())
     ]
     others = {name: cell_methods.other_statistic(arrays[name], variable) for name in found}
     if found and all(others.values()):
@@ -48,25 +45,20 @@ def find_variables(what: str, dataset: xr.Dataset, variable: str, remedy: str) -
         raise ModelError(
             f"The {variable} could be {', '.join(f'{name!r} of {what}' for name in means)}. {remedy}"
         )
-    roles = list(extremes.values())
-    return (
-        {variable: means[0]}
-        if means
-        else {role: name for name, role in extremes.items() if role and roles.count(role) == 1}
-    )
+    if means or variable != "temperature":
+        return {variable: means[0]} if means else {}
+    extremes = {role: [name for name in arrays if _is_extreme(role, arrays[name])] for role in EXTREMES}
+    return {role: names[0] for role, names in extremes.items() if len(names) == 1}
 
 
 def _is_standard(variable: str, array: xr.DataArray) -> bool:
     return bool(re.fullmatch(_NAMES[variable], str(array.attrs.get("standard_name"))))
 
 
-def _extreme(array: xr.DataArray) -> str | None:
+def _is_extreme(role: str, array: xr.DataArray) -> bool:
     name = key(str(array.name))
-    for role, pattern in EXTREMES.items():
-        is_standard = _is_standard("temperature", array) and role[:3] in name
-        if is_standard or re.fullmatch(f"{pattern}|{_SHORT_EXTREMES[role]}", name):
-            return role
-    return None
+    is_standard = _is_standard("temperature", array) and role[:3] in name
+    return is_standard or bool(re.fullmatch(f"{EXTREMES[role]}|{_SHORT_EXTREMES[role]}", name))
 
 
 def is_axis(axis: str, name: object, variable: xr.Variable) -> bool:

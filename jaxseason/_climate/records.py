@@ -127,8 +127,9 @@ def _stated_variable(cells: list[str]) -> str | None:
 
 def _chosen_columns(tables: list[Table], names: dict[str, str | None]) -> list[dict[str, Column]]:
     """For each table, role → column."""
-    chosen = climate_columns.without_lone_extremes(
-        [_columns(table, "temperature", names) | _columns(table, "rainfall", names) for table in tables]
+    chosen = climate_columns.without_spare_extremes(
+        [_columns(table, "temperature", names) | _columns(table, "rainfall", names) for table in tables],
+        yield_to_means=any(column.role for table in tables for column in table.columns),  # among NetCDF files
     )
     found = {climate_columns.VARIABLES[role] for each in chosen for role in each}
     for variable, name in names.items():

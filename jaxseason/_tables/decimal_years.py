@@ -14,6 +14,7 @@ from jaxseason._tables.weeks import Mark
 _ROWS_A_YEAR = np.array([12, 13, 24, 26, 36, 52, 73, 365])
 _DAILY = 0.01  # years: any shorter step is a day
 _SLACK = 0.2  # of a step: a time may be rounded, or follow months of unequal lengths
+_MIDDLE_SLACK = 0.04  # less, since weeks may begin on any day
 _UNEVEN = "is one of decimal years that do not step by days, weeks or months. Write it as 2024-01-31."
 
 
@@ -37,19 +38,16 @@ def read_decimal_years(
     """The first day of each row's interval, and the edges of all intervals from the first to the last."""
     years = _years(column)
     counts, step = _counts_and_step(column, years)
-    # A fit undoes rounding, but the days of leap years are too uneven for one.
-    first, last = (
-        (years.min(), years.max())
-        if step < _DAILY
-        else np.mean(years - counts * step) + step * np.array([0, counts.max()])
-    )
-    origin = first
+    first, last = years.min(), years.max()
+    if step > _DAILY:  # a fit undoes rounding, but the days of leap years are too uneven for one
+        first = np.mean(years - counts * step)
+        last = first + step * counts.max()
     is_monthly = round(1 / step) == 12
-    is_mid_month = is_monthly and abs(12 * origin % 1 - 0.5) < 0.5 - _SLACK
-    if is_mid_month or (marks is None and abs(origin % 1 / step - 0.5) < 0.04):
-        origin -= step / 2
-    elif (marks or _evident_marks(column, first, last, step, remedy)) == "end":
-        origin -= step
+    is_mid_month = is_monthly and abs(12 * first % 1 - 0.5) < 0.5 - _SLACK
+    if is_mid_month or (marks is None and abs(first % 1 / step - 0.5) < _MIDDLE_SLACK):
+        origin = first - step / 2
+    else:
+        origin = first - step * ((marks or _evident_marks(column, first, last, step, remedy)) == "end")
     numbers = np.arange(counts.max() + 2)
     if is_monthly:
         whole, months = np.divmod(round(12 * origin) + numbers, 12)

@@ -62,6 +62,7 @@ def _split(unit: str) -> tuple[str, int]:
     # UDUNITS divides by all that stands in brackets, as in kg/(m2 s).
     text = re.sub(r"(?<=/) ?\((\D.*)\)$", lambda below: re.sub(r"[ .·]|(?<!\*)\*(?!\*)", "/", below[1]), text)
     text = re.sub(r"\((\d+) ?(\w+)\)\^?-1$", r"/\1\2", text)
+    text = re.sub(r"(?<=[a-z])[ *_]+(?=s|min|mo)", ".", text)  # or `metre s-1` would become `metres-1`
     compact = re.sub(r"^0[.,]001", "1e-3", re.sub(r"[\s_*^()\[\]]", "", text))
     for parts, pattern in _FRACTIONS.items():
         if match := pattern.fullmatch(compact):
@@ -109,10 +110,8 @@ def _rain_unit(unit: str) -> tuple[float, float | str] | None:
         size, dimension = next(_WORDS[word] for word in _WORDS if re.fullmatch(word, factor["word"]))
         power = int(factor["power"] or 1) * (-1 if factor["divides"] else 1)
         if dimension in ("length", "volume"):
-            millimetres, lengths = (
-                millimetres * size**power,
-                lengths + power * (3 if dimension == "volume" else 1),
-            )
+            millimetres *= size**power
+            lengths += power * (3 if dimension == "volume" else 1)
         elif factor is factors[0]:
             return None
         else:  # a column's name may leave out the stroke, as in rain_mm_day

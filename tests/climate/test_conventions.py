@@ -84,7 +84,15 @@ def test_a_dataset_keeps_its_bounds_and_is_left_as_it_was(tmp_path, options):
         ),
         *((unit, 86400) for unit in ("kilogram meter-2 second-1", "kg-m-2-s-1", "mm H2O/s", "1e-3 m s-1")),
         *((unit, 1) for unit in ("millimeters per day", "mm.d-1", "mm days-1", "0.001 m/day", "L m-2 d-1")),
-        *(("g cm-2 d-1", 10), ("mm/minute", 1440), ("mm/3h", 8), ("mm (6 h)-1", 4), ("inches/hour", 609.6)),
+        *(
+            ("g cm-2 d-1", 10),
+            ("mm min-1", 1440),
+            ("millimetre s-1", 86400),
+            ("m min-1", 1440e3),
+            ("mm/3h", 8),
+            ("mm (6 h)-1", 4),
+            ("inches/hour", 609.6),
+        ),
     ],
 )
 def test_spellings_of_udunits_for_rain(unit, mm_a_day):
@@ -149,6 +157,12 @@ def test_one_temperature_from_several_variables_or_files(split):
 )
 def test_files_that_are_no_one_record_are_refused(datasets, message):
     assert message in refusal(js.read_climatology, datasets)
+
+
+def test_a_mean_in_one_file_counts_for_more_than_extremes_in_another():
+    datasets = [grid(values=22.0), grid("pr", 3.0, units="mm/day").assign(LOW).assign(HIGH)]
+    for climate in js.read_climatology(datasets), js.read_climate(datasets, where=CORNER):
+        assert (climate.temperature == 22).all() and (climate.rainfall == 3).all()
 
 
 CELLS = np.arange(6.0).reshape(3, 2)

@@ -27,6 +27,11 @@ def test_r0_prints_the_known_value():
     assert (status, err) == (0, "") and out.startswith("R0 = 1.42528")
 
 
+def test_check_prints_its_findings():
+    status, out, _ = run(f"check {MODEL}")
+    assert status == 0 and "no new infection is negative" in out
+
+
 def test_set_changes_the_value_and_a_point_without_r0_fails():
     # R0 grows as the square root of the number of mosquitoes.
     assert json.loads(run(f"r0 {MODEL} --set mu_v=8000 --json").out)["r0"] == pytest.approx(

@@ -130,7 +130,7 @@ def _require_no_turn_within_a_year(column: Column, years: np.ndarray, weeks: np.
 def _warn_of_unused_dates(beside: Sequence[StatedDays], starts: np.ndarray, system: str) -> None:
     """Dates in or just around the weeks may be the edges of weeks of another kind."""
     for column, days in beside:
-        if -3 <= np.nanmedian(cadence.days_between(pd.DatetimeIndex(starts), days)) <= 9:
+        if -10 <= np.nanmedian(cadence.days_between(pd.DatetimeIndex(starts), days)) <= 9:
             warn(
                 f"{column.table.file}: the weeks are taken as {system.upper()} weeks, which the dates in "
                 f"{column.name!r} do not prove. To go by those, name them with date_column= (--date-column)."

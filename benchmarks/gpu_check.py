@@ -24,7 +24,7 @@ from jaxseason._tracing.layout import Layout
 
 GRIDS = {case.model_name.partition(":")[0]: case.grid(10) for case in CASES.values()}
 MOST_LAUNCHES = 15
-_STEPPING = ("_lap", "period_map", "averages", "adjoint")
+_STEPPING = ("_propagate", "period_map", "averages", "adjoint")
 _A100 = dict(
     threads_per_block_limit=1024,
     threads_per_warp=32,
@@ -103,7 +103,7 @@ def _report(name: str, gpu: jax.Device) -> bool:
         )
         print(f"  {kernel:<14}{counts}  {', '.join(map(str, steps))}", flush=True)
         good &= kernel not in _STEPPING or bool(steps)
-        good &= (name, kernel) != ("malaria_immunity", "_lap") or max(steps, default=0) <= MOST_LAUNCHES
+        good &= (name, kernel) != ("malaria_immunity", "_propagate") or max(steps, default=0) <= MOST_LAUNCHES
     return good
 
 

@@ -21,7 +21,7 @@ from benchmarks import random_grids, random_orbits, random_references, random_sp
 from benchmarks.random_spellings import Choice
 from benchmarks.random_systems import Structure
 from benchmarks.references import RESULTS, relative_error
-from jaxseason._sweep.points import Column, Points
+from jaxseason._sweep.points import Points, SweptColumn
 
 WORST_ALLOWED, WORST_ELASTICITY, OK_SHARE_NEEDED = 3.0, 1e-4, 0.99
 _BLOCK = 16  # narrow blocks compile soonest
@@ -98,7 +98,9 @@ def _computed(
 
 def _scattered(draws: list[dict]) -> Points:
     """A table cannot hold arrays, so this goes below the public interface."""
-    columns = {name: Column(("seed",), np.array([params[name] for params in draws])) for name in draws[0]}
+    columns = {
+        name: SweptColumn(("seed",), np.array([params[name] for params in draws])) for name in draws[0]
+    }
     return Points(dict(seed=len(draws)), columns, {})
 
 

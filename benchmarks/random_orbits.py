@@ -1,4 +1,4 @@
-"""Seeded random models whose difficulty lies in the disease-free orbit, against plain integration from `state`.
+"""Seeded random models whose difficulty lies in the orbit, against plain integration from `state`.
 
 In one family a jump, a kink or a bump reaches the field through a compartment, for as little as a thousandth
 of the period. In the other, several orbits attract. Each model has one infected compartment, so its R0 is the
@@ -8,7 +8,7 @@ mean of F over that of V. `python -m benchmarks.random_models --orbits` runs the
 import itertools
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType, SimpleNamespace
 from typing import NamedTuple
 
@@ -40,6 +40,7 @@ class Kind(NamedTuple):
     axes: dict[str, tuple[float, float]]  # of a grid around one model
     stops: Callable[[Params], list[float]] = lambda _: []  # times that plain integration must not step over
     pulsed: bool = False  # B is halved at t = 0
+    settled: float = 1e-10  # the relative change in a period at which plain integration stops
 
 
 def _wave(xp: ModuleType, t: ArrayLike, p: Params) -> ArrayLike:
@@ -73,7 +74,8 @@ def _flooded(name: str, shape: Callable[[ModuleType, ArrayLike], ArrayLike], pul
     def contact(xp: ModuleType, A: ArrayLike, B: ArrayLike, p: Params) -> ArrayLike:
         return (1 + p.height * flood(xp, A, p)) * B
 
-    return Kind(name, uninfected, contact, draw, dict(height=(0, 9), days=(0.4, 12)), stops, pulsed)
+    # These settle within a few periods, but the length of a brief flood magnifies SciPy's own error.
+    return Kind(name, uninfected, contact, draw, dict(height=(0, 9), days=(0.4, 12)), stops, pulsed, 1e-8)
 
 
 def _rivals(name: str, rates: Callable[..., tuple], seasonal: bool = True) -> Kind:
@@ -142,8 +144,8 @@ def exact_r0(kind: Kind, params: dict[str, float]) -> float:
     for _ in range(_MOST_PERIODS):
         z = np.array([state[0], state[1] * (0.5 if kind.pulsed else 1), 0.0])
         for piece in itertools.pairwise(sorted({0.0, *kind.stops(p), PERIOD})):
-            z = solve_ivp(rates, piece, z, "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
-        if np.allclose(z, last, 1e-10, 0):
+            z = solve_ivp(rates, piece, z, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
+        if np.allclose(z, last, kind.settled, 0):
             return z[2]
         state, last = z[:2], z
     raise ArithmeticError("The orbit did not settle.")
@@ -155,7 +157,7 @@ def _row(kind: Kind, params: dict[str, float], r0: float, status: int, rtol: flo
     return dict(kind=kind.name, r0=r0, exact=exact, status=js.Status(status).name.lower(), error=error)
 
 
-def single_points(kind: Kind, seeds: range, rtol: float = 1e-6) -> pd.DataFrame:
+def single_points(kind: Kind, seeds: Iterable[int], rtol: float = 1e-6) -> pd.DataFrame:
     """A row for each seed, as `random_models.compare` gives."""
 
     def rows() -> Iterator[dict]:
@@ -168,7 +170,7 @@ def single_points(kind: Kind, seeds: range, rtol: float = 1e-6) -> pd.DataFrame:
 
 
 def on_a_grid(kind: Kind, seed: int, rtol: float = 1e-6) -> pd.DataFrame:
-    """Every point against the same in a shuffled table, where it has no neighbours, and some against SciPy."""
+    """Every point against the same in a shuffled table, without neighbours, and some against SciPy."""
     model, params = model_of(kind), draw(kind, seed)
     axes = {name: np.linspace(*ends, GRID_SIDE) for name, ends in kind.axes.items()}
     with warnings.catch_warnings(action="ignore", category=js.ModelWarning):

@@ -15,7 +15,10 @@ from jaxseason._tables.tables import Column
 
 
 def converted(
-    chosen: dict[str, Column], dating: Dating, given_units: dict[str, str | None], missing: list[codes.Code]
+    chosen: dict[str, Column],
+    dating: Dating,
+    given_units: dict[str, str | None],
+    missing: list[codes.MissingCode],
 ) -> dict[str, pd.Series]:
     """The series of each role's column."""
     raw = {role: _checked_values(column, VARIABLES[role], dating, missing) for role, column in chosen.items()}
@@ -32,7 +35,9 @@ def converted(
     }
 
 
-def _checked_values(column: Column, variable: str, dating: Dating, missing: list[codes.Code]) -> np.ndarray:
+def _checked_values(
+    column: Column, variable: str, dating: Dating, missing: list[codes.MissingCode]
+) -> np.ndarray:
     values = readings.read_values(column, variable, missing)
     certain = np.where(units.is_missing_code(values), np.nan, values)
     if np.isnan(certain).all():

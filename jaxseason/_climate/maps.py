@@ -13,7 +13,7 @@ from jaxseason._climate.mean_year import MONTH_EDGES, YEAR, mean_year
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.progress import Progress
-from jaxseason._sweep.points import Column, Points
+from jaxseason._sweep.points import Points, SweptColumn
 from jaxseason._sweep.sweep import sweep
 from jaxseason.forcing import Harmonics, Interpolant
 
@@ -76,7 +76,9 @@ def _cells(climatology: xr.Dataset, plain: dict[str, Any]) -> Points:
     for name, forcing in plain.items():
         array = climatology[name].transpose(..., "month")
         dims = tuple(map(str, array.dims[:-1]))
-        columns[name] = Column(dims, _possible(name, array.values), functools.partial(makers[name], forcing))
+        columns[name] = SweptColumn(
+            dims, _possible(name, array.values), functools.partial(makers[name], forcing)
+        )
         sizes |= dict(zip(dims, array.shape, strict=False))
     coords = climatology.drop_dims("month").coords
     return Points(sizes, columns, {str(name): x.variable.to_base_variable() for name, x in coords.items()})

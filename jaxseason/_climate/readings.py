@@ -18,7 +18,7 @@ _NEARBY_ROWS = 15
 _NEARBY_DEGREES = 12
 
 
-def read_values(column: Column, variable: str, given: list[codes.Code]) -> np.ndarray:
+def read_values(column: Column, variable: str, given: list[codes.MissingCode]) -> np.ndarray:
     """The numbers, NaN for given and stated codes and for failed quality checks. A trace of rain is 0."""
     legend, missing = Legend(column, variable), codes.codes_of(column, given)
     cells = {"M": ""}

@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class ControlProblem:
     """Use it in float64."""
 
     model: Model
@@ -60,13 +60,13 @@ class Problem:
     def constant(self, values: np.ndarray) -> np.ndarray:
         return np.tile(values, (len(self.times), 1))
 
-    def using(self, names: Collection[str]) -> "Problem":
+    def using(self, names: Collection[str]) -> "ControlProblem":
         """With only these controls. All such problems share one compilation."""
         used = self.box.join({name: np.full(shape, name in names) for name, shape in self.box.shapes.items()})
         low, high = (np.where(used, end, self.own) for end in (self.box.low, self.box.high))
         return dataclasses.replace(self, box=Box(self.box.shapes, low, high))
 
-    def roughly(self) -> "Problem":
+    def roughly(self) -> "ControlProblem":
         rough = dataclasses.replace(self.simulation, task=self.simulation.task.rough())
         return dataclasses.replace(self, simulation=rough)
 
@@ -104,7 +104,7 @@ def read_problem(
     state: Any,
     climate: Any,
     start: Any,
-) -> Problem:
+) -> ControlProblem:
     """Call it in float64."""
     require_model(model)
     require_named_bounds("controls", controls)
@@ -115,7 +115,9 @@ def read_problem(
     inputs = simulation.task.inputs
     require_steady_pulse_times(simulation.system, inputs, controls)
     task = simulation.task._replace(times=_knots(ends, intervals, float(simulation.system.period(inputs))))
-    return Problem(model, timeline, Simulation(simulation.system, task), read_box(controls, inputs.params))
+    return ControlProblem(
+        model, timeline, Simulation(simulation.system, task), read_box(controls, inputs.params)
+    )
 
 
 def _require_controllable(controls: Mapping[str, Any], model: Model, timeline: Timeline) -> None:

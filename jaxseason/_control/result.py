@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from jaxseason._control.problem import Problem
+from jaxseason._control.problem import ControlProblem
 from jaxseason._control.search import METHOD, Optimum
 from jaxseason._dynamics import datasets
 from jaxseason._dynamics.kernels.ending import Ending
@@ -46,11 +46,11 @@ class Control:
         return f"<Control by {names}: cost {self.cost:.7g}, {ending}converged>"
 
 
-def counted(problem: Problem) -> list[str]:
+def counted(problem: ControlProblem) -> list[str]:
     return receivers(problem.model, problem.simulation.system, problem.simulation.task.inputs)
 
 
-def require_room_for_names(problem: Problem) -> None:
+def require_room_for_names(problem: ControlProblem) -> None:
     system, names = problem.simulation.system, counted(problem)
     require_free_names(system, names, None)
     require_no_clash([*system.shapes, *(f"cumulative_{name}" for name in names)], _OWN_NAMES, "compartment")
@@ -58,7 +58,7 @@ def require_room_for_names(problem: Problem) -> None:
     require_no_clash(problem.box.shapes, [*taken, *entry_dims(system)])
 
 
-def as_control(problem: Problem, optimum: Optimum) -> Control:
+def as_control(problem: ControlProblem, optimum: Optimum) -> Control:
     trial, box = optimum.trial, problem.box
     coords = problem.timeline.clock.coordinates(problem.times)
     settings = dict(method=METHOD, lower_bounds=box.low, upper_bounds=box.high, gap=optimum.gap)
@@ -79,7 +79,7 @@ def _dims(name: str, values: np.ndarray) -> tuple[str, ...]:
     return "time", *(f"{name}_axis_{axis}" for axis in range(values.ndim - 1))
 
 
-def doubts(problem: Problem, optimum: Optimum) -> Iterator[str]:
+def doubts(problem: ControlProblem, optimum: Optimum) -> Iterator[str]:
     if not optimum.converged:
         yield (
             f"The control has not converged: by the gradient, up to {min(optimum.gap, 1):.2%} of the cost "
@@ -94,7 +94,7 @@ def doubts(problem: Problem, optimum: Optimum) -> Iterator[str]:
         )
 
 
-def _inert(problem: Problem, optimum: Optimum) -> list[str]:
+def _inert(problem: ControlProblem, optimum: Optimum) -> list[str]:
     """A gradient of 0 may also mean a perfect optimum, so it must be 0 under another plan too."""
     box = problem.box
     inert = (box.low < box.high) & ~optimum.gradient.any(axis=0)

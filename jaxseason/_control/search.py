@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from jaxseason._control.problem import Problem, Trial
+from jaxseason._control.problem import ControlProblem, Trial
 from jaxseason._model.errors import ModelError
 
 METHOD = "L-BFGS-B on piecewise linear schedules, with the adjoint gradient"
@@ -37,7 +37,10 @@ def share_of(progress: Callable[[int, int], None] | None, done: int, searches: i
 
 
 def search(
-    problem: Problem, evaluations: int, progress: Callable[[float], None], known: Sequence[np.ndarray] = ()
+    problem: ControlProblem,
+    evaluations: int,
+    progress: Callable[[float], None],
+    known: Sequence[np.ndarray] = (),
 ) -> Optimum:
     """Descend from the cheapest constant plan, and from the cheapest of the `known` ones."""
     rough, box = problem.roughly(), problem.box
@@ -56,7 +59,7 @@ def search(
     return best
 
 
-def _cheapest(problem: Problem, plans: list[np.ndarray]) -> Trial:
+def _cheapest(problem: ControlProblem, plans: list[np.ndarray]) -> Trial:
     trials = sorted(map(problem.attempt, plans), key=lambda trial: trial.cost)
     for trial in trials:
         if np.isfinite(_judged(problem, trial).gap):
@@ -66,7 +69,7 @@ def _cheapest(problem: Problem, plans: list[np.ndarray]) -> Trial:
     )
 
 
-def _judged(problem: Problem, trial: Trial) -> Optimum:
+def _judged(problem: ControlProblem, trial: Trial) -> Optimum:
     """The gap is that of Frank and Wolfe, but very wide bounds count only as far as the plan ranges."""
     plan, box = trial.plan, problem.box
     if not (np.isfinite(trial.cost) and np.isfinite(gradient := problem.gradient(trial)).all()):
@@ -84,7 +87,7 @@ class _FinishedError(Exception):
 class _Descent:
     """Keeps the best plan that it has seen, whatever SciPy ends on."""
 
-    problem: Problem
+    problem: ControlProblem
     evaluations: int
     progress: Callable[[float], None]
     spent: int = 0
@@ -134,14 +137,14 @@ class _Descent:
         return point
 
 
-def _withdrawn(problem: Problem, trial: Trial) -> Trial:
+def _withdrawn(problem: ControlProblem, trial: Trial) -> Trial:
     """End each control as soon as that costs nothing. With no case left, it would keep its first guess."""
     for column in np.flatnonzero(problem.box.low < problem.box.high).tolist():
         trial = _ended(problem, trial, column)
     return trial
 
 
-def _ended(problem: Problem, trial: Trial, column: int) -> Trial:
+def _ended(problem: ControlProblem, trial: Trial, column: int) -> Trial:
     def ending_at(knot: int) -> Trial:
         plan = trial.plan.copy()
         plan[knot:, column] = problem.rest[column]

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxseason._control import economics
-from jaxseason._control.problem import Problem, read_problem
+from jaxseason._control.problem import ControlProblem, read_problem
 from jaxseason._control.result import Control, as_control, counted, doubts, require_room_for_names
 from jaxseason._control.search import METHOD, MOST_EVALUATIONS, Optimum, search, share_of
 from jaxseason._dynamics import datasets
@@ -112,7 +112,7 @@ def _names(kind: str, given: Any, known: list[str]) -> tuple[str, ...]:
     return tuple(name for name in known if name in names)
 
 
-def _read_infections(infections: Any, problem: Problem) -> tuple[str, ...]:
+def _read_infections(infections: Any, problem: ControlProblem) -> tuple[str, ...]:
     known = counted(problem)
     default = known if len(known) == 1 else ()
     if not (
@@ -124,7 +124,7 @@ def _read_infections(infections: Any, problem: Problem) -> tuple[str, ...]:
     return names
 
 
-def _require_own_within_bounds(problem: Problem) -> None:
+def _require_own_within_bounds(problem: ControlProblem) -> None:
     for label, own, rest in zip(problem.box.labels, problem.own, problem.rest, strict=True):
         if own != rest:
             raise ModelError(
@@ -134,7 +134,7 @@ def _require_own_within_bounds(problem: Problem) -> None:
 
 
 def _optima(
-    problem: Problem, chosen: list[Strategy], evaluations: int, progress: Any
+    problem: ControlProblem, chosen: list[Strategy], evaluations: int, progress: Any
 ) -> dict[Strategy, Optimum]:
     """Each also starts from the best that it contains, so it cannot cost more."""
     optima: dict[Strategy, Optimum] = {}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxseason._dynamics.doubling import doubles_a_shorter_cycle
-from jaxseason._dynamics.orbits import Orbit, Shooter, moved, solve_regular
+from jaxseason._dynamics.orbits import EndemicOrbit, Shooter, moved, solve_regular
 
 FOLD, DOUBLING, BRANCH_POINT = "fold", "period doubling", "branch point"
 _POSITION_WEIGHT = 12.0  # a longest step crosses 1/40 of the bounds
@@ -21,7 +21,7 @@ _MOST_POINTS = 3000
 
 
 class Point(NamedTuple):
-    orbit: Orbit
+    orbit: EndemicOrbit
     tangent: np.ndarray
     event: str = ""
     is_offshoot: bool = False  # the tip of a pitchfork, where it leaves another branch
@@ -51,7 +51,7 @@ class _LostError(Exception):
     """Newton's method failed between two points of the branch."""
 
 
-def follow(shooter: Shooter, orbit: Orbit, heading: np.ndarray) -> Trail:
+def follow(shooter: Shooter, orbit: EndemicOrbit, heading: np.ndarray) -> Trail:
     """From an orbit, the way in which its unknowns change along `heading`, until the branch ends."""
     points, length = [Point(orbit, _tangent(orbit, heading))], _LONGEST_STEP / 4
     while length > _SHORTEST_STEP and len(points) < _MOST_POINTS and np.isfinite(points[0].tangent).all():
@@ -107,7 +107,7 @@ def _across(shooter: Shooter, point: Point, length: float) -> Point | None:
     return _onward(point, shooter.correct(*guess, normal=_normal(point.tangent), tries=8), length)
 
 
-def _onward(point: Point, orbit: Orbit | None, length: float) -> Point | None:
+def _onward(point: Point, orbit: EndemicOrbit | None, length: float) -> Point | None:
     if orbit is None or _length(orbit.unknowns - point.orbit.unknowns) > 1.2 * length + _SHORTEST_STEP:
         return None
     return Point(orbit, _tangent(orbit, _normal(point.tangent)))
@@ -148,19 +148,19 @@ def _locate(shooter: Shooter, before: Point, after: Point, test: Callable[[Point
         return min(found.values(), key=lambda point: abs(test(point)))
 
 
-def _kind(shooter: Shooter, orbit: Orbit) -> str:
+def _kind(shooter: Shooter, orbit: EndemicOrbit) -> str:
     multiplier = orbit.multipliers[0]
     if abs(multiplier.imag) > 1e-6:
         return "torus"
     return DOUBLING if multiplier.real < 0 else _crossing(shooter, orbit)
 
 
-def _crossing(shooter: Shooter, orbit: Orbit) -> str:
+def _crossing(shooter: Shooter, orbit: EndemicOrbit) -> str:
     """The event at an orbit with a multiplier of 1, through which two branches pass."""
     return DOUBLING if doubles_a_shorter_cycle(shooter, orbit) else BRANCH_POINT
 
 
-def _tangent(orbit: Orbit, heading: np.ndarray) -> np.ndarray:
+def _tangent(orbit: EndemicOrbit, heading: np.ndarray) -> np.ndarray:
     tangent = solve_regular(np.vstack([orbit.matrix, heading]), np.append(np.zeros(len(orbit.matrix)), 1.0))
     return tangent / _length(tangent)
 

@@ -28,7 +28,7 @@ _STATUS_ATTRS = dict(
 )
 
 
-class Batch(NamedTuple):
+class GridRuns(NamedTuple):
     solution: Solution  # the grid's axes come first
     statuses: dict[str, Any]
 
@@ -55,7 +55,7 @@ def with_first_point(timeline: Timeline, points: Points) -> Timeline:
     return dataclasses.replace(timeline, fixed=timeline.fixed | points.first())
 
 
-def run_grid(simulation: Simulation, points: Points, progress: Progress | None) -> Batch:
+def run_grid(simulation: Simulation, points: Points, progress: Progress | None) -> GridRuns:
     system = simulation.system
     numbers = len(simulation.task.times) * system.size((*system.shapes, *system.infected * 3))
     require_room(points.count, 8 * numbers, "Use fewer points or times, or keep only js.sweep_outcomes.")
@@ -65,7 +65,7 @@ def run_grid(simulation: Simulation, points: Points, progress: Progress | None) 
         counts = Counter(Ending(code).name.lower() for code in flat.status[flat.status > 0])
         causes = ", ".join(f"{count:,} {name}" for name, count in counts.items())
         warn(f"{failed:,} of {points.count:,} simulations did not end well ({causes}). See `status`.")
-    return Batch(solution, _statuses(system, solution, points.dims))
+    return GridRuns(solution, _statuses(system, solution, points.dims))
 
 
 def _statuses(system: System, solution: Solution, dims: tuple[str, ...]) -> dict[str, Any]:

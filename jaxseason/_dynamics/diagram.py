@@ -8,7 +8,7 @@ import numpy as np
 from jaxseason._dynamics import seeds
 from jaxseason._dynamics.clock import Clock
 from jaxseason._dynamics.continuation import Point, Trail, follow, with_events
-from jaxseason._dynamics.orbits import Orbit, Shooter
+from jaxseason._dynamics.orbits import EndemicOrbit, Shooter
 from jaxseason._model.errors import ModelError, warn
 
 FORWARD, BACKWARD = "forward", "backward"
@@ -86,7 +86,7 @@ class Diagram:
             down = [] if up.end == "loop" else self._follow(orbit, _along(orbit, -1.0)).points[:0:-1]
             self._add([point._replace(tangent=-point.tangent) for point in down] + up.points)
 
-    def _follow(self, orbit: Orbit, heading: np.ndarray) -> Trail:
+    def _follow(self, orbit: EndemicOrbit, heading: np.ndarray) -> Trail:
         self.shooter.trouble = None
         trail = follow(self.shooter, orbit, heading)
         if trail.end == "lost":
@@ -141,9 +141,9 @@ def _cells_across_one(r0: np.ndarray) -> np.ndarray:
     return np.flatnonzero((r0[:-1] < 1) & (r0[1:] >= 1) | (r0[:-1] >= 1) & (r0[1:] < 1))
 
 
-def _along(orbit: Orbit, direction: float) -> np.ndarray:
+def _along(orbit: EndemicOrbit, direction: float) -> np.ndarray:
     return np.append(np.zeros(np.count_nonzero(orbit.state)), direction)
 
 
-def _is_same(one: Orbit, other: Orbit) -> bool:
+def _is_same(one: EndemicOrbit, other: EndemicOrbit) -> bool:
     return one.position == other.position and np.allclose(one.state, other.state, rtol=_SAME, atol=0.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.simulation import Task
-from jaxseason._dynamics.orbits import Orbit, Shooter, moved
+from jaxseason._dynamics.orbits import EndemicOrbit, Shooter, moved
 from jaxseason._dynamics.runs import Simulation
 
 _SHARES = 2.0 ** np.arange(-6, 0)  # of the period, after which a shorter cycle may close
@@ -15,7 +15,7 @@ _NUDGE = 1e-3  # in the logarithms of the compartments
 _ALIKE = 0.03
 
 
-def doubles_a_shorter_cycle(shooter: Shooter, orbit: Orbit) -> bool:
+def doubles_a_shorter_cycle(shooter: Shooter, orbit: EndemicOrbit) -> bool:
     """Whether the orbit closes after one of these shares of the period, with its neutral mode reversed."""
     mode = np.linalg.svd(orbit.matrix[:, :-1])[2][-1]
     above, below = (_logarithms(shooter, orbit, sign * _NUDGE * mode) for sign in (1, -1))
@@ -24,7 +24,7 @@ def doubles_a_shorter_cycle(shooter: Shooter, orbit: Orbit) -> bool:
     return bool((closes & reverses).any())
 
 
-def _logarithms(shooter: Shooter, orbit: Orbit, nudge: np.ndarray) -> np.ndarray:
+def _logarithms(shooter: Shooter, orbit: EndemicOrbit, nudge: np.ndarray) -> np.ndarray:
     """Of the compartments that are not empty, after each share of the period. NaN if the simulation fails."""
     system, inputs = shooter.system, shooter.inputs_at(orbit.position)
     times = np.append(0.0, _SHARES) * float(system.period(inputs))

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxseason._dynamics import seeds
 from jaxseason._dynamics.clock import Clock
 from jaxseason._dynamics.kernels.layout import unflatten
-from jaxseason._dynamics.orbits import Orbit, Shooter, Span
+from jaxseason._dynamics.orbits import EndemicOrbit, Shooter, Span
 from jaxseason._dynamics.runs import flat_state
 from jaxseason._dynamics.simulate import simulate
 from jaxseason._model.errors import ModelError, require_no_clash
@@ -49,7 +49,7 @@ def endemic_orbit(
     return result.assign_attrs(method="Newton shooting")
 
 
-def _find(shooter: Shooter, clock: Clock, has_guess: bool) -> Orbit:
+def _find(shooter: Shooter, clock: Clock, has_guess: bool) -> EndemicOrbit:
     guessed = seeds.endemic_near(shooter, shooter.initial_state(0.0)[0], 0.0) if has_guess else None
     if orbit := guessed or seeds.attracting_orbit(shooter, 0.0):
         return orbit

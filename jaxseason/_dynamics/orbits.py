@@ -54,7 +54,7 @@ class Span:
         )
 
 
-class Orbit(NamedTuple):
+class EndemicOrbit(NamedTuple):
     state: np.ndarray  # at t = 0; an entry that is 0 stays 0
     position: float
     shot: shooting.Shot
@@ -112,7 +112,7 @@ class Shooter:
 
     def correct(
         self, state: np.ndarray, position: float, normal: Any = None, tries: int = 40
-    ) -> Orbit | None:
+    ) -> EndemicOrbit | None:
         """The orbit near this guess, among those whose unknowns differ from it at right angles to `normal`.
 
         The default holds the position.
@@ -127,7 +127,7 @@ class Shooter:
             change = _newton_step(matrix, residual, normal)
             size = np.abs(change).max()
             if size < _TOLERANCE or last / 2 < size < _NOISY_TOLERANCE:
-                found = Orbit(state, position, shot, matrix, _multipliers(state, shot, totals))
+                found = EndemicOrbit(state, position, shot, matrix, _multipliers(state, shot, totals))
                 return found if np.abs(residual).max() < _NOISY_TOLERANCE else None
             if not np.isfinite(size):
                 return None

@@ -7,14 +7,14 @@ import scipy.linalg
 
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.simulation import Task
-from jaxseason._dynamics.orbits import Orbit, Shooter
+from jaxseason._dynamics.orbits import EndemicOrbit, Shooter
 from jaxseason._dynamics.runs import Simulation
 
 _SAMPLES_PER_PERIOD = 4
 _TRACE = 1e-14  # of the largest compartment: few enough infected to stand for none
 
 
-def attracting_orbit(shooter: Shooter, position: float) -> Orbit | None:
+def attracting_orbit(shooter: Shooter, position: float) -> EndemicOrbit | None:
     """The orbit on which a simulation settles, or else one about which it swings."""
     for guess in _guesses(shooter, position):
         if orbit := endemic_near(shooter, guess, position):
@@ -22,7 +22,7 @@ def attracting_orbit(shooter: Shooter, position: float) -> Orbit | None:
     return None
 
 
-def endemic_near(shooter: Shooter, guess: np.ndarray, position: float) -> Orbit | None:
+def endemic_near(shooter: Shooter, guess: np.ndarray, position: float) -> EndemicOrbit | None:
     """Newton's method from a guess, in which a period first fills the empty compartments."""
     if not (guess > 0).all():
         shot = shooter.shoot(guess, position)
@@ -53,7 +53,7 @@ def _path(shooter: Shooter, position: float, state: np.ndarray, periods: int) ->
     return np.column_stack([solution.states[name].reshape(len(times), -1) for name in system.shapes])
 
 
-def threshold_orbit(shooter: Shooter, position: float) -> Orbit | None:
+def threshold_orbit(shooter: Shooter, position: float) -> EndemicOrbit | None:
     """The orbit with a mere trace of infection, near a position at which R0 = 1."""
     free = _disease_free(shooter, position)
     state = None if free is None else _with_trace(shooter, free, position)

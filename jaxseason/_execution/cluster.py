@@ -1,4 +1,4 @@
-"""Running a job on the workers of a Dask cluster. Results come back, so workers need no shared disk."""
+"""Running a sweep on the workers of a Dask cluster. Results come back, so workers need no shared disk."""
 
 import contextlib
 import functools
@@ -15,9 +15,9 @@ from typing import Any
 
 import jax
 
-from jaxseason._execution.devices import local_devices
+from jaxseason._execution.call import Call
+from jaxseason._execution.columns import Columns, Local, Shape, Take, columns_of
 from jaxseason._execution.engine import Tick
-from jaxseason._execution.job import Columns, Job, Runner, Shape, Take
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._version import __version__
 
@@ -32,11 +32,11 @@ _UNPACKING = threading.Lock()
 
 
 class Cluster:
-    """Has the attributes and the method of `job.Local`."""
+    """Has the attributes and the method of `Local`."""
 
-    def __init__(self, client: Any, job: Job) -> None:
+    def __init__(self, client: Any, call: Call) -> None:
         self.client, self.pending = client, dict[Any, range]()
-        parcel = _packed((job, job.engine().system.fingerprint, __version__))
+        parcel = _packed((call, call.system.fingerprint, __version__))
         with _failures():
             if not client.nthreads():
                 warn("The cluster has no workers yet. The sweep waits for the first one.")
@@ -73,7 +73,7 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def on_cluster(client: Any, job: Job) -> Iterator[Cluster]:
+def on_cluster(client: Any, call: Call) -> Iterator[Cluster]:
     """`client` is a Dask client, which stays open, or a scheduler's address."""
     with _connected(client) if isinstance(client, str) else contextlib.nullcontext(client) as opened:
         if not isinstance(opened, distributed.Client) or opened.asynchronous or opened.status != "running":
@@ -81,7 +81,7 @@ def on_cluster(client: Any, job: Job) -> Iterator[Cluster]:
                 f"client must be an open, synchronous distributed.Client or a scheduler's address, "
                 f"not {client!r}."
             )
-        cluster = Cluster(opened, job)
+        cluster = Cluster(opened, call)
         try:
             yield cluster
         finally:
@@ -144,30 +144,33 @@ def _own_modules() -> Iterator[ModuleType]:
 
 
 def _hardware(parcel: bytes) -> tuple[str, int]:
-    job, _ = _received(parcel)
-    return local_devices(job.device)[0].platform, job.appetite()
+    local = Local(_received(parcel))
+    return local.platform, local.appetite
 
 
 def _compute(parcel: bytes, leaves: dict[str, list], shape: Shape) -> Columns:
-    job, run = _received(parcel)
-    swept = {name: jax.tree.unflatten(jax.tree.structure(job.params[name]), x) for name, x in leaves.items()}
-    return run(swept, shape, lambda _: None)
+    call = _received(parcel)
+    swept = {
+        name: jax.tree.unflatten(jax.tree.structure(call.inputs.params[name]), x)
+        for name, x in leaves.items()
+    }
+    return columns_of(call, swept, shape, lambda _: None)
 
 
-def _received(parcel: bytes) -> tuple[Job, Runner]:
+def _received(parcel: bytes) -> Call:
     with _UNPACKING:
         return _unpacked(parcel)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(parcel: bytes) -> tuple[Job, Runner]:
+def _unpacked(parcel: bytes) -> Call:
     """Once in each worker, so that it traces and compiles once."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with jax.enable_x64(True):  # or JAX arrays that the model holds would arrive in float32
-        job, fingerprint, version = cloudpickle.loads(parcel)
-    if (job.engine().system.fingerprint, __version__) != (fingerprint, version):
+        call, fingerprint, version = cloudpickle.loads(parcel)
+    if (call.system.fingerprint, __version__) != (fingerprint, version):
         raise ModelError(
             f"A worker, which has jaxseason {__version__} and JAX {jax.__version__}, reads the model as "
             "other equations than this process does. Give both the same packages and files."
         )
-    return job, job.runner()
+    return call

@@ -5,7 +5,7 @@ import functools
 import jax
 
 from jaxseason._execution.limits import usable_cores
-from jaxseason._floquet.batch import FEWEST_BUSY_LANES
+from jaxseason._floquet import FEWEST_BUSY_LANES
 from jaxseason._model.errors import ModelError
 from jaxseason._tracing.layout import Layout, layout_of
 

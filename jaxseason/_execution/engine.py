@@ -3,9 +3,9 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import diffrax
 import jax
 import numpy as np
 
@@ -13,126 +13,138 @@ from jaxseason._execution.devices import local_devices, workers
 from jaxseason._execution.executor import Blocks, batch_of
 from jaxseason._execution.threads import in_threads, keep_freed_memory
 from jaxseason._execution.widths import LARGEST_TILE, block_widths, width_for
-from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.interpolation import coordinates_of, numbers_of
-from jaxseason._floquet.loops import put, take
-from jaxseason._floquet.outbreak import solve_outbreak
-from jaxseason._floquet.problem import Problem
-from jaxseason._floquet.request import Quantity, Request, Result, blank_result
-from jaxseason._floquet.scattered import Report, fewest_calibrated
-from jaxseason._floquet.shapes import Array, host
-from jaxseason._floquet.solve import begin, finish
+from jaxseason._floquet import (
+    FINEST_R0,
+    Array,
+    Batch,
+    Output,
+    Request,
+    Results,
+    first_pass,
+    host,
+    namespace,
+    put,
+    take,
+    too_near_to_tell,
+)
+from jaxseason._grid.interpolation import coordinates_of, numbers_of
+from jaxseason._grid.sizes import SMALLEST_PREDICTED_TILE, SMALLEST_TILE, fewest_calibrated
+from jaxseason._grid.tile import HardPoints, begin, finish
+from jaxseason._grid.work import Report
 from jaxseason._model.errors import ModelError
 from jaxseason._tracing.layout import Layout, layout_of
 from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
 
-_SMALLEST_TILE, _SMALLEST_GUESSED_TILE = 2**9, 2**14
+_SHARPENING = 1e3  # of R0's tolerance, each time that it is too near 1 to tell the chance of an outbreak
 
 
-@dataclasses.dataclass
-class Engine:
-    """Computes one quantity of one system, for any values of the swept parameters."""
+class Swept(NamedTuple):
+    """The inputs of many points."""
 
     system: System
     inputs: Inputs
-    quantity: Quantity
-    rtol: float
-    gradients: Sequence[str] = ()
-    device: str | None = None
-    block: int | None = None
-    solver: diffrax.AbstractSolver | None = None
-    cured: bool = False
-    times: tuple[float, ...] = ()
-    report: Report = lambda *_: None
+    leaves: tuple[int, ...] = ()  # those that have a last axis of points,
+    shape: tuple[int, ...] = (1,)  # which fill this in C order
 
-    def run(
-        self, swept: Mapping[str, object], shape: int | Sequence[int], tick: Tick = lambda _: None
-    ) -> Result:
-        """NumPy results. The leaves of `swept` have a last axis of points, which fill `shape` in C order."""
-        inputs = self.inputs._replace(params={**self.inputs.params, **swept})
-        names = [
-            path[1].key if path[0].name == "params" else None
-            for path, _ in jax.tree.flatten_with_path(inputs)[0]
-        ]
-        wrt = [names.index(name) for name in self.gradients]
-        varying = [k for k, name in enumerate(names) if name in swept]
-        result = self.run_leaves(inputs, varying, sorted(wrt), shape, tick)
-        return result._replace(gradient=tuple(result.gradient[sorted(wrt).index(k)] for k in wrt))
-
-    def run_leaves(
-        self,
-        inputs: Inputs,
-        swept: Sequence[int],
-        wrt: Sequence[int],
-        shape: int | Sequence[int],
-        tick: Tick = lambda _: None,
-    ) -> Result:
-        """The same by the places of leaves. Blocks shrink until they fit the device's memory."""
-        request = Request(self.quantity, self.rtol, tuple(wrt), self.solver, self.cured, self.times)
-        if self.solver is not None and wrt:
-            own = dataclasses.replace(self, solver=None).run_leaves(inputs, swept, wrt, shape)
-            found = self.run_leaves(inputs, swept, (), shape, tick)
-            return found._replace(
-                gradient=tuple(host.where(np.isnan(found.value), np.nan, x) for x in own.gradient)
-            )
-        shape, devices = tuple(np.atleast_1d(shape).tolist()), local_devices(self.device)
-        count, layout = math.prod(shape), layout_of(devices[0].platform)
-        while True:
-            widths = block_widths(self.system, layout, self.block) if swept else (1, 1)
-            may_widen = self.block is None and layout is Layout.CPU
-            try:
-                with jax.enable_x64(self.float64):
-                    batches = {
-                        d: batch_of(self.system, inputs, swept, count, Blocks(d, *widths, may_widen))
-                        for d in devices
-                    }
-                return self._in_tiles(request, batches, shape, tick)
-            except jax.errors.JaxRuntimeError as error:
-                if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
-                    raise
-                if widths[0] == 1:
-                    raise ModelError(
-                        "The device has too little memory for even one point. Free some."
-                    ) from error
-                self.block = width_for(count, widths[0], layout) // 2
+    def only(self, points: Array) -> "Swept":
+        leaves, structure = jax.tree.flatten(self.inputs)
+        fewer = [x[..., points] if k in self.leaves else x for k, x in enumerate(leaves)]
+        return self._replace(inputs=jax.tree.unflatten(structure, fewer), shape=(len(points),))
 
     @property
     def float64(self) -> bool:
         return jax.tree.leaves(self.inputs.given or self.inputs.params)[0].dtype == np.float64
 
-    def _in_tiles(
-        self, request: Request, batches: dict[jax.Device, Batch], shape: tuple[int, ...], tick: Tick
-    ) -> Result:
-        threads, whole = workers(list(batches)), next(iter(batches.values()))
-        result = blank_result(whole, request, host.zeros(whole.lanes, int))
-        solver = solve_outbreak if request.quantity is Quantity.OUTBREAK else begin
-        hard = list[tuple[Array, Problem]]()
 
-        def run_tile(device: jax.Device, tile: Array, report: Report) -> None:
-            points = tile.ravel()
-            with jax.enable_x64(self.float64):
-                found, groups = solver(request, take(batches[device], points), tile.shape, report)
-            put(result, points, found)
-            hard.extend((points[group], problem) for group, problem in groups)
+def run(request: Request, points: Swept, report: Report = lambda *_: None) -> Results:
+    """NumPy results."""
 
-        def run_hard(_: jax.Device, group: tuple[Array, Problem], report: Report) -> None:
-            with jax.enable_x64(self.float64):
-                put(result, group[0], finish(request, group[1], report))
+    def part(own: Request) -> Results:
+        # With a user's solver there may be two runs, and only that one counts as progress.
+        return _sharpened(own, points, report if own.solver is request.solver else lambda *_: None)
 
-        def report(way: str, finished: int) -> None:
-            self.report(way, finished)
-            tick(finished)
+    return with_any_solver(request, part)
 
-        if whole.lanes >= _SMALLEST_GUESSED_TILE:
-            keep_freed_memory()
-        fewest = math.prod(shape) / LARGEST_TILE[whole.executor.layout]
-        tiles = _tiles(shape, max(round(fewest), _useful_threads(request, whole, shape, threads)))
-        in_threads(run_tile, list(tiles), threads, report)
-        # Hard points are often all in one tile, so they are shared out anew.
-        in_threads(run_hard, hard, threads, report)
-        return result
+
+def with_any_solver(request: Request, solved: Callable[[Request], Results]) -> Results:
+    """A user's solver gives R0 and the growth rate. All else comes from a run of the built-in methods."""
+    checked = tuple(x for x in request.outputs if x in (Output.R0, Output.GROWTH))
+    if request.solver is None or (checked == request.outputs and not request.wrt):
+        return solved(request)
+    results = dict(zip(request.outputs, solved(dataclasses.replace(request, solver=None)), strict=True))
+    for output, found in zip(
+        checked, solved(dataclasses.replace(request, outputs=checked, wrt=())), strict=True
+    ):
+        xp = namespace(found.value)
+        results[output] = found._replace(
+            gradient=tuple(xp.where(xp.isnan(found.value), xp.nan, x) for x in results[output].gradient)
+        )
+    return tuple(results.values())
+
+
+def _sharpened(request: Request, points: Swept, report: Report) -> Results:
+    """The chance of an outbreak needs as many digits of R0 as it takes to tell its side of 1."""
+    results, rtol = _within_memory(request, points, report), request.rtol
+    while Output.OUTBREAK in request.outputs and rtol > FINEST_R0:
+        if not len(near := host.flatnonzero(too_near_to_tell(results[0].value, rtol))):
+            break
+        rtol = max(rtol / _SHARPENING, FINEST_R0)
+        put(
+            results,
+            near,
+            _within_memory(dataclasses.replace(request, r0_rtol=rtol), points.only(near), lambda *_: None),
+        )
+    return results
+
+
+def _within_memory(request: Request, points: Swept, report: Report) -> Results:
+    """Blocks shrink until they fit the device's memory."""
+    devices, count, block = local_devices(request.device), math.prod(points.shape), request.block
+    layout = layout_of(devices[0].platform)
+    while True:
+        widths = block_widths(points.system, layout, block) if points.leaves else (1, 1)
+        may_widen = block is None and layout is Layout.CPU
+        try:
+            with jax.enable_x64(points.float64):
+                batches = {d: batch_of(*points[:3], count, Blocks(d, *widths, may_widen)) for d in devices}
+            return _in_tiles(request, batches, points, report)
+        except jax.errors.JaxRuntimeError as error:
+            if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
+                raise
+            if widths[0] == 1:
+                raise ModelError("The device has too little memory for even one point. Free some.") from error
+            block = width_for(count, widths[0], layout) // 2
+
+
+def _in_tiles(request: Request, batches: dict[jax.Device, Batch], points: Swept, report: Report) -> Results:
+    threads, whole, float64 = workers(list(batches)), next(iter(batches.values())), points.float64
+    with jax.enable_x64(float64):
+        results = first_pass(request, whole).without_values(whole, host.zeros(whole.lanes, int))
+    hard = list[HardPoints]()
+
+    def run_tile(device: jax.Device, tile: Array, report: Report) -> None:
+        places = tile.ravel()
+        with jax.enable_x64(float64):
+            found, groups = begin(request, take(batches[device], places), tile.shape, report)
+        put(results, places, found)
+        hard.extend(group._replace(places=places[group.places]) for group in groups)
+
+    def run_hard(_: jax.Device, group: HardPoints, report: Report) -> None:
+        with jax.enable_x64(float64):
+            put(results, group.places, finish(request, group, report))
+
+    if whole.lanes >= SMALLEST_PREDICTED_TILE:
+        keep_freed_memory()
+    fewest = max(
+        round(whole.lanes / LARGEST_TILE[whole.executor.layout]),
+        _useful_threads(request, whole, points.shape, threads),
+    )
+    in_threads(run_tile, list(_tiles(points.shape, fewest)), threads, report)
+    # Hard points are often all in one tile, so they are shared out anew.
+    in_threads(run_hard, hard, threads, report)
+    return results
 
 
 def single_point(system: System, inputs: Inputs, device: str | None = None) -> Batch:
@@ -143,15 +155,19 @@ def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], thre
     """How many are worth a tile of their own. `threads` holds the device of each."""
     if not batch.on_cpu:  # a tile that does not fill a block gains nothing from a thread of its own
         return min(len(threads), batch.lanes // batch.executor.width)
-    piloted = fewest_calibrated(batch.system)
-    if batch.lanes < piloted:
-        return min(len(threads), batch.lanes // _SMALLEST_TILE)
-    most = min(len(threads), batch.lanes // max(piloted, _SMALLEST_TILE))
-    plain = request.quantity is Quantity.R0 and not request.wrt and request.solver is None
+    calibrated = fewest_calibrated(batch.system)
+    if batch.lanes < calibrated:
+        return min(len(threads), batch.lanes // SMALLEST_TILE)
+    most = min(len(threads), batch.lanes // max(calibrated, SMALLEST_TILE))
+    cheap = not (request.wrt or request.solver or batch.system.delays or Output.OUTBREAK in request.outputs)
     with np.errstate(all="ignore"):
-        guessed = plain and coordinates_of(batch.values, shape)
-    # Each tile has its own coarsest grid, beside which a few guessed points cost little.
-    return min(most, max(len(set(threads)), batch.lanes // _SMALLEST_GUESSED_TILE)) if guessed else most
+        mostly_predicted = cheap and coordinates_of(batch.values, shape)
+    # Each tile has its own coarsest grid, beside which a few predicted points cost little.
+    return (
+        min(most, max(len(set(threads)), batch.lanes // SMALLEST_PREDICTED_TILE))
+        if mostly_predicted
+        else most
+    )
 
 
 def _tiles(shape: tuple[int, ...], fewest: int) -> Iterator[Array]:

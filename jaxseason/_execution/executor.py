@@ -18,14 +18,12 @@ from jaxseason._execution.in_turn import Flat, Forms, in_turn
 from jaxseason._execution.limits import mappings_run_short
 from jaxseason._execution.threads import stop_if_cancelled
 from jaxseason._execution.widths import width_for
-from jaxseason._floquet.batch import BUSY, IN_TURN, Batch, Code
-from jaxseason._floquet.loops import Shared, is_shared
-from jaxseason._floquet.shapes import host
+from jaxseason._floquet import BUSY, IN_TURN, Batch, Code, Shared, host, is_shared
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.layout import Layout, layout_of
 from jaxseason._tracing.system import Inputs, System
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 Kernel = tuple[Flat, jax.tree_util.PyTreeDef]  # and the structure of its results
 
 _COSTLY_WIDTH = 128
@@ -61,7 +59,7 @@ class Blocks:
         width = min(self.width, _COSTLY_WIDTH) if self.layout is Layout.CPU else self.width
         return dataclasses.replace(self, width=width)
 
-    def __call__(self, function: Callable[..., Result], batch: Batch, *args: object) -> Result:
+    def __call__(self, function: Callable[..., Returned], batch: Batch, *args: object) -> Returned:
         stop_if_cancelled()
         count, dtype = batch.lanes, working_dtype()
         width = width_for(count, self.width, self.layout) if batch.swept else count
@@ -219,7 +217,7 @@ class Inline:
     def narrowed(self) -> "Inline":
         return dataclasses.replace(self, width=self.narrow_width)
 
-    def __call__(self, function: Callable[..., Result], batch: Batch, *args: object) -> Result:
+    def __call__(self, function: Callable[..., Returned], batch: Batch, *args: object) -> Returned:
         return jax.jit(function)(batch, *args)
 
 

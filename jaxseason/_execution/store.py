@@ -22,7 +22,7 @@ import xarray as xr
 import zarr
 
 from jaxseason._execution.chunks import Chunks
-from jaxseason._execution.job import Columns
+from jaxseason._execution.columns import Columns
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._results import seals
 from jaxseason._results.atomic import patiently
@@ -37,7 +37,7 @@ _ELSEWHERE = "Choose another name, or delete it to start anew."
 
 @dataclasses.dataclass
 class Store:
-    layout: seals.Layout
+    layout: seals.StoreLayout
     identity: dict[str, str]
     draft: Path  # a store of the same sweep, in which files are made
     revisions: dict[int, int] = dataclasses.field(default_factory=dict)  # of each chunk that is whole
@@ -76,8 +76,8 @@ class Store:
     def missing(self, appetite: int) -> Iterator[range]:
         """Boxes of about `appetite` points with a chunk to do.
 
-        Points share meshes and guesses, so the boxes never depend on what is done. A resumed sweep gets the
-        same digits.
+        Points share meshes and predictions, so the boxes never depend on what is done. A resumed sweep gets
+        the same digits.
         """
         for group in Chunks.of(self.chunks.counts, max(appetite // math.prod(self.chunks.box), 1)).runs():
             if not all(map(self._is_done, group)):
@@ -231,7 +231,7 @@ def _require_same_sweep(path: Path, identity: dict[str, str]) -> None:
             raise ModelError(f"{path} holds a sweep with {what}, and is left as it is. {_ELSEWHERE}")
 
 
-def _layout(path: Path, template: xr.Dataset) -> seals.Layout:
+def _layout(path: Path, template: xr.Dataset) -> seals.StoreLayout:
     """Of the sweep's own variables. Others that were added to the store are left alone."""
     layout, names = seals.layout_of(path), set(template.data_vars)
     if not (

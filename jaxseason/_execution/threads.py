@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxseason._floquet.scattered import Report
+from jaxseason._grid.work import Report
 
 Tile = TypeVar("Tile")
 

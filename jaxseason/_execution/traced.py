@@ -12,15 +12,26 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxseason._execution.eager import only_mapped
-from jaxseason._execution.engine import Engine
+from jaxseason._execution.engine import Swept, run, with_any_solver
 from jaxseason._execution.executor import Inline
 from jaxseason._execution.widths import block_widths, width_for
-from jaxseason._floquet.batch import Batch, Code
-from jaxseason._floquet.loops import Shared, take
-from jaxseason._floquet.lost_gradients import lost_gradients
-from jaxseason._floquet.request import Request, Result, blank_result
-from jaxseason._floquet.shapes import Index, Mask, Reals, Slopes, host
-from jaxseason._floquet.solve import traced_first_pass, traced_second_pass
+from jaxseason._floquet import (
+    Batch,
+    Code,
+    Gradients,
+    Index,
+    Plan,
+    Reals,
+    Request,
+    Result,
+    Results,
+    Shared,
+    host,
+    lost_gradients,
+    passes,
+    solve,
+    take,
+)
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
@@ -31,9 +42,11 @@ from jaxseason._tracing.system import Inputs, System
 _FEWEST_LANES = 8
 
 
-class _Call(NamedTuple):
+class _Lanes(NamedTuple):
+    """What a traced function is cached by."""
+
     code: Code
-    request: Request
+    request: Request  # of one output
     swept: tuple[int, ...] = ()  # the leaves that have a last axis of `lanes` points
     lanes: int = 1
 
@@ -43,11 +56,11 @@ def traced_value(system: System, inputs: Inputs, request: Request) -> Array:
     leaves, structure = jax.tree.flatten(inputs)
     leaves = [jnp.asarray(x) for x in leaves]
     code = Code(system, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
-    return _differentiable(_Call(code, request))(*leaves)
+    return _differentiable(_Lanes(code, request))(*leaves)
 
 
 @functools.lru_cache(maxsize=256)
-def _differentiable(call: _Call) -> Callable[..., Array]:
+def _differentiable(call: _Lanes) -> Callable[..., Array]:
     @jax.custom_jvp
     def value(*leaves: Array) -> Array:
         return _solve(call, *leaves)[0][0]
@@ -71,35 +84,25 @@ def _refuse_second_derivative(*_: object) -> NoReturn:
     )
 
 
-def _solve(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
+def _solve(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
     """Values and gradients. Outside `jit`, only the kernels that the numbers need are compiled."""
     request = call.request
-    if request.solver is not None and request.wrt:
-        own = _solve(call._replace(request=dataclasses.replace(request, solver=None)), *leaves)
-        return _solve(call._replace(request=dataclasses.replace(request, wrt=())), *leaves)[0], own[1]
     if is_traced(leaves):
         return _mappable(call)(*leaves)
     inputs = call.code.inputs(leaves)
-    engine = Engine(
-        call.code.system,
-        inputs,
-        request.quantity,
-        request.rtol,
-        solver=request.solver,
-    )
-    result = engine.run_leaves(inputs, call.swept, request.wrt, call.lanes)
+    [result] = run(request, Swept(call.code.system, inputs, call.swept, (call.lanes,)))
     paths = [path for path, _ in jax.tree.flatten_with_path(inputs)[0]]
     names = [
         str(paths[k][1].key) if paths[k][0].name != "captured" else "a captured value" for k in request.wrt
     ]
-    slopes = np.array([x.reshape(-1, call.lanes).sum(0) for x in result.gradient]).reshape(-1, call.lanes)
-    for message in lost_gradients(names, slopes, host.asarray(result.value), host.asarray(result.remarks)):
+    gradients = np.array([x.reshape(-1, call.lanes).sum(0) for x in result.gradient]).reshape(-1, call.lanes)
+    for message in lost_gradients(names, gradients, host.asarray(result.value), host.asarray(result.remarks)):
         warn(message)
     return jax.tree.map(jnp.asarray, (result.value, result.gradient))
 
 
 @functools.lru_cache(maxsize=256)
-def _mappable(call: _Call) -> Callable[..., tuple[Reals, Slopes]]:
+def _mappable(call: _Lanes) -> Callable[..., tuple[Reals, Gradients]]:
     """A function of some lanes which `vmap` turns into one of more lanes, to run as a sweep does."""
 
     def widen(size: int, mapped: list[bool], *leaves: Array) -> tuple[object, object]:
@@ -114,20 +117,20 @@ def _mappable(call: _Call) -> Callable[..., tuple[Reals, Slopes]]:
         results = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    def with_delays(*leaves: Array) -> tuple[Reals, Slopes]:
-        value, *slopes = only_mapped(widen, *leaves)
-        return value, tuple(slopes)
+    def with_delays(*leaves: Array) -> tuple[Reals, Gradients]:
+        value, *gradients = only_mapped(widen, *leaves)
+        return value, tuple(gradients)
 
     if call.code.system.delays:
         return with_delays
-    mappable = jax.custom_batching.custom_vmap(jax.jit(functools.partial(_both_passes, call)))
+    mappable = jax.custom_batching.custom_vmap(jax.jit(functools.partial(_all_passes, call)))
     mappable.def_vmap(widen)
     return mappable
 
 
-def _both_passes(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
-    """The second pass runs only on the points that need it."""
-    layout, request = layout_of(jax.default_backend()), call.request
+def _all_passes(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
+    """Each pass runs only on the points that those before it have left."""
+    layout = layout_of(jax.default_backend())
     widths = [
         min(width_for(call.lanes, most, layout), max(call.lanes, _FEWEST_LANES))
         for most in block_widths(call.code.system, layout)
@@ -135,22 +138,27 @@ def _both_passes(call: _Call, *leaves: Array) -> tuple[Reals, Slopes]:
     first = Shared(tuple(x[..., 0] if k in call.swept else x for k, x in enumerate(leaves)))
     values = tuple(leaves[k] for k in call.swept)
     batch = Batch(call.code, Inline(layout, *widths), call.swept, first, values, jnp.arange(call.lanes))
-    result = blank_result(batch, request, jnp.full(call.lanes, Status.NOT_DONE, int))
-    result = _where_not_done(lambda block, _: traced_first_pass(request, block), batch, result)
-    if request.solver is None:
-        result = _where_not_done(functools.partial(traced_second_pass, request), batch.narrowed(), result)
+
+    def solved(request: Request) -> Results:
+        plans = passes(request, batch)
+        [result] = plans[0].without_values(batch, jnp.full(call.lanes, Status.NOT_DONE, int))
+        for plan in plans:
+            result = _where_not_done(plan, batch.narrowed() if plan.method.adaptive else batch, result)
+        return (result,)
+
+    [result] = with_any_solver(call.request, solved)
     return result.value, result.gradient
 
 
-def _where_not_done(solve: Callable[[Batch, Mask], Result], batch: Batch, result: Result) -> Result:
-    """One block of lanes after another."""
+def _where_not_done(plan: Plan, batch: Batch, result: Result) -> Result:
+    """One block of lanes after another. Spare lanes repeat the last point."""
     wanted, width = result.status == Status.NOT_DONE, batch.executor.width
     order, count = jnp.argsort(~wanted, stable=True), wanted.sum()
 
     def one_block(k: Index, result: Result) -> Result:
         places = k * width + jnp.arange(width)
         points = order[jnp.minimum(places, count - 1)]
-        found = solve(take(batch, points), places < count)
+        [found] = solve(plan, plan.posed(take(batch, points))).results
         points = jnp.where(places < count, points, batch.lanes)
         return jax.tree.map(
             lambda old, new: old.at[..., points].set(new.astype(old.dtype), mode="drop"), result, found

@@ -94,7 +94,7 @@ def _warn_of_fractions(column: Column) -> None:
         )
 
 
-def read_counts(column: Column, missing: list[codes.Code]) -> np.ndarray:
+def read_counts(column: Column, missing: list[codes.MissingCode]) -> np.ndarray:
     legend = Legend(column, "cases")
     multiple = _multiple(column, legend)
     values = codes.coded_numbers(column, codes.codes_of(column, missing), legend, counts=multiple == 1)

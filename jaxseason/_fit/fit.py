@@ -13,7 +13,7 @@ from jaxseason._dynamics.runs import prepare
 from jaxseason._dynamics.timeline import Timeline, read_timeline
 from jaxseason._fit.doubts import doubts
 from jaxseason._fit.noise import LIKELIHOODS, Noise
-from jaxseason._fit.problem import Problem, padded_times
+from jaxseason._fit.problem import FitProblem, padded_times
 from jaxseason._fit.reports import Reports, read_reports
 from jaxseason._fit.result import Fit
 from jaxseason._fit.search import Candidate, search
@@ -76,7 +76,7 @@ def fit(
         model, unknowns = read_unknowns(model, timeline, reports.begin, free, state, observe)
         _require_enough_counts(reports, len(unknowns.guess))
         run = prepare(model, timeline, padded_times(reports), None, _RTOL).with_rate("observe", observe)
-        problem = Problem(run.system, run.task, unknowns, reports)
+        problem = FitProblem(run.system, run.task, unknowns, reports)
         noise = LIKELIHOODS[likelihood](reports.counts[reports.known])
         found = search(problem, noise, samples, starts, seed, progress or (lambda done, total: None))
         settings = dict(method=_METHOD, likelihood=likelihood, samples=samples, starts=starts, seed=seed)
@@ -102,7 +102,7 @@ def _require_enough_counts(reports: Reports, unknowns: int) -> None:
 
 
 def _result(
-    model: Model, timeline: Timeline, problem: Problem, found: list[Candidate], settings: dict
+    model: Model, timeline: Timeline, problem: FitProblem, found: list[Candidate], settings: dict
 ) -> Fit:
     (best, *rivals), reports, unknowns = found, problem.reports, problem.unknowns
     expected, jacobian = problem.linearise(best.place)

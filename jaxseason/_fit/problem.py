@@ -25,7 +25,7 @@ def padded_times(reports: Reports) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """A run that fails, or in which a compartment goes negative, expects NaN. Use it in float64."""
 
     system: System
@@ -33,7 +33,7 @@ class Problem:
     unknowns: Unknowns
     reports: Reports
 
-    def roughly(self) -> "Problem":
+    def roughly(self) -> "FitProblem":
         return dataclasses.replace(self, task=self.task.rough())
 
     def screen(self, places: np.ndarray) -> np.ndarray:

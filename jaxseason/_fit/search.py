@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy.stats import qmc
 
 from jaxseason._fit.noise import Noise
-from jaxseason._fit.problem import BLOCK, Problem
+from jaxseason._fit.problem import BLOCK, FitProblem
 from jaxseason._model.errors import ModelError
 
 _MARGIN = 1e-9  # SciPy starts strictly inside the bounds
@@ -27,7 +27,12 @@ class Candidate(NamedTuple):
 
 
 def search(
-    problem: Problem, noise: Noise, samples: int, starts: int, seed: int, progress: Callable[[int, int], None]
+    problem: FitProblem,
+    noise: Noise,
+    samples: int,
+    starts: int,
+    seed: int,
+    progress: Callable[[int, int], None],
 ) -> list[Candidate]:
     """The refined starts, the best first. Only that one is refined at full accuracy."""
     places, rough = _design(problem, samples, seed), problem.roughly()
@@ -51,7 +56,7 @@ def search(
     return found
 
 
-def _design(problem: Problem, samples: int, seed: int) -> np.ndarray:
+def _design(problem: FitProblem, samples: int, seed: int) -> np.ndarray:
     """The first sample gives way to the model's own values."""
     own = problem.unknowns.place(problem.unknowns.guess)
     places = qmc.LatinHypercube(len(own), rng=seed).random(samples)
@@ -71,7 +76,7 @@ def _ranked(candidates: list[Candidate]) -> list[Candidate]:
     return sorted(usable, key=lambda candidate: -candidate.log_likelihood)
 
 
-def _polished(problem: Problem, refined: list[Candidate], origins: list[Candidate]) -> list[Candidate]:
+def _polished(problem: FitProblem, refined: list[Candidate], origins: list[Candidate]) -> list[Candidate]:
     """A rough search may end just past the edge of the usable runs. If so, go back towards its origin."""
     pairs = sorted(zip(refined, origins, strict=True), key=lambda pair: -pair[0].log_likelihood)
     for index, (candidate, origin) in enumerate(pairs):
@@ -82,7 +87,7 @@ def _polished(problem: Problem, refined: list[Candidate], origins: list[Candidat
     return []
 
 
-def _refined(problem: Problem, start: Candidate, rounds: int, tolerance: float) -> Candidate:
+def _refined(problem: FitProblem, start: Candidate, rounds: int, tolerance: float) -> Candidate:
     """Trust-region Gauss–Newton steps, in turns with new estimates of the dispersion."""
 
     @functools.lru_cache(2)

@@ -1,1 +1,121 @@
-"""The numerics of R0, with no xarray, files or printing."""
+"""The numerics of R0: Floquet theory of the infected, linearised about the disease-free orbit.
+
+Other folders import only this face. Behind it, each folder uses only those below it:
+
+    solver       what is asked; the one loop over meshes; the rule that accepts a value; the corrector
+    quantities   a value and its gradient on one mesh, along a known orbit
+    orbits       the attracting disease-free orbit on one mesh
+    methods      discretisations: meshes, and the period map on them
+    spectral     Perron roots, irreducible blocks, the root search and Arnoldi's method
+    problem      the equations, and all that can be told of a point before any integration
+    batching     points side by side, and loops that run on NumPy or under a trace
+"""
+
+from jaxseason._floquet.batching import lanes
+from jaxseason._floquet.batching.batch import BUSY, FEWEST_BUSY_LANES, IN_TURN, Batch, Code
+from jaxseason._floquet.batching.loops import Shared, is_shared, namespace, put, take, unshared
+from jaxseason._floquet.batching.shapes import Array, Gradients, Index, Mask, Reals, host
+from jaxseason._floquet.methods.discretisation import Along, Discretisation
+from jaxseason._floquet.methods.explicit import Explicit
+from jaxseason._floquet.methods.radau import Radau5
+from jaxseason._floquet.orbits.orbit import Orbit
+from jaxseason._floquet.problem import linearised, linearity
+from jaxseason._floquet.problem.breakpoints import ordinary_state, sample_times, seasonal_leaves
+from jaxseason._floquet.problem.extinction import missed_populations
+from jaxseason._floquet.problem.linearised import all_that_is_indexed
+from jaxseason._floquet.problem.mesh import (
+    ERROR_RATIO,
+    MOST_STEPS,
+    ORDER,
+    REFINEMENT,
+    UniformMesh,
+    uniform_mesh,
+)
+from jaxseason._floquet.problem.periodicity import later_change
+from jaxseason._floquet.problem.problem import Problem
+from jaxseason._floquet.problem.remarks import Remark, lost_gradients
+from jaxseason._floquet.quantities.one_vector import PredictedReproduction
+from jaxseason._floquet.quantities.outbreak import FINEST_R0, too_near_to_tell
+from jaxseason._floquet.quantities.quantity import Forecast, Quantity
+from jaxseason._floquet.solver.acceptance import FEWEST_LEVELS, Convergence
+from jaxseason._floquet.solver.corrector import (
+    PREDICTED_LEVEL,
+    Prediction,
+    coarse_orbit,
+    correct,
+    is_predicted,
+    prediction_from,
+    searches_on_a_coarse_mesh,
+    with_coarse_offset,
+)
+from jaxseason._floquet.solver.plans import Plan, first_pass, passes
+from jaxseason._floquet.solver.refinement import NODE_MESH_SHARE, Solved, solve
+from jaxseason._floquet.solver.request import Output, Request, Result, Results
+
+__all__ = [
+    "BUSY",
+    "ERROR_RATIO",
+    "FEWEST_BUSY_LANES",
+    "FEWEST_LEVELS",
+    "FINEST_R0",
+    "IN_TURN",
+    "MOST_STEPS",
+    "NODE_MESH_SHARE",
+    "ORDER",
+    "PREDICTED_LEVEL",
+    "REFINEMENT",
+    "Along",
+    "Array",
+    "Batch",
+    "Code",
+    "Convergence",
+    "Discretisation",
+    "Explicit",
+    "Forecast",
+    "Gradients",
+    "Index",
+    "Mask",
+    "Orbit",
+    "Output",
+    "Plan",
+    "PredictedReproduction",
+    "Prediction",
+    "Problem",
+    "Quantity",
+    "Radau5",
+    "Reals",
+    "Remark",
+    "Request",
+    "Result",
+    "Results",
+    "Shared",
+    "Solved",
+    "UniformMesh",
+    "all_that_is_indexed",
+    "coarse_orbit",
+    "correct",
+    "first_pass",
+    "host",
+    "is_predicted",
+    "is_shared",
+    "lanes",
+    "later_change",
+    "linearised",
+    "linearity",
+    "lost_gradients",
+    "missed_populations",
+    "namespace",
+    "ordinary_state",
+    "passes",
+    "prediction_from",
+    "put",
+    "sample_times",
+    "searches_on_a_coarse_mesh",
+    "seasonal_leaves",
+    "solve",
+    "take",
+    "too_near_to_tell",
+    "uniform_mesh",
+    "unshared",
+    "with_coarse_offset",
+]

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     HELD_AT_A_JUMP = 20
     NEGATIVE_PULSE = 21
     PULSE_INFECTS = 22
+    NO_AVERAGED_R0 = 23
 
     @property
     def message(self) -> str:
@@ -55,7 +56,8 @@ _MESSAGES = {
     Status.NOT_LINEARISABLE: (
         "A few infected do not spread as the field's derivative at zero infection says, so F and V are not "
         "defined. Remove any floor or cut-off on the infected, such as `maximum(y.I, 1e-12)`, "
-        "any power of them below 1, and any rounding, `stop_gradient` or faulty rule of differentiation. A floor of exactly 0 is fine."
+        "any power of them below 1, and any rounding, `stop_gradient` or faulty rule of "
+        "differentiation. A floor of exactly 0 is fine."
     ),
     Status.BAD_INDEX: (
         "An index is out of range, where JAX would use the nearest entry in silence. Python counts from 0, "
@@ -75,8 +77,8 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The field or its derivative is not finite without disease, as in 0/0 where a population has died "
-        "out. Check the parameters. If births fall short of deaths and only shares matter, write the model in "
-        "shares. If the population should die out, guard the division."
+        "out. Check the parameters. If births fall short of deaths and only shares matter, write the model "
+        "in shares. If the population should die out, guard the division."
     ),
     Status.NO_ORBIT: (
         "The uninfected population grows without bound, or settles on no orbit of this period. Give it "
@@ -124,6 +126,11 @@ _MESSAGES = {
         "The resident strain cannot persist from the initial state, so there is nothing to invade. Choose "
         "parameters at which its own R0 is above 1, and a `state` near its endemic level. Or use the R0 of "
         "the whole model."
+    ),
+    Status.NO_AVERAGED_R0: (
+        "The averaged system has no R0: its infected have no way out, or grow without new infections, so the "
+        "mean of V is not stable. Use js.r0, which judges the seasonal system itself, or sweep without "
+        "`averaged`."
     ),
     Status.BAD_LAG: (
         "A lag of `js.past` is negative or not finite at some time of the period. Keep it at or above 0."

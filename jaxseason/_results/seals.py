@@ -44,7 +44,7 @@ class ArrayFiles(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StoreLayout:
     path: Path
     variables: dict[str, ArrayFiles]  # with the status last
     coordinates: dict[str, ArrayFiles]
@@ -78,7 +78,7 @@ class Layout:
         return Seal(0, found) if len(found) == len(files) or all_flagged else None
 
 
-def layout_of(path: Path) -> Layout | None:
+def layout_of(path: Path) -> StoreLayout | None:
     """None if this is not a store as a sweep lays it out, such as a copy that was cut into other chunks."""
     root = description(path)
     own = {
@@ -95,7 +95,7 @@ def layout_of(path: Path) -> Layout | None:
     alike = all(x.box == box + x.shape[len(box) :] for x in variables.values())
     if "identity" not in root.get("attributes", ()) or blank != Status.NOT_DONE or not (names and alike):
         return None
-    return Layout(path, variables, files, [name for name in summary(root) if name not in own])
+    return StoreLayout(path, variables, files, [name for name in summary(root) if name not in own])
 
 
 def _array_files(array: dict) -> ArrayFiles:

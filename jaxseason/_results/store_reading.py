@@ -12,7 +12,15 @@ from zarr.storage import LocalStore
 
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
-from jaxseason._results.seals import COORDINATES_SEAL, Index, Layout, Seal, contents, layout_of, read_seal
+from jaxseason._results.seals import (
+    COORDINATES_SEAL,
+    Index,
+    Seal,
+    StoreLayout,
+    contents,
+    layout_of,
+    read_seal,
+)
 from jaxseason._results.store_names import with_own_names
 
 
@@ -34,7 +42,7 @@ def _damaged(path: Path, name: str) -> ModelError:
     )
 
 
-def _spoilt_coordinates(layout: Layout) -> list[str]:
+def _spoilt_coordinates(layout: StoreLayout) -> list[str]:
     seal = read_seal(layout.path / COORDINATES_SEAL)
     return [
         key.partition("/")[0]
@@ -43,7 +51,7 @@ def _spoilt_coordinates(layout: Layout) -> list[str]:
     ]
 
 
-def _lost_coordinates(layout: Layout, dataset: xr.Dataset) -> list[str]:
+def _lost_coordinates(layout: StoreLayout, dataset: xr.Dataset) -> list[str]:
     """Without a seal. Zarr writes no file for a coordinate that is all NaN or 0, as a table's may be."""
 
     def cannot_be_blank(name: str) -> bool:
@@ -64,7 +72,7 @@ class _WholeChunks(LocalStore):
     """
 
     @functools.cached_property
-    def layout(self) -> Layout | None:
+    def layout(self) -> StoreLayout | None:
         return layout_of(self.root)
 
     @functools.cached_property

@@ -18,7 +18,7 @@ from jaxseason._version import FORMAT_VERSION
 _FINITE_ATTRS = dict(long_name="status", flag_values=np.array([0, 1], np.int8), flag_meanings="ok not_finite")
 
 
-class Output(NamedTuple):
+class StudiedOutput(NamedTuple):
     name: str
     model: Model | None
     compute: Callable[[pd.DataFrame], xr.Dataset]  # the output, NaN where `status` is not 0, on `sample`
@@ -32,19 +32,21 @@ def output_of(
     horizon: Any,
     rtol: float | None,
     progress: Progress | None,
-) -> Output:
+) -> StudiedOutput:
     if callable(model):
         if params or gradients or outcome or horizon is not None or rtol:
             raise ModelError("params, gradients, outcome, horizon and rtol need a Model, not a function.")
-        return Output("value", None, functools.partial(_of_function, model))
+        return StudiedOutput("value", None, functools.partial(_of_function, model))
     require_model(model)
     overridden(model, params)
     options: dict[str, Any] = dict(progress=progress) | ({} if rtol is None else dict(rtol=rtol))
     if outcome is None and horizon is None:
-        return Output("r0", model, functools.partial(_of_r0, model, params, gradients, options))
+        return StudiedOutput("r0", model, functools.partial(_of_r0, model, params, gradients, options))
     if outcome is None or horizon is None or gradients:
         raise ModelError("A simulated outcome needs both its name and a horizon, and has no gradients.")
-    return Output(outcome, model, functools.partial(_simulated, model, params, outcome, horizon, options))
+    return StudiedOutput(
+        outcome, model, functools.partial(_simulated, model, params, outcome, horizon, options)
+    )
 
 
 def _of_r0(model: Model, params: Params | None, gradients: bool, options: dict, table: Any) -> xr.Dataset:

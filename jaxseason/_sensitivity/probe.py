@@ -4,17 +4,13 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxseason._execution.engine import Engine
-from jaxseason._floquet.request import Quantity
+from jaxseason._floquet import Output, Request
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
-from jaxseason._sweep.cautions import reachable_rtol, warn_of_rounded_constants
+from jaxseason._sweep.preparation import prepare
 from jaxseason._sweep.remarks import Remarker
-from jaxseason._tracing.binding import bind
-from jaxseason._tracing.clocks import require_no_clock
 
 
 class Probe:
@@ -22,20 +18,16 @@ class Probe:
 
     def __init__(self, model: Model, params: Params | None, first: Mapping[str, float], rtol: float) -> None:
         values = overridden(model, params) | dict(first)
-        with jax.enable_x64(True):
-            self.rtol = reachable_rtol(model, rtol, "")
-            system, inputs = bind(model, values)
-            require_no_clock(system, inputs, first)
-            warn_of_rounded_constants(model, values, system, inputs, self.rtol)
-        self._engine = Engine(system, inputs, Quantity.R0, self.rtol)
+        self._call = prepare(model, values, Request((Output.R0,), rtol), varied=first)
+        self.rtol = self._call.request.rtol
         # A search for a threshold may well pass through extinction.
-        self._remarker = Remarker(model, self._engine, {"extinct"})
+        self._remarker = Remarker(self._call, {"extinct"})
 
     def __call__(self, points: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """R0 and its status, in the shape to which the parameters' values broadcast."""
         arrays = np.broadcast_arrays(*points.values())
         swept = {name: np.array(values, float).ravel() for name, values in zip(points, arrays, strict=True)}
-        result = self._engine.run(swept, arrays[0].size)
+        [result] = self._call.run(swept, arrays[0].size)
         value, closed, remarks = map(np.asarray, (result.value, result.closed, result.remarks))
         self._remarker.read(value, closed, remarks, lambda k: {name: x[k] for name, x in swept.items()})
         return np.reshape(result.value, arrays[0].shape), np.reshape(result.status, arrays[0].shape)

@@ -14,7 +14,7 @@ from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress
 from jaxseason._sensitivity import designs, indices
 from jaxseason._sensitivity.arguments import require_plain_python
-from jaxseason._sensitivity.outputs import Output, output_of
+from jaxseason._sensitivity.outputs import StudiedOutput, output_of
 from jaxseason._sweep.points import parameter_attrs, require_room
 
 _MEASURES = dict(
@@ -85,7 +85,7 @@ def study(
     return _assembled(result, output, table, measures)
 
 
-def _checked_size(laws: dict[str, Any], output: Output, design: str, samples: int, seed: int) -> int:
+def _checked_size(laws: dict[str, Any], output: StudiedOutput, design: str, samples: int, seed: int) -> int:
     require_known("design", [design], designs.DESIGNS)
     require_no_clash(laws, [*_RESERVED, output.name])
     require_count("samples", samples, len(laws) + _SPARE_SAMPLES, 2**30)
@@ -133,7 +133,7 @@ def _dgsm(
     return indices.dgsm(gradient[:, kept], scales, result["r0"].values[kept])
 
 
-def _record(laws: dict[str, Any], output: Output, y: np.ndarray, independent: int) -> dict[str, Any]:
+def _record(laws: dict[str, Any], output: StudiedOutput, y: np.ndarray, independent: int) -> dict[str, Any]:
     drawn, ranges = y[:independent], {name: designs.described(law) for name, law in laws.items()}
     record = dict(kind="study", output=output.name, ranges=json.dumps(ranges), independent=independent)
     record |= dict(flagged=int(np.isnan(y).sum()), **indices.spread(drawn[np.isfinite(drawn)]))
@@ -141,7 +141,7 @@ def _record(laws: dict[str, Any], output: Output, y: np.ndarray, independent: in
 
 
 def _assembled(
-    result: xr.Dataset, output: Output, table: dict[str, np.ndarray], measures: indices.Measures
+    result: xr.Dataset, output: StudiedOutput, table: dict[str, np.ndarray], measures: indices.Measures
 ) -> xr.Dataset:
     about = {name: parameter_attrs(output.model, name) if output.model else {} for name in table}
     coords = {name: ("sample", values, about[name]) for name, values in table.items()}

@@ -6,20 +6,17 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from jaxseason._execution.devices import local_devices, workers
-from jaxseason._execution.engine import Engine
 from jaxseason._execution.executor import seconds_compiling
 from jaxseason._execution.widths import LARGEST_TILE
-from jaxseason._floquet.request import Quantity, Result
+from jaxseason._floquet import Output, Request, Result
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
-from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._sweep.points import Grid, points_of
-from jaxseason._tracing.binding import bind
+from jaxseason._sweep.preparation import prepare
 from jaxseason._tracing.layout import layout_of
 
 _DEFAULT_POINTS = 4096
@@ -87,23 +84,18 @@ def bench(
     points = points_of(model, grid or _default_grid(model, overridden(model, params)))
     chosen = _thinned(points.shape or (1,))
     start = time.perf_counter()
-    with jax.enable_x64(True):
-        system, inputs = bind(model, overridden(model, params) | points.first())
-        engine = Engine(system, inputs, Quantity.R0, reachable_rtol(model, rtol, ""))
-    tracing, compiled_before, swept = (
-        time.perf_counter() - start,
-        seconds_compiling(),
-        points.take(chosen.ravel()),
+    call = prepare(
+        model, overridden(model, params) | points.first(), Request((Output.R0,), rtol), varied=points.columns
     )
-    engine.run(swept, chosen.shape)
+    tracing, compiled_before = time.perf_counter() - start, seconds_compiling()
+    swept = points.take(chosen.ravel())
+    call.run(swept, chosen.shape)
     compiling, finished, start = seconds_compiling() - compiled_before, Counter[str](), time.perf_counter()
-    result = dataclasses.replace(engine, report=lambda way, count: finished.update({way: count})).run(
-        swept, chosen.shape
-    )
+    [result] = call.run(swept, chosen.shape, lambda way, count: finished.update({way: count}))
     running = time.perf_counter() - start
-    on_cpu = dataclasses.replace(engine, device="cpu").run(swept, chosen.shape) if _is_accelerated() else None
+    on_cpu = call.asking(device="cpu").run(swept, chosen.shape)[0] if _is_accelerated() else None
     title = f"{model.name}: {chosen.size:,} points over {', '.join(points.columns)}, {_hardware()}"
-    return Timing(title, tracing, compiling, running, dict(+finished), result, on_cpu, engine.rtol)
+    return Timing(title, tracing, compiling, running, dict(+finished), result, on_cpu, call.request.rtol)
 
 
 def _thinned(shape: tuple[int, ...]) -> np.ndarray:

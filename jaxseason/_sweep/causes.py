@@ -4,9 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseason._floquet import linearised
-from jaxseason._floquet.breakpoints import ordinary_state, sample_times
-from jaxseason._floquet.shapes import Array
+from jaxseason._floquet import Array, linearised, ordinary_state, sample_times
 from jaxseason._tracing.places import listed, place_of
 from jaxseason._tracing.roots import roots_of
 from jaxseason._tracing.system import Inputs, State, System
@@ -14,8 +12,8 @@ from jaxseason._tracing.system import Inputs, State, System
 _STEEPEST = 1e20  # a slope beyond this is that of a root at 0
 
 _IN_SHARES = (
-    "If infection depends only on shares of the population, as in S * I / N, write the model in shares: start "
-    "`state` with a sum of 1, put 1 for N, and put the birth rate for the death rate. For example, "
+    "If infection depends only on shares of the population, as in S * I / N, write the model in shares: "
+    "start `state` with a sum of 1, put 1 for N, and put the birth rate for the death rate. For example, "
     "S' = b N − β S I / N − d S becomes S' = b − β S I − b S. Otherwise let births balance deaths."
 )
 

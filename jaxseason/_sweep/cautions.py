@@ -1,6 +1,5 @@
 """The checks and warnings that all the verbs of R0 share."""
 
-import dataclasses
 import numbers
 import weakref
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ import diffrax
 import jax
 import numpy as np
 
-from jaxseason._execution.engine import Engine
+from jaxseason._execution.call import Call
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.precision import working_dtype
@@ -76,20 +75,18 @@ def _is_float32(value: Any) -> bool:
     return getattr(value, "dtype", None) == np.float32 and not isinstance(value, jax.core.Tracer)
 
 
-def warn_of_closed_population(model: Model, engine: Engine, point: Mapping[str, Any], value: float) -> None:
+def warn_of_closed_population(call: Call, point: Mapping[str, Any], value: float) -> None:
     """At a point whose orbit depends on the start: does it matter that the infected were left out of it?"""
-    inputs = engine.inputs._replace(
-        params={**engine.inputs.params, **jax.tree.map(lambda x: x[..., 0], point)}
-    )
-    state = {name: np.asarray(y) for name, y in engine.system.state(inputs).items()}
-    if not any(state[name].any() for name in engine.system.infected):
+    inputs = call.inputs._replace(params={**call.inputs.params, **jax.tree.map(lambda x: x[..., 0], point)})
+    state = {name: np.asarray(y) for name, y in call.system.state(inputs).items()}
+    if not any(state[name].any() for name in call.system.infected):
         return
-    other = dataclasses.replace(engine, cured=True, gradients=()).run(point, 1).value[0]
-    if abs(other - value) > 3 * engine.rtol * abs(value):
-        used = ", ".join(f"{name} = {state[name].sum():g}" for name in engine.system.uninfected)
-        total = sum(state[name].sum() for name in engine.system.uninfected)
+    other = call.asking(outputs=call.request.outputs[:1], cured=True, wrt=()).run(point)[0].value[0]
+    if abs(other - value) > 3 * call.request.rtol * abs(value):
+        used = ", ".join(f"{name} = {state[name].sum():g}" for name in call.system.uninfected)
+        total = sum(state[name].sum() for name in call.system.uninfected)
         warn_once(
-            model,
+            call.model,
             f"The population is closed, and the result depends on its size. The disease-free population used "
             f"is the initial state without its infected: {used} ({total:g} in all). To count them, move them "
             "to the susceptible in `state`.",

@@ -4,18 +4,16 @@ import dataclasses
 import textwrap
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxseason._floquet.request import Quantity
+from jaxseason._floquet import Output
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
-from jaxseason._sweep.disease_free import as_dataset, look
+from jaxseason._sweep.disease_free import as_dataset, inspection
 from jaxseason._sweep.explanations import explanation
-from jaxseason._sweep.r0 import on_host
-from jaxseason._tracing.binding import bind
+from jaxseason._sweep.r0 import at_one_point
 from jaxseason._tracing.system import entry_labels
 
 _RESIDENT = "the resident strain persists"
@@ -40,7 +38,7 @@ _ASSUMPTIONS = {
         Status.HELD_AT_A_JUMP,
     ),
     _RESIDENT: (Status.NO_RESIDENT,),
-    "no new infection is negative (F ≥ 0)": (Status.NEGATIVE_INFECTION,),
+    "no new infection is negative (F >= 0)": (Status.NEGATIVE_INFECTION,),
     "V has no positive entry off its diagonal": (Status.NEGATIVE_TRANSFER,),
     "infection dies out without new infections (V is stable)": (
         Status.NO_WAY_OUT,
@@ -142,20 +140,23 @@ def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> 
         params: Values that override the model's own.
         rtol: The relative error to meet.
     """
-    found = look(model, params, rtol)
-    orbit, infection, transfer = None, None, None
-    with jax.enable_x64(True):
-        system, _ = bind(model, params)
-    if not isinstance(found, Status):
-        labels, orbit = system.labels(system.infected), as_dataset(model, params, rtol, found)
-        means = found.means
-        flows = means.infection, means.transfer - (0 if means.pulses is None else means.pulses)
-        infection, transfer = (pd.DataFrame(np.array(x[..., 0]), labels, labels) for x in flows)
-    status, r0 = on_host(Quantity.R0, model, params, rtol)
-    defined = {Quantity.AVERAGED: not system.pulses_change(system.infected), Quantity.GROWTH: True}
-    averaged, growth = (
-        on_host(quantity, model, params, rtol)[1] if status is Status.OK and exists else np.nan
-        for quantity, exists in defined.items()
+    call = inspection(model, params, rtol, Output.ORBIT, Output.MEANS)
+    (samples, means), labels = call.run(), call.system.labels(call.system.infected)
+    orbit = as_dataset(call, samples) if samples.status[0] == Status.OK else None
+    infection, transfer = (
+        pd.DataFrame(np.array(x[..., 0]), labels, labels) if means.status[0] == Status.OK else None
+        for x in means.value
+    )
+    outputs = (
+        Output.R0,
+        Output.GROWTH,
+        *[Output.AVERAGED] * (not call.system.pulses_change(call.system.infected)),
+    )
+    results = at_one_point(call.asking(outputs=outputs, times=()))
+    status = Status(int(results[0].status[0]))
+    r0, growth, averaged, *_ = (
+        *(np.float64(np.nan if status else x.value[0]) for x in results),
+        np.float64(np.nan),
     )
     cause = explanation(status, model, params)
     return Findings(status, r0, averaged, growth, orbit, infection, transfer, model, cause)

@@ -4,22 +4,16 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxseason._execution.engine import single_point
-from jaxseason._floquet import inspection
-from jaxseason._floquet.delayed import inspection as delayed_inspection
-from jaxseason._floquet.inspection import OrbitView
-from jaxseason._floquet.linearised import parted
-from jaxseason._floquet.request import Quantity, Request
+from jaxseason._execution.call import Call
+from jaxseason._floquet import Output, Request, Result, linearised
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import Model, Params
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
 from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
-from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._sweep.explanations import explanation
-from jaxseason._tracing.binding import bind
-from jaxseason._tracing.clocks import require_no_clock
+from jaxseason._sweep.preparation import prepare
 
 _SHARES = np.arange(366) / 365  # of the period
 
@@ -39,35 +33,33 @@ def disease_free(model: Model, params: Params | None = None, *, rtol: float = 1e
     Raises:
         ModelError: If there is no such orbit. The message says why.
     """
-    found = look(model, params, rtol)
-    if isinstance(found, Status):
-        raise ModelError(explanation(found, model, params))
-    return as_dataset(model, params, rtol, found)
+    call = inspection(model, params, rtol, Output.ORBIT)
+    [orbit] = call.run()
+    if status := Status(int(orbit.status[0])):
+        raise ModelError(explanation(status, model, params))
+    return as_dataset(call, orbit)
 
 
-def look(model: Model, params: Params | None, rtol: float) -> OrbitView | Status:
+def inspection(model: Model, params: Params | None, rtol: float, *outputs: Output) -> Call:
     if is_traced(params):
         raise ModelError("The disease-free orbit cannot be inspected under jit or grad. Use plain Python.")
-    with jax.enable_x64(True):
-        system, inputs = bind(model, params)
-        require_no_clock(system, inputs)
-        request = Request(Quantity.R0, reachable_rtol(model, rtol, ""))
-        sampled = (delayed_inspection if system.delays else inspection).sampled_orbit
-        return sampled(single_point(system, inputs), _SHARES.tolist(), request)
+    return prepare(model, params, Request(outputs, rtol, times=tuple(_SHARES)))
 
 
-def as_dataset(model: Model, params: Params | None, rtol: float, found: OrbitView) -> xr.Dataset:
+def as_dataset(call: Call, found: Result) -> xr.Dataset:
+    system = call.system
     with jax.enable_x64(True):
-        system, inputs = bind(model, params)
-        times = _SHARES * float(system.period(inputs))
+        times = _SHARES * float(system.period(call.inputs))
     require_no_clash(system.shapes, ["time"], "compartment")
-    orbit = parted(system, system.uninfected, found.samples[..., 0].T)
+    orbit = linearised.parted(system, system.uninfected, found.value[..., 0].T)
 
     def series(name: str) -> tuple:
         values = np.array(orbit.get(name, np.zeros((*system.shapes[name], len(times)))))
         return variable(system, name, ("time",), np.moveaxis(values, -1, 0))
 
-    attrs = provenance("trajectory", model, params, method="disease-free orbit", rtol=rtol)
+    attrs = provenance(
+        "trajectory", call.model, call.params, method="disease-free orbit", rtol=call.request.rtol
+    )
     return xr.Dataset(
         {name: series(name) for name in system.shapes}, dict(time=times), attrs | about_compartments(system)
     )

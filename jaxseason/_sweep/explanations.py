@@ -6,16 +6,13 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxseason._execution.engine import Engine, single_point
-from jaxseason._floquet import linearity
-from jaxseason._floquet.breakpoints import sample_times
-from jaxseason._floquet.linearised import all_that_is_indexed
-from jaxseason._floquet.request import Quantity
-from jaxseason._floquet.shapes import Array, host
+from jaxseason._execution.engine import single_point
+from jaxseason._floquet import Array, Output, Request, all_that_is_indexed, host, linearity, sample_times
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
 from jaxseason._sweep.causes import infinite_slope, unbalanced_population
+from jaxseason._sweep.preparation import prepare
 from jaxseason._tracing.binding import bind
 from jaxseason._tracing.lookups import strays
 from jaxseason._tracing.places import Place, listed, place_of
@@ -61,9 +58,12 @@ def _about_cycles(model: Model, params: Params | None, period: float) -> str:
     cause = f"The resident strain settles on no orbit of the period {period:g}"
     for count in range(2, _LONGEST_CYCLE + 1):
         length = count * period
-        with jax.enable_x64(True):
-            system, inputs = bind(over_periods(model, period, count), params)
-        if Engine(system, inputs, Quantity.GROWTH, 1e-3).run({}, 1).status[0] == 0:
+        if (
+            prepare(over_periods(model, period, count), params, Request((Output.GROWTH,), 1e-3))
+            .run()[0]
+            .status[0]
+            == Status.OK
+        ):
             return (
                 f"{cause}, but on a cycle of {length:g} {model.time_unit}s. Use "
                 f"model.replace(period={length:.15g}), or --period {length:.15g}."

@@ -4,17 +4,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxseason._execution.engine import single_point
-from jaxseason._floquet import inspection
-from jaxseason._floquet.request import Quantity, Request
+from jaxseason._floquet import Output, Request
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
-from jaxseason._sweep.cautions import reachable_rtol
+from jaxseason._sweep.preparation import prepare
 from jaxseason._sweep.r0 import growth_rate
-from jaxseason._tracing.binding import bind
-from jaxseason._tracing.clocks import require_no_clock
+
+_LARGEST_EXPONENT = 700
 
 
 def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> pd.DataFrame:
@@ -34,23 +32,18 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
     """
     if is_traced(params):
         raise ModelError("monodromy cannot run under jit or grad. Use plain Python, or js.growth_rate.")
-    with jax.enable_x64(True):
-        system, inputs = bind(model, params)
-        if system.delays:
-            raise ModelError(
-                "A model with delays has no monodromy matrix, since its state is a stretch of the past. "
-                "js.growth_rate gives the logarithm of its largest multiplier, over the period."
-            )
+    call = prepare(model, params, Request((Output.MONODROMY,), rtol))
+    if not call.system.delays:  # which the call itself refuses
         rate = growth_rate(model, params, rtol=rtol)  # which also tests the assumptions
-        require_no_clock(system, inputs)
-        if 700 < abs(exponent := rate * float(system.period(inputs))) < np.inf:
+        with jax.enable_x64(True):
+            exponent = rate * float(call.system.period(call.inputs))
+        if _LARGEST_EXPONENT < abs(exponent) < np.inf:
             raise ModelError(
                 f"A few cases change by a factor of e^{exponent:.0f} in a period, which no float can hold. "
                 "Use js.growth_rate."
             )
-        request = Request(Quantity.GROWTH, reachable_rtol(model, rtol, ""))
-        matrix = inspection.monodromy(single_point(system, inputs), request)
-    if isinstance(matrix, Status):
-        raise ModelError(matrix.message)
-    labels = system.labels(system.infected)
-    return pd.DataFrame(np.array(matrix[..., 0]), labels, labels)
+    [result] = call.run()
+    if status := Status(int(result.status[0])):
+        raise ModelError(status.message)
+    labels = call.system.labels(call.system.infected)
+    return pd.DataFrame(np.array(result.value[..., 0]), labels, labels)

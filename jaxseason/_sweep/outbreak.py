@@ -5,19 +5,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from jaxseason._execution.engine import Engine
-from jaxseason._floquet.linearised import parted
-from jaxseason._floquet.request import Quantity
+from jaxseason._floquet import Output, Request, linearised
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
 from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
-from jaxseason._sweep.cautions import reachable_rtol, warn_of_closed_population, warn_of_rounded_constants
-from jaxseason._sweep.r0 import r0
-from jaxseason._tracing.binding import bind
-from jaxseason._tracing.clocks import require_no_clock
+from jaxseason._sweep.cautions import warn_of_closed_population
+from jaxseason._sweep.explanations import explanation
+from jaxseason._sweep.preparation import prepare
 from jaxseason._tracing.system import System
 
 _MOST_TIMES = 10_000
@@ -60,30 +57,27 @@ def outbreak_probability(
     if is_traced(params):
         raise ModelError("outbreak_probability cannot run under jit or grad. Use plain Python, or js.sweep.")
     moments = _checked_times(times)
+    call = prepare(model, params, Request((Output.R0, Output.OUTBREAK), rtol))
+    system, rtol = call.system, call.request.rtol
+    require_no_clash(system.infected, ["time"], "compartment")
     with jax.enable_x64(True):
-        system, inputs = bind(model, params)
-        require_no_clock(system, inputs)
-        require_no_clash(system.infected, ["time"], "compartment")
-        rtol, period = reachable_rtol(model, rtol, ""), float(system.period(inputs))
-        warn_of_rounded_constants(model, params, system, inputs, rtol)
+        period = float(system.period(call.inputs))
         phases = np.resize(moments % (period or 1.0), next(room for room in _ROOM if room >= len(moments)))
-        engine = Engine(system, inputs, Quantity.OUTBREAK, rtol, times=tuple(phases))
-        result = engine.run({}, 1)
-        if status := Status(int(result.status[0])):
-            r0(model, params, rtol=rtol)  # which says why, if R0 is what fails
+        r0, chances = call.asking(times=tuple(phases)).run()
+        if status := Status(int(r0.status[0])):
+            raise ModelError(explanation(status, model, params))
+        if status := Status(int(chances.status[0])):
             raise ModelError(_OUT_OF_NOTHING if status is Status.NEGATIVE_TRANSFER else _OUT_OF_REACH)
-        if result.closed[0]:
-            of_r0 = Engine(system, inputs, Quantity.R0, rtol)
-            warn_of_closed_population(model, of_r0, {}, float(result.value[0]))
-    assert result.chances is not None
-    parts = parted(system, system.infected, result.chances[: 2 + len(moments), :, 0].T)
+        if r0.closed[0]:
+            warn_of_closed_population(call, {}, float(r0.value[0]))
+    parts = linearised.parted(system, system.infected, chances.value[: 2 + len(moments), :, 0].T)
 
     def series(name: str) -> tuple:
         mean, peak, *_ = values = np.moveaxis(np.array(parts[name]), -1, 0)
         dims, chances, attrs = variable(system, name, ("time",), values[2:], "chance of an outbreak")
         return dims, chances, attrs | dict(mean=_plain(mean), max=_plain(peak))
 
-    settings = dict(rtol=rtol, period=period, r0=float(result.value[0]), error=float(result.error[0]))
+    settings = dict(rtol=rtol, period=period, r0=float(r0.value[0]), error=float(chances.error[0]))
     return xr.Dataset(
         {name: series(name) for name in system.infected},
         dict(time=("time", moments, dict(long_name="time of the first case", units=model.time_unit))),

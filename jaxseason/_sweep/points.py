@@ -19,7 +19,7 @@ _ALWAYS_FREE = 2**20  # bytes. Reading the limits would slow a small sweep
 
 
 @dataclasses.dataclass(frozen=True)
-class Column:
+class SweptColumn:
     """One parameter's values: arrays, or a forcing made of arrays, whose first axes are `dims`."""
 
     dims: tuple[str, ...]
@@ -39,7 +39,7 @@ class Points:
     """Points are numbered in C order, and made on demand, so a product grid takes no memory."""
 
     sizes: dict[str, int]
-    columns: dict[str, Column]
+    columns: dict[str, SweptColumn]
     coords: dict[str, xr.Variable]
 
     @property
@@ -118,7 +118,7 @@ def _of_table(model: Model, table: pd.DataFrame) -> Points:
     if not names:
         raise ModelError(f"No column of the table is a parameter. Name some of: {', '.join(model.params)}.")
     require_no_clash(names, ["scenario"])
-    columns = {name: Column(("scenario",), _numbers(name, table[name])) for name in names}
+    columns = {name: SweptColumn(("scenario",), _numbers(name, table[name])) for name in names}
     index = table.index.to_numpy() if table.index.dtype.kind in "iufM" else np.array([*map(str, table.index)])
     coords = {"scenario": index} | {str(c): table[c].fillna("").to_numpy(str) for c in labels}
     coords |= {name: column.values for name, column in columns.items()}
@@ -159,7 +159,7 @@ def _add_array(points: Points, name: str, array: xr.DataArray) -> None:
     ):
         raise ModelError(f"The input {name!r} has a dimension of the same name. Rename the dimension.")
     points.sizes.update(zip(dims, array.shape, strict=True))
-    points.columns[name] = Column(dims, values)
+    points.columns[name] = SweptColumn(dims, values)
     for key, coord in array.coords.items():
         points.coords.setdefault(str(key), coord.variable.to_base_variable())
     points.coords[name] = xr.Variable(dims, values, array.attrs)
@@ -175,7 +175,7 @@ def _add_axis(points: Points, name: str, values: Any) -> None:
     forcings = isinstance(values, list | tuple) and len(values) > 0 and all(map(callable, values))
     stacked = _stacked_forcings(name, values) if forcings else _numbers(name, values)
     points.sizes[name] = len(values)
-    points.columns[name] = Column((name,), stacked)
+    points.columns[name] = SweptColumn((name,), stacked)
     # Forcings and arrays have no place on an axis, so they are numbered.
     points.coords[name] = xr.Variable(
         name, stacked if not forcings and stacked.ndim == 1 else np.arange(len(values))

@@ -6,13 +6,10 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from jaxseason._execution.engine import Engine, single_point
-from jaxseason._floquet.batch import Batch
-from jaxseason._floquet.extinction import missed_populations
-from jaxseason._floquet.periodicity import later_change
-from jaxseason._floquet.request import Remark
+from jaxseason._execution.call import Call
+from jaxseason._execution.engine import single_point
+from jaxseason._floquet import Batch, Remark, later_change, missed_populations
 from jaxseason._model.errors import warn
-from jaxseason._model.model import Model
 from jaxseason._sweep.cautions import warn_of_closed_population
 
 Point = Mapping[str, object]  # the swept parameters, with a last axis of one point
@@ -22,8 +19,7 @@ Point = Mapping[str, object]  # the swept parameters, with a last axis of one po
 class Remarker:
     """Gives each warning at most once, for all the runs of one call."""
 
-    model: Model
-    engine: Engine
+    call: Call
     given: set[str] = dataclasses.field(default_factory=set)
 
     def read(
@@ -42,16 +38,16 @@ class Remarker:
         for kind, (mask, check) in suspects.items():
             if kind not in self.given and len(found := np.flatnonzero(mask)):
                 some = np.unique(found[[0, len(found) // 2, -1]])
-                with jax.enable_x64(self.engine.float64):
+                with jax.enable_x64(self.call.float64):
                     if any(check(point_at(np.array([k])), value[k], remarks[k]) for k in some):
                         self.given.add(kind)
 
     def _closed(self, point: Point, value: float, _: int) -> bool:
-        warn_of_closed_population(self.model, self.engine, point, value)
+        warn_of_closed_population(self.call, point, value)
         return True
 
     def _later_change(self, point: Point, _: float, __: int) -> bool:
-        time = later_change(self._batch(point), self.engine.rtol)
+        time = later_change(self._batch(point), self.call.request.rtol)
         if time is not None:
             when = np.format_float_positional(time, 5, fractional=False, trim="-")
             warn(
@@ -64,13 +60,15 @@ class Remarker:
     def _extinction(self, point: Point, _: float, remarks: int) -> bool:
         if names := missed_populations(self._batch(point), int(remarks)):
             warn(
-                f"{self.model._question.label} is 0{' at some points' * bool(point)}, because the population "
-                f"{' and '.join(names)} dies out even without disease. If it should persist, check its "
-                "births and deaths."
+                f"{self.call.model._question.label} is 0{' at some points' * bool(point)}, because the "
+                f"population {' and '.join(names)} dies out even without disease. If it should persist, "
+                "check its births and deaths."
             )
         return bool(names)
 
     def _batch(self, point: Point) -> Batch:
-        inputs = self.engine.inputs
+        inputs = self.call.inputs
         params = inputs.params | jax.tree.map(lambda x: x[..., 0], dict(point))
-        return single_point(self.engine.system.undelayed, inputs._replace(params=params), self.engine.device)
+        return single_point(
+            self.call.system.undelayed, inputs._replace(params=params), self.call.request.device
+        )

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.call import Call
 from jaxseason._execution.engine import Tick
-from jaxseason._execution.job import Job
 from jaxseason._execution.store import Store, claimed
+from jaxseason._floquet import Output
 from jaxseason._model.errors import ModelError
 from jaxseason._model.question import PLAIN
 from jaxseason._results.store_reading import open_store
@@ -21,13 +22,13 @@ from jaxseason._version import FORMAT_VERSION
 
 
 def into_store(
-    where: Any, job: Job, points: Points, template: xr.Dataset, fill: Callable[[Store], None], tick: Tick
+    where: Any, call: Call, points: Points, template: xr.Dataset, fill: Callable[[Store], None], tick: Tick
 ) -> xr.Dataset:
     """The finished store, opened lazily. `fill` computes what it lacks."""
     if not isinstance(where, str | os.PathLike) or "://" in str(where) or where == "":
         raise ModelError(f"store must be the path of a folder, such as 'sweep.zarr', not {where!r}.")
     path = Path(where).expanduser().resolve()
-    with claimed(path, template, _identity(job, points)) as store:
+    with claimed(path, template, _identity(call, points)) as store:
         try:
             tick(store.points_done if store else points.count)
             if store:
@@ -41,26 +42,30 @@ def into_store(
     return open_store(path)[list(template.variables)]
 
 
-def _identity(job: Job, points: Points) -> dict[str, str]:
+def _identity(call: Call, points: Points) -> dict[str, str]:
     """All that the values depend on beyond rtol. A refusal names the first that differs."""
-    engine = job.engine()
-    fixed = {name: x for name, x in engine.inputs.params.items() if name not in points.columns}
+    request, outputs = call.request, call.request.outputs
+    fixed = {name: x for name, x in call.inputs.params.items() if name not in points.columns}
     swept = {name: (column.dims, column.values) for name, column in points.columns.items()}
     coords = {name: (coord.dims, coord.values) for name, coord in points.coords.items()}
     # Only where they are set, so that a store without them keeps its identity.
-    extras = ["growth_rate"] * job.growth_rate + [repr(job.solver)] * (job.solver is not None)
-    extras += [f"outbreak from {job.outbreak}"] * (job.outbreak is not None)
-    question = [repr(job.model._question)] * (job.model._question != PLAIN)
+    extras = ["growth_rate"] * (Output.GROWTH in outputs) + [repr(request.solver)] * (
+        request.solver is not None
+    )
+    extras += [f"outbreak from {request.first_case}"] * (Output.OUTBREAK in outputs)
+    question = [repr(call.model._question)] * (call.model._question != PLAIN)
     return {
         "another format version": str(FORMAT_VERSION),
-        "another precision": job.precision,
-        "another rtol": repr(job.rtol),
+        "another precision": "float64" if call.float64 else "float32",
+        "another rtol": repr(request.rtol),
         "another model (its equations or data, or the version of JAX)": _digest(
-            engine.system.fingerprint, engine.inputs.captured, engine.inputs.given, *question
+            call.system.fingerprint, call.inputs.captured, call.inputs.given, *question
         ),
         "another grid": _digest(list(points.sizes.items()), swept, coords),
         "other parameters": _digest(fixed),
-        "another choice of gradients or of the averaged R0": _digest(job.gradients, job.averaged, *extras),
+        "another choice of gradients or of the averaged R0": _digest(
+            call.gradients, Output.AVERAGED in outputs, *extras
+        ),
     }
 
 

@@ -8,14 +8,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import diffrax
-import jax
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.call import Call
 from jaxseason._execution.chunks import Chunks, box_of, chunk_size
 from jaxseason._execution.client import cpu_if_any, sparing_the_gpu_of_a_client
-from jaxseason._execution.job import Columns, Job, Local, Shape
-from jaxseason._floquet.lost_gradients import lost_gradients
+from jaxseason._execution.columns import Columns, Local, Shape
+from jaxseason._floquet import Output, Request, lost_gradients
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
@@ -23,18 +23,11 @@ from jaxseason._model.precision import is_traced
 from jaxseason._model.progress import Progress, Reporter, reporter
 from jaxseason._model.status import Status
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
-from jaxseason._sweep.cautions import (
-    reachable_rtol,
-    require_averageable,
-    require_solver,
-    warn_of_rounded_constants,
-)
 from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.outbreak import require_first_case
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
+from jaxseason._sweep.preparation import prepare
 from jaxseason._sweep.remarks import Remarker
-from jaxseason._tracing.binding import bind
-from jaxseason._tracing.clocks import require_no_clock
 from jaxseason._tracing.system import System, entry_labels
 
 _LONGEST_RUN = 2**21  # points between two pauses of the threads
@@ -43,6 +36,11 @@ _METHOD = (
     "root of the monodromy's spectral radius; Lawson's Runge-Kutta method of order 5, then Radau IIA for "
     "hard points; error from three successive meshes, or on a grid from the departure from such neighbours"
 )
+_FURTHER = {
+    Output.AVERAGED: ["r0_averaged"],
+    Output.GROWTH: ["growth_rate"],
+    Output.OUTBREAK: ["outbreak_mean", "outbreak_max"],
+}
 _ATTRS: dict[str, dict[str, Any]] = dict(
     r0={},
     error=dict(long_name="estimated relative error of r0"),
@@ -105,27 +103,24 @@ def sweep(
     require_model(model)
     asked = dict(growth_rate=growth_rate, outbreak_mean=outbreak, outbreak_max=outbreak)
     points = points_of(model, grid, [*(name for name in _ATTRS if asked.get(name, True)), "wrt"])
-    require_solver(solver)
     _check_options(precision, block)
     values = overridden(model, params) | points.first()
-    with jax.enable_x64(precision == "float64"):
-        rtol = reachable_rtol(model, rtol, 'For more, use precision="float64".')
-        system, inputs = bind(model, values)
-        require_no_clock(system, inputs, points.columns)
-        warn_of_rounded_constants(model, values, system, inputs, rtol)
-    if averaged:
-        require_averageable(system)
+    further = {Output.AVERAGED: averaged, Output.GROWTH: growth_rate, Output.OUTBREAK: outbreak is not None}
+    outputs = Output.R0, *(output for output, wanted in further.items() if wanted)
+    request = Request(outputs, rtol, solver=solver, first_case=outbreak, device=device, block=block)
+    call = prepare(model, values, request, varied=points.columns, precision=precision)
+    system, inputs, rtol = call.system, call.inputs, call.request.rtol
     if outbreak is not None:
         require_first_case(model, system, outbreak, precision)
     names = _gradient_names(gradients, inputs.params)
-    job = Job(
-        model, values, names, averaged, rtol, precision, device, block, bool(growth_rate), solver, outbreak
-    )
+    call = call.asking(wrt=tuple(map(call.leaf_names.index, names)))
     wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
-    with _place(job, client) as place:
+    with _place(call, client) as place:
         settings = dict(method=_method(system, solver), rtol=rtol, precision=precision, device=place.platform)
-        template = _template(job, points, wrt, provenance("sweep", model, params, points.columns, **settings))
-        work = _Work(job, points, place, reporter(progress), [label.partition("[")[0] for label in wrt])
+        template = _template(
+            call, points, wrt, provenance("sweep", model, params, points.columns, **settings)
+        )
+        work = _Sweep(call, points, place, reporter(progress), [label.partition("[")[0] for label in wrt])
         if store is not None:
             return work.in_store(store, template)
         result = work.in_memory(template)
@@ -164,23 +159,26 @@ def _gradient_names(gradients: str | Sequence[str], params: dict[str, Any]) -> t
     return tuple(names)
 
 
-def _template(job: Job, points: Points, wrt: list[str], attrs: dict[str, Any]) -> xr.Dataset:
+def _template(call: Call, points: Points, wrt: list[str], attrs: dict[str, Any]) -> xr.Dataset:
     """The result before any point is done. Its arrays are views of one number, and take no memory."""
     if points.count >= 2**50:
         raise ModelError(f"The grid has {points.count:,} points, which no machine can hold. Use fewer.")
     names = ["r0", "error", "status"] + ["gradient", "elasticity"] * bool(wrt)
-    names += ["r0_averaged"] * job.averaged + ["growth_rate"] * job.growth_rate
-    names += ["outbreak_mean", "outbreak_max"] * (job.outbreak is not None)
+    names += [name for output in call.request.outputs[1:] for name in _FURTHER[output]]
     own: dict[str, Mapping[str, str | None]] = dict(
-        r0=dict(long_name=job.model._question.number),
-        growth_rate=dict(units=f"1/{job.model.time_unit}"),
-        outbreak_mean=dict(first_case=job.outbreak),
-        outbreak_max=dict(first_case=job.outbreak),
+        r0=dict(long_name=call.model._question.number),
+        growth_rate=dict(units=f"1/{call.model.time_unit}"),
+        outbreak_mean=dict(first_case=call.request.first_case),
+        outbreak_max=dict(first_case=call.request.first_case),
     )
 
     def variable(name: str) -> xr.Variable:
         sizes = points.sizes | (dict(wrt=len(wrt)) if name in ("gradient", "elasticity") else {})
-        blank = np.int8(Status.NOT_DONE) if name == "status" else np.array(np.nan, job.precision)
+        blank = (
+            np.int8(Status.NOT_DONE)
+            if name == "status"
+            else np.array(np.nan, np.float64 if call.float64 else np.float32)
+        )
         about = {**_ATTRS[name], **own.get(name, {})}
         return xr.Variable(tuple(sizes), np.broadcast_to(blank, tuple(sizes.values())), about)
 
@@ -188,17 +186,17 @@ def _template(job: Job, points: Points, wrt: list[str], attrs: dict[str, Any]) -
     return xr.Dataset({name: variable(name) for name in names}, coords, attrs)
 
 
-def _place(job: Job, client: Any) -> contextlib.AbstractContextManager[Any]:
+def _place(call: Call, client: Any) -> contextlib.AbstractContextManager[Any]:
     if client is None:
-        return contextlib.nullcontext(Local(job))
+        return contextlib.nullcontext(Local(call))
     from jaxseason._execution.cluster import on_cluster
 
-    return on_cluster(client, job)
+    return on_cluster(client, call)
 
 
 @dataclasses.dataclass
-class _Work:
-    job: Job
+class _Sweep:
+    call: Call
     points: Points
     place: Any  # a Local or a Cluster
     progress: Reporter | None
@@ -220,7 +218,7 @@ class _Work:
     def in_store(self, where: Any, template: xr.Dataset) -> xr.Dataset:
         from jaxseason._sweep.stored_sweep import into_store  # Zarr is slow to import
 
-        return into_store(where, self.job, self.points, template, self._fill, self._tick)
+        return into_store(where, self.call, self.points, template, self._fill, self._tick)
 
     def _fill(self, store: Any) -> None:
         appetite = self.place.appetite
@@ -230,10 +228,8 @@ class _Work:
             store.write(run, columns)
 
     def _computed(self, wanted: Iterable[range]) -> Iterator[tuple[range, Columns]]:
-        job = (
-            self.job if isinstance(self.place, Local) else dataclasses.replace(self.job, device=cpu_if_any())
-        )
-        remarker, lost = Remarker(job.model, job.engine()), dict[str, None]()
+        call = self.call if isinstance(self.place, Local) else self.call.asking(device=cpu_if_any())
+        remarker, lost = Remarker(call), dict[str, None]()
         for run, columns in self.place.compute(wanted, self._take, self._tick):
             yield run, columns
             value, remarks = columns["r0"], columns["remarks"]

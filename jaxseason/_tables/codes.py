@@ -19,20 +19,20 @@ Missing = Codes | Mapping[str, Codes] | Iterable[str | float | Mapping[str, Code
 _WITH_COMMA = r"-?\d+,\d\d?"
 
 
-class Code(NamedTuple):
+class MissingCode(NamedTuple):
     text: str
     column: str | None = None  # none for every column
 
 
-def given_codes(missing: Missing) -> list[Code]:
+def given_codes(missing: Missing) -> list[MissingCode]:
     """The option `missing`, as plain texts."""
     return [] if missing is None else _listed(missing, None)
 
 
-def _listed(missing: object, column: str | None) -> list[Code]:
+def _listed(missing: object, column: str | None) -> list[MissingCode]:
     missing = missing.tolist() if isinstance(missing, np.ndarray) else missing
     if isinstance(missing, str | Real) and not isinstance(missing, bool):
-        return [Code(plain(str(missing)), column)]
+        return [MissingCode(plain(str(missing)), column)]
     if isinstance(missing, Mapping):
         return [code for name, codes in missing.items() for code in _listed(codes, str(name))]
     if isinstance(missing, Iterable) and not isinstance(missing, bytes):
@@ -43,14 +43,14 @@ def _listed(missing: object, column: str | None) -> list[Code]:
     )
 
 
-def require_columns(codes: list[Code], tables: Sequence[Table]) -> None:
+def require_columns(codes: list[MissingCode], tables: Sequence[Table]) -> None:
     for _, name in codes:
         if name is not None and not any(table.find(name) for table in tables):
             unknown = unknown_name("column", name, [each for table in tables for each in table.names])
             raise ModelError(f"{unknown} Correct missing= (--missing).")
 
 
-def codes_of(column: Column, codes: list[Code]) -> list[str]:
+def codes_of(column: Column, codes: list[MissingCode]) -> list[str]:
     return [text for text, name in codes if name is None or column.table.find(name) is column]
 
 

@@ -86,7 +86,7 @@ def _all_branches(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Ar
     return [lax.select_n(operands[0], *cases) for cases in zip(*results, strict=True)]
 
 
-class _Scan:
+class _ScanLoop:
     def __init__(self, equation: core.JaxprEqn, operands: Sequence[Array]) -> None:
         params = equation.params
         fixed, carried = _scan_counts(equation)
@@ -112,7 +112,7 @@ def _scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
 
 
 def _unrolled_scan(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
-    scan = _Scan(equation, operands)
+    scan = _ScanLoop(equation, operands)
     carry, outputs = scan.start, []
     for turn in range(scan.length):
         carry, row = scan.step(turn, carry)
@@ -121,7 +121,7 @@ def _unrolled_scan(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[A
 
 
 def _counted_scan(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
-    scan = _Scan(equation, operands)
+    scan = _ScanLoop(equation, operands)
 
     def one_turn(state: tuple[Array, list[Array], list[Array]]) -> tuple[Array, list[Array], list[Array]]:
         turn, carry, outputs = state

@@ -29,7 +29,7 @@ LAG_READS_STATE = (
 
 
 @dataclasses.dataclass
-class _Reading:
+class _PastReads:
     """One call of a field."""
 
     present: Mapping[str, ArrayLike]
@@ -39,7 +39,7 @@ class _Reading:
     slots: dict[object, int] = dataclasses.field(default_factory=dict)
 
 
-_READING = contextvars.ContextVar[_Reading | None]("reading", default=None)
+_READING = contextvars.ContextVar[_PastReads | None]("reading", default=None)
 
 
 def past(y: Names, lag: ArrayLike) -> Names:
@@ -81,7 +81,7 @@ def reading(
 ) -> Iterator[list[jax.Array]]:
     """Around a call of a field. Gives the list to which its lags are added."""
     lags: list[jax.Array] = []
-    token = _READING.set(_Reading(present, pasts, lags, core.get_opaque_trace_state()))
+    token = _READING.set(_PastReads(present, pasts, lags, core.get_opaque_trace_state()))
     try:
         yield lags
     finally:

@@ -25,7 +25,7 @@ class Repetition(NamedTuple):
     open_ended: Array  # time also enters in a way that has no cycle, as in `t > 730`
 
 
-class _Tag(NamedTuple):
+class _ShiftTag(NamedTuple):
     varying: bool = False  # with time or with the state
     shift: Array | None = None
 
@@ -34,9 +34,13 @@ def repetition(system: System, inputs: Inputs, slack: Array | float) -> Repetiti
     """A cycle may be off by this share of itself."""
     period, state = system.period(inputs), system.state(inputs)
     proof = _Proof(period, slack)
-    args = [Tagged(0 * period, _Tag(True, period)), *tagged(state, _Tag(True)), *tagged(inputs, _Tag())]
+    args = [
+        Tagged(0 * period, _ShiftTag(True, period)),
+        *tagged(state, _ShiftTag(True)),
+        *tagged(inputs, _ShiftTag()),
+    ]
     closed = jax.make_jaxpr(system.rates)(period, state, inputs)
-    proof.require_none(interpret(closed, args, proof.rule, lambda _: _Tag(), [_REMAINDER]))
+    proof.require_none(interpret(closed, args, proof.rule, lambda _: _ShiftTag(), [_REMAINDER]))
     return Repetition(proof.cycle, proof.open_ended)
 
 
@@ -51,7 +55,7 @@ class _Proof:
         values, varying = evaluate(equation, operands), any(x.tag.varying for x in operands)
         shifted = any(x.tag.shift is not None for x in operands)
         shifts = self._shifts(equation, operands, values[0]) if shifted else None
-        return [Tagged(x, _Tag(varying, shifts[k] if shifts else None)) for k, x in enumerate(values)]
+        return [Tagged(x, _ShiftTag(varying, shifts[k] if shifts else None)) for k, x in enumerate(values)]
 
     def require_none(self, operands: list[Tagged]) -> None:
         for x in operands:

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 MAY_SPOIL = frozenset({"select_n", "cond", "max", "min", "sqrt", "cbrt", "pow", "asin", "acos", "acosh"})
 
 
-class _Tag(NamedTuple):
+class _ReverseTag(NamedTuple):
     cotangent: bool = False
     masked: bool = False  # a cotangent that has passed a choice between branches
     sine: bool = False  # at its extremum, its zero is only good to the root of the rounding
@@ -42,7 +42,10 @@ def pulled_back(
         return back(args, cotangent)
     closed, shapes = jax.make_jaxpr(back, return_shape=True)(args, cotangent)
     results = interpret(
-        closed, tagged(args, _Tag()) + tagged(cotangent, _Tag(True)), _with_care, lambda _: _Tag()
+        closed,
+        tagged(args, _ReverseTag()) + tagged(cotangent, _ReverseTag(True)),
+        _with_care,
+        lambda _: _ReverseTag(),
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), [x.value for x in results])
 
@@ -52,7 +55,7 @@ def _with_care(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
     carried = [x for x in operands if x.tag.cotangent]
     if not carried:
         passed_on = name in ("neg", "fence") and operands[0].tag.sine
-        return tagged(values, _Tag(sine=passed_on or name in ("sine", "sin", "cos")))
+        return tagged(values, _ReverseTag(sine=passed_on or name in ("sine", "sin", "cos")))
     masked = name == "select_n" or any(x.tag.masked for x in carried)
     if name in ("mul", "div") and len(carried) == 1:
         factor = next(x for x in operands if not x.tag.cotangent)
@@ -60,7 +63,7 @@ def _with_care(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
         if name == "mul":
             idle |= abs(factor.value) <= factor.tag.sine * 4 * np.finfo(values[0].dtype).eps ** 0.5
         values = [jnp.where(idle & ~jnp.isfinite(values[0]), 0.0, values[0])]
-    return tagged(values, _Tag(True, masked))
+    return tagged(values, _ReverseTag(True, masked))
 
 
 def reversible(function: Callable[[Arguments], Result]) -> Callable[[Arguments], Result]:

@@ -51,7 +51,7 @@ class Roughness(NamedTuple):
     bumps: list[Bump]
 
 
-class _Tag(NamedTuple):
+class _RoughnessTag(NamedTuple):
     degree: int = 0  # as a polynomial in time and in the curves
     stateful: bool = False
     radicand: Array | None = None  # of a root that it comes from, which is NaN where this is negative
@@ -71,12 +71,18 @@ def roughness(
     """The switches, curves and bumps of one point's field, if these compartments move along the orbit."""
 
     def compartments(state: State) -> list[Tagged]:
-        tags = {name: _Tag(0, True, None, int(name in moving), name in system.infected) for name in state}
+        tags = {
+            name: _RoughnessTag(0, True, None, int(name in moving), name in system.infected) for name in state
+        }
         return [Tagged(state[name], tags[name]) for name in sorted(state)]
 
     found, closed = Roughness([], [], [], []), jax.make_jaxpr(system.rates)(t, y, inputs, pasts)
     earlier = [x for past in pasts for x in compartments(past)]
-    _read(found, closed, [Tagged(t, _Tag(degree=1)), *compartments(y), *tagged(inputs, _Tag()), *earlier])
+    _read(
+        found,
+        closed,
+        [Tagged(t, _RoughnessTag(degree=1)), *compartments(y), *tagged(inputs, _RoughnessTag()), *earlier],
+    )
     if (jumps := system.jumps(inputs)).size:
         turns = (t - jumps) / system.period(inputs)
         found.timed.append(Switch(jnp.floor(turns), turns - jnp.round(turns)))
@@ -108,7 +114,7 @@ def _read(found: Roughness, closed: Any, args: list[Tagged]) -> list[Tagged]:
             return _read_loop(found, equation, operands)
         return [_noted(found, equation, operands, value) for value in evaluate(equation, operands)]
 
-    return interpret(closed, args, rule, lambda constant: _Tag(infected=is_zero(constant)))
+    return interpret(closed, args, rule, lambda constant: _RoughnessTag(infected=is_zero(constant)))
 
 
 class _Summary(NamedTuple):
@@ -174,9 +180,9 @@ def _read_loop(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged]
     return list(map(Tagged, values, ends))
 
 
-def _widened(old: _Tag, new: _Tag) -> _Tag:
+def _widened(old: _RoughnessTag, new: _RoughnessTag) -> _RoughnessTag:
     """The tag of a value that a loop carries, after one more turn. Degrees past 2 count as 2."""
-    return _Tag(
+    return _RoughnessTag(
         degree=max(old.degree, min(new.degree, 2)),
         stateful=old.stateful | new.stateful,
         motion=max(old.motion, min(new.motion, 2)),
@@ -185,11 +191,11 @@ def _widened(old: _Tag, new: _Tag) -> _Tag:
     )
 
 
-def _joined(operands: list[Tagged]) -> _Tag:
-    tags = [_Tag(), *(x.tag for x in operands)]
+def _joined(operands: list[Tagged]) -> _RoughnessTag:
+    tags = [_RoughnessTag(), *(x.tag for x in operands)]
     degree, stateful = max(tag.degree for tag in tags), any(tag.stateful for tag in tags)
     motion = max(int(stateful and degree > 0), *(tag.motion for tag in tags))
-    return _Tag(degree, stateful, motion=motion, signed=any(tag.signed for tag in tags))
+    return _RoughnessTag(degree, stateful, motion=motion, signed=any(tag.signed for tag in tags))
 
 
 def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], value: Array) -> Tagged:
@@ -199,7 +205,7 @@ def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], va
         if radicand is not None and _tests_for_nan(equation):
             switches = [Switch(radicand > 0, radicand)]
         switches = [switch._replace(source=equation) for switch in switches]
-        # In `maximum(0, beta(t) * S * I)` time alone decides. Elsewhere a needless edge does no harm.
+        # In `maximum(0, beta(t) * S * I)` time alone decides. Elsewhere a needless breakpoint does no harm.
         found.timed.extend(switches if tag.degree else [])
         found.gated.extend(switches if tag.motion else [])
     degree = _degree(equation, [x.tag.degree for x in operands]) if tag.degree else 0
@@ -217,7 +223,8 @@ def _noted(found: Roughness, equation: core.JaxprEqn, operands: list[Tagged], va
     )
     infected = tag.stateful and vanishes(equation.primitive.name, [x.tag.infected for x in operands])
     return Tagged(
-        value, _Tag(degree, tag.stateful, radicand if is_real(value) else None, motion, infected, signed)
+        value,
+        _RoughnessTag(degree, tag.stateful, radicand if is_real(value) else None, motion, infected, signed),
     )
 
 

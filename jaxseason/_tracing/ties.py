@@ -31,7 +31,7 @@ _CORNERS: dict[str, Callable[..., Array]] = dict(
 )
 
 
-class _Tag(NamedTuple):
+class _TieTag(NamedTuple):
     zero: bool = False
     aside: Callable[[], Array] | None = None  # its value among other uninfected, if it depends on them
     slope: Callable[[], Array] | None = None  # as all the infected rise together; traced only if a tie asks
@@ -47,11 +47,13 @@ def from_above(function: Callable[[State, State], Any], uninfected: State, infec
 
     def run(few: float) -> list[Tagged]:
         args = [
-            Tagged(x + few if few else x, _Tag(not few, None, functools.partial(jnp.full_like, x, few or 1)))
+            Tagged(
+                x + few if few else x, _TieTag(not few, None, functools.partial(jnp.full_like, x, few or 1))
+            )
             for x in jax.tree.leaves(infected)
         ]
-        others = [Tagged(y, _Tag(aside=functools.partial(_other, y))) for y in jax.tree.leaves(uninfected)]
-        return interpret(closed, others + args, _rule, lambda constant: _Tag(zero=is_zero(constant)))
+        others = [Tagged(y, _TieTag(aside=functools.partial(_other, y))) for y in jax.tree.leaves(uninfected)]
+        return interpret(closed, others + args, _rule, lambda constant: _TieTag(zero=is_zero(constant)))
 
     try:
         results = run(0.0)
@@ -115,8 +117,8 @@ def _rule(equation: core.JaxprEqn, operands: list[Tagged]) -> list[Tagged]:
     def asides() -> list[Array]:
         return evaluate(equation, [Tagged(x.tag.aside(), None) if x.tag.aside else x for x in operands])
 
-    def tag(k: int, x: Array) -> _Tag:
-        return _Tag(
+    def tag(k: int, x: Array) -> _TieTag:
+        return _TieTag(
             zero,
             (lambda: asides()[k]) if populated else None,
             (lambda: slopes()[k]) if moving and is_real(x) else None,

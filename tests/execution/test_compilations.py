@@ -41,23 +41,30 @@ def grid(side, *names):
 
 
 def test_what_each_call_compiles(compiled_by):
-    assert compiled_by(lambda: js.r0(MODEL)) == ["_lap", "_probe", "_search", "averages", "period_map"]
+    assert compiled_by(lambda: js.r0(MODEL)) == ["_probe", "_propagate", "_search", "averages", "period_map"]
     assert not compiled_by(lambda: js.r0(MODEL.replace(), dict(beta=5.0, births=3.0), rtol=1e-9))
     assert not compiled_by(lambda: (js.growth_rate(MODEL), js.r0_averaged(MODEL), js.monodromy(MODEL)))
     assert compiled_by(lambda: js.elasticities(MODEL)) == ["_pull_back", "adjoint"]
 
     # Neither the breakpoints nor the orbit depend on these two.
-    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == ["_lap", "_probe", "averages"]
+    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == [
+        "_probe",
+        "_propagate",
+        "averages",
+    ]
     for side, options in [
         (1, {}),
         (90, {}),
         (33, dict(rtol=1e-9)),
-        (7, dict(averaged=True, growth_rate=True)),
+        (7, dict(growth_rate=True)),
     ]:
         assert not compiled_by(lambda: js.sweep(MODEL, grid(side, "beta", "gamma"), dict(eps=0.7), **options))  # noqa: B023
+    assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"), averaged=True)) == [
+        "unwatched_averages"
+    ]
     assert compiled_by(lambda: js.sweep(MODEL, grid(5, "births"))) == [
-        "_lap",
         "_probe",
+        "_propagate",
         "averages",
         "period_map",
     ]
@@ -76,7 +83,7 @@ def test_kernels_are_let_go_before_the_process_runs_out_of_mappings(compiled_by,
     monkeypatch.setattr(executor, "_FEWEST_FORGOTTEN", executor._compile.cache_info().currsize)
     limit.write_text("100\n")
     js.sweep(MODEL, grid(2, "beta"), block=3)
-    assert "_lap" in compiled_by(lambda: js.r0(MODEL))
+    assert "_propagate" in compiled_by(lambda: js.r0(MODEL))
     assert js.r0(MODEL) == value
 
 

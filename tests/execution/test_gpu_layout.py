@@ -22,8 +22,8 @@ def test_the_demo_takes_its_points_from_neighbours_and_its_coarse_grid_in_narrow
     found = bench(DEMO, GRID)
     assert found.finished["from neighbours"] >= 0.95 * usual.r0.size
     np.testing.assert_allclose(found.result.value, usual.r0.values.ravel(), rtol=1e-6)
-    laps = [x for x in kernels_of(lambda: js.sweep(DEMO, GRID)) if x.function.__name__ == "_lap"]
-    assert {x.layout for x in laps} == {Layout.GPU} and {x.width for x in laps} >= {2048, 2**15}
+    maps = [x for x in kernels_of(lambda: js.sweep(DEMO, GRID)) if x.function.__name__ == "_propagate"]
+    assert {x.layout for x in maps} == {Layout.GPU} and {x.width for x in maps} >= {2048, 2**15}
 
 
 def test_pulses_and_gradients(request):

@@ -31,7 +31,9 @@ def test_a_call_of_cusolver_would_be_seen():
 @pytest.mark.parametrize("name", ["malaria_immunity", "malaria_thermal"])
 def test_the_kernels_of_value_and_gradient_lower_for_cuda(name):
     signatures = kernels_of(lambda: js.sweep(js.catalogue.load(name), GRIDS[name], gradients="all"))
-    assert {"_lap", "period_map", "adjoint"} <= {signature.function.__name__ for signature in signatures}
+    assert {"_propagate", "period_map", "adjoint"} <= {
+        signature.function.__name__ for signature in signatures
+    }
     with jax.enable_x64(True):
         for signature in signatures:
             function, forms, _ = executor.flattened(signature._replace(layout=Layout.GPU))

@@ -216,6 +216,6 @@ def test_a_strain_is_not_seeded_in_its_trough_by_one_that_loses():
         return rates, dict(A=wild, B=calm)
 
     model = js.Model(field, dict(A=0.0, B=0.0, C=0.0), ["A", "B", "C"], dict(beta=1.0), 365.0)
-    for count in (8, 2048):  # from nothing, and from neighbours
+    for count in (8, 2048):  # from a cold start, and from neighbours
         found = js.sweep(model, dict(beta=np.linspace(1, 2, count)))
         np.testing.assert_allclose(found.r0, found.beta / 1.5, rtol=1e-6)

@@ -8,6 +8,7 @@ import pytest
 from hard_models import HOST_VECTOR, SEIR
 from pulsed_models import SPRAYED
 from question_models import STRAINS
+from user_jit import jit
 
 import jaxseason as js
 
@@ -118,5 +119,5 @@ def test_an_array_that_the_user_s_own_trace_holds_in_float32_is_refused():
 )
 def test_jit_gives_what_a_plain_call_does(model, name, solver):
     with jax.enable_x64(True):
-        found = jax.jit(lambda x: js.r0(model, {name: x}, solver=solver))(model.params[name])
+        found = jit(lambda x: js.r0(model, {name: x}, solver=solver))(model.params[name])
     assert float(found) == pytest.approx(js.r0(model), rel=2e-6)

@@ -61,7 +61,6 @@ CONTROL = dict(controls=dict(gamma=(0.1, 0.3)), horizon=100)
         js.monodromy,
         js.endemic_orbit,
         lambda model: js.outbreak_probability(model, [0.0]),
-        lambda _: js.r0(js.invading(MATURATION, "Ih")),
         lambda model: js.r0(model, solver=diffrax.Tsit5()),
         lambda model: js.branch(model, "beta", (0.1, 0.3)),
         lambda model: js.fit(model, CASES, observe=lambda t, y, p: y.I, free=dict(beta=(0.1, 0.5))),

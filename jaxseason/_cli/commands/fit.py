@@ -139,7 +139,7 @@ class Cases:
 
 
 @dataclasses.dataclass
-class Search:
+class SearchOptions:
     likelihood: Annotated[
         str, typer.Option("--likelihood", metavar="NAME", help="negative_binomial, poisson or least_squares.")
     ] = "negative_binomial"
@@ -169,7 +169,7 @@ def fit(
             "--begin", metavar="TIME", help="When the initial state holds. Default: as the cases begin."
         ),
     ] = None,
-    search: Search,
+    search: SearchOptions,
     outputs: Outputs,
     as_json: Json = False,
 ) -> None:

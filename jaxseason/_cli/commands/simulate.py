@@ -22,7 +22,7 @@ def register(app: typer.Typer) -> None:
 
 
 @dataclasses.dataclass
-class Batch:
+class GridOptions:
     """--vary and --scenarios."""
 
     vary: Vary = None
@@ -45,7 +45,7 @@ def simulate(
     stretch: Stretch,
     every: Every = None,
     state: State = None,
-    batch: Batch,
+    batch: GridOptions,
     rtol: Rtol = 1e-8,
     outputs: Outputs,
     variable: Variables = None,
@@ -69,7 +69,7 @@ def simulate(
 def outcomes(
     history: History,
     *,
-    batch: Batch,
+    batch: GridOptions,
     stretch: Stretch,
     state: State = None,
     observe: Annotated[

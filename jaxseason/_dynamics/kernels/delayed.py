@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxseason._dynamics.kernels.ending import Ending
-from jaxseason._dynamics.kernels.march import Course, Walker
-from jaxseason._dynamics.kernels.steppers import Step, explicit_step, implicit_step
+from jaxseason._dynamics.kernels.march import Integrator, Walker
+from jaxseason._dynamics.kernels.steppers import TrialStep, explicit_step, implicit_step
 from jaxseason._tracing.fence import materialised
 
 _FRACTIONS = np.linspace(0.0, 1.0, 5).tolist()  # at which a step's quartic is kept
@@ -25,7 +25,7 @@ _MOST_KINKS, _GENERATIONS = 512, 3
 _MOST_REPEATS = 12
 
 
-class History(NamedTuple):
+class PastSteps(NamedTuple):
     """Two rings: the latest steps, and the latest times at which the state is not smooth."""
 
     initial: Array
@@ -43,7 +43,7 @@ def _on_curve(curve: Array, fraction: Array) -> Array:
     return curve[0] + (weights[:, None] * (curve - curve[0])).sum(0)
 
 
-def _recalled(history: History, start: Array, t: Array) -> Array:
+def _recalled(history: PastSteps, start: Array, t: Array) -> Array:
     room = len(history.starts)
 
     def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -59,29 +59,29 @@ def _recalled(history: History, start: Array, t: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class DelayedCourse(Course):
+class DelayedIntegrator(Integrator):
     """`field(t, y, *pasts)` also takes the compartments at each of `lags(t)` before."""
 
     lags: Callable[[Array], Array]
-    history: History | None = None  # during an attempt. Between them, the walker has it
+    history: PastSteps | None = None  # during an attempt. Between them, the walker has it
 
     def begin(self, y: Array, usable: Array) -> Walker:
         initial, none = y[: self.infected.size], jnp.int32(0)
         room = int(np.clip(_HISTORY_ENTRIES >> initial.size.bit_length(), _FEWEST_STEPS, _MOST_STEPS))
         steps = jnp.zeros(room), jnp.ones(room), jnp.zeros((room, len(_FRACTIONS), initial.size))
         kinks = jnp.full(_MOST_KINKS, -jnp.inf).at[0].set(self.start), jnp.zeros(_MOST_KINKS, jnp.int32)
-        return super().begin(y, usable)._replace(memory=History(initial, *steps, none, *kinks, none + 1))
+        return super().begin(y, usable)._replace(memory=PastSteps(initial, *steps, none, *kinks, none + 1))
 
     def _attempt(self, walker: Walker, end: Array) -> Walker:
         history, t = walker.memory, walker.t
-        assert isinstance(history, History)
+        assert isinstance(history, PastSteps)
         kink, generation = self._next_kink(history, walker)
         blank = walker._replace(memory=jnp.zeros_like(history.curves[0]))
-        after = Course._attempt(dataclasses.replace(self, history=history), blank, jnp.minimum(end, kink))
+        after = Integrator._attempt(dataclasses.replace(self, history=history), blank, jnp.minimum(end, kink))
         slot, jumped = history.steps % len(history.starts), after.passed > walker.passed
         rough = jumped | ((after.t >= kink - self._near(t)) & (generation < _GENERATIONS))
         kink_slot = history.kink_count % _MOST_KINKS
-        history = History(
+        history = PastSteps(
             history.initial,
             history.starts.at[slot].set(t),
             history.lengths.at[slot].set(after.t - t),
@@ -93,7 +93,7 @@ class DelayedCourse(Course):
         )
         return after._replace(memory=history, stopped=self._ending(history, walker, after))
 
-    def _ending(self, history: History, before: Walker, after: Walker) -> Array:
+    def _ending(self, history: PastSteps, before: Walker, after: Walker) -> Array:
         room, lags = len(history.starts), self.lags((before.t + after.t) / 2)
         forgotten = (history.steps + 2 >= room) & (
             after.t - lags.max() < history.starts[(history.steps + 2) % room]
@@ -105,7 +105,7 @@ class DelayedCourse(Course):
     def _near(self, t: Array) -> Array:
         return 1e5 * self._blur(t)
 
-    def _next_kink(self, history: History, walker: Walker) -> tuple[Array, Array]:
+    def _next_kink(self, history: PastSteps, walker: Walker) -> tuple[Array, Array]:
         """The first time in this step at which a lag reaches back to a kink, and that time's generation."""
         near = self._near(walker.t)
         first = walker.t + near
@@ -124,7 +124,7 @@ class DelayedCourse(Course):
         found = lax.cond(met.any(), lambda: lax.fori_loop(0, 6, closer, first), lambda: first + jnp.inf)
         return found, history.generations[source] + 1
 
-    def _step(self, walker: Walker, h: Array, inside: Callable[[Array], Array]) -> Step:
+    def _step(self, walker: Walker, h: Array, inside: Callable[[Array], Array]) -> TrialStep:
         """A step that is longer than a lag reads its own curve, and is repeated until that settles."""
         history, t, size = self.history, walker.t, self.infected.size
         assert history is not None
@@ -154,9 +154,9 @@ class DelayedCourse(Course):
         level = jnp.stack([walker.y] * len(_FRACTIONS))
         first: tuple[Array, ...] = level, walker.y, walker.y, walker.y, jnp.int32(0)
         curve, end, error, change, _ = lax.while_loop(unsettled, attempt, first)
-        return Step(end, abs(error) + change, lambda fraction: _on_curve(curve, fraction))
+        return TrialStep(end, abs(error) + change, lambda fraction: _on_curve(curve, fraction))
 
-    def _watched(self, walker: Walker, step: Step, h: Array, inside: Callable) -> Walker:
+    def _watched(self, walker: Walker, step: TrialStep, h: Array, inside: Callable) -> Walker:
         curve = jax.vmap(step.at)(jnp.array(_FRACTIONS))[:, : self.infected.size]
         return super()._watched(walker, step, h, inside)._replace(memory=curve)
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxseason._dynamics.kernels.delayed import DelayedCourse
+from jaxseason._dynamics.kernels.delayed import DelayedIntegrator
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.layout import flatten, infected_entries, unflatten
-from jaxseason._dynamics.kernels.march import Course, Walker
+from jaxseason._dynamics.kernels.march import Integrator, Walker
 from jaxseason._dynamics.kernels.peaks import Peaks
-from jaxseason._dynamics.kernels.pulsed import PulsedCourse
+from jaxseason._dynamics.kernels.pulsed import PulsedIntegrator
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.roots import roots_of
 from jaxseason._tracing.system import Inputs, State, System
@@ -111,7 +111,7 @@ def integrate(
 
     integrals, as_integrals = _ravel(evaluate(integrand, times[0], start)[1])
     as_watched = _ravel(evaluate(watch, times[0], start)[1])[1]
-    course = Course(
+    course = Integrator(
         field=field_down_to_zero if roots_of(system, inputs, system.shapes) else field,
         watch=None if watch is None else lambda t, flat: _ravel(evaluate(watch, t, flat)[1])[0],
         infected=infected_entries(system),
@@ -125,10 +125,10 @@ def integrate(
         strict=strict,
     )
     if delayed:
-        course = DelayedCourse(**vars(course), lags=lambda t: system.lags(t, inputs_at(t)))
+        course = DelayedIntegrator(**vars(course), lags=lambda t: system.lags(t, inputs_at(t)))
     if system.pulses:
         pulses = [functools.partial(pulsed, k) for k in range(system.pulses)]
-        course = PulsedCourse(**vars(course), phases=system.pulse_times(inputs), pulses=pulses)
+        course = PulsedIntegrator(**vars(course), phases=system.pulse_times(inputs), pulses=pulses)
     usable = jnp.all(jnp.isfinite(start) & (signed | (start >= 0))) & _is_usable(system, inputs, times)
     first = course.begin(jnp.concatenate([start, jnp.zeros_like(integrals)]), usable)
     last, outputs = jax.lax.scan(course.advance, first, times[1:])

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 
 from jaxseason._dynamics.kernels import peaks
 from jaxseason._dynamics.kernels.ending import Ending
-from jaxseason._dynamics.kernels.steppers import Field, Step, explicit_step, implicit_step
+from jaxseason._dynamics.kernels.steppers import Field, TrialStep, explicit_step, implicit_step
 
 _MOST_LIFTS = 15  # down to about 1e-900. Following a fast decay for ever would use up the steps
 
@@ -29,17 +29,17 @@ class Walker(NamedTuple):
     passed: jax.Array  # the latest jump
     steps: jax.Array  # those that no jump, output or limit cut short
     largest: jax.Array  # of each entry so far
-    lifts: jax.Array  # see `Course._lifted`
+    lifts: jax.Array  # see `Integrator._lifted`
     peaks: peaks.Peaks
     stopped: jax.Array  # an Ending
     culprit: jax.Array
     negative_time: jax.Array
     negative_entry: jax.Array
-    memory: object = None  # see `DelayedCourse` and `PulsedCourse`
+    memory: object = None  # see `DelayedIntegrator` and `PulsedIntegrator`
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class Integrator:
     """An initial value problem, and how to step through it."""
 
     field: Callable[..., jax.Array]
@@ -99,7 +99,7 @@ class Course:
         moved = self._lifted(moved._replace(t=later, y=step.end, passed=passed))
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, judged)
 
-    def _step(self, walker: Walker, h: jax.Array, inside: Callable[[jax.Array], jax.Array]) -> Step:
+    def _step(self, walker: Walker, h: jax.Array, inside: Callable[[jax.Array], jax.Array]) -> TrialStep:
         stepper = implicit_step if self.stiff else explicit_step
         return stepper(lambda time, y: self.field(inside(time), y), walker.t, h, walker.y)
 
@@ -107,7 +107,9 @@ class Course:
         """How far rounding, as in `t % period`, may move a jump."""
         return stop_gradient(4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + self.period))
 
-    def _judge(self, walker: Walker, step: Step, h: jax.Array, cut: jax.Array) -> tuple[Any, Any, Walker]:
+    def _judge(
+        self, walker: Walker, step: TrialStep, h: jax.Array, cut: jax.Array
+    ) -> tuple[Any, Any, Walker]:
         """Whether to accept the step, whether only because none is shorter, and the next step's length."""
         t, y, end, error, h = stop_gradient((walker.t, walker.y, step.end, jnp.abs(step.error), h))
         size = jnp.maximum(jnp.abs(y), jnp.abs(end)).at[self.infected.size :].max(self._integrals(walker))
@@ -141,7 +143,7 @@ class Course:
     def _integrals(self, walker: Walker) -> jax.Array:
         return walker.largest[self.infected.size :]
 
-    def _watched(self, walker: Walker, step: Step, h: jax.Array, inside: Callable) -> Walker:
+    def _watched(self, walker: Walker, step: TrialStep, h: jax.Array, inside: Callable) -> Walker:
         if (watch := self.watch) is None:
             return walker
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxseason._dynamics.kernels.ending import Ending
-from jaxseason._dynamics.kernels.march import Course, Walker
+from jaxseason._dynamics.kernels.march import Integrator, Walker
 
 
 @dataclasses.dataclass(frozen=True)
-class PulsedCourse(Course):
+class PulsedIntegrator(Integrator):
     """The walker's `memory` holds, for each pulse, the number of the period in which it comes next."""
 
     phases: jax.Array

@@ -1,0 +1,1 @@
+"""Discretisations: meshes of one period, and the period maps on them."""

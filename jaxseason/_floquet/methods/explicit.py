@@ -1,0 +1,85 @@
+"""The first pass: Lawson's explicit Runge–Kutta method on uniform meshes, which lanes can share."""
+
+from jaxseason._floquet.batching.batch import Batch, Static
+from jaxseason._floquet.batching.loops import Shared, choose, is_shared, unshared
+from jaxseason._floquet.batching.shapes import Index, Integers, Mask, Matrix, Reals, StageVectors, Vector
+from jaxseason._floquet.methods import explicit_kernels, lawson
+from jaxseason._floquet.methods.adjoint import Cotangent, Objective
+from jaxseason._floquet.methods.averages import Averages
+from jaxseason._floquet.methods.branching import Lineage, explicit_period_map
+from jaxseason._floquet.methods.discretisation import Along, RungeKutta
+from jaxseason._floquet.methods.features import Features
+from jaxseason._floquet.methods.period_map import PeriodMap
+from jaxseason._floquet.problem import linearised
+from jaxseason._floquet.problem.breakpoints import Partition, is_like_a_jump, seasonal_leaves
+from jaxseason._floquet.problem.mesh import ERROR_RATIO, MOST_STEPS, REFINEMENT, UniformMesh, uniform_mesh
+from jaxseason._floquet.problem.problem import Problem
+from jaxseason._floquet.spectral.perron import Perron
+from jaxseason._model.status import Status
+
+_FEWEST_STEPS, _MOST_FIRST_STEPS = 6, 2048
+
+
+class Explicit(RungeKutta[UniformMesh, UniformMesh]):
+    """Its course is the first mesh."""
+
+    name = "first pass"
+    provisional = True
+    trusted_steps = 40
+    gradient_margin = ERROR_RATIO  # a gradient gains nothing from Richardson extrapolation
+    most_orbit_steps, most_evaluations = 30, 16
+
+    def steps_needed(self, problem: Problem) -> Reals:
+        xp, period, longest = problem.batch.xp, problem.period, problem.partition.longest_step
+        stable = problem.pace / lawson.LONGEST_STABLE_STEP
+        resolved = xp.where(is_like_a_jump(longest, period), xp.inf, period / longest)
+        needed = xp.maximum(xp.maximum(stable, resolved), _FEWEST_STEPS)
+        return xp.where((problem.status == Status.NOT_DONE) & (needed <= _MOST_FIRST_STEPS), needed, xp.inf)
+
+    def first_course(self, problem: Problem, steps: Reals) -> UniformMesh:
+        return uniform_mesh(problem.partition.breakpoints, steps)
+
+    def mesh(
+        self, problem: Problem, course: UniformMesh, y: Vector, level: Index, wanted: Mask
+    ) -> tuple[UniformMesh, Integers]:
+        finer = course.at_level(level)
+        if not is_shared(course.breakpoints):
+            # Lanes that are done keep their first mesh, so that they do not hold up the others.
+            finer = finer._replace(marks=choose(wanted, finer.marks, course.marks))
+        return finer, 0 * problem.status
+
+    def follows(self, features: Features, period: Reals) -> Mask:
+        """A uniform mesh has no node where the orbit turns a switch."""
+        return ~features.crossed & ~is_like_a_jump(features.longest_step, period)
+
+    def can_refine(self, course: UniformMesh, steps: Integers, level: Index) -> Mask:
+        return REFINEMENT * steps + len(unshared(course.breakpoints)) <= MOST_STEPS
+
+    def orbit_leaves(self, batch: Batch, mesh: UniformMesh | None = None) -> frozenset[int]:
+        return linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)
+
+    def period_map(self, batch: Batch, mesh: UniformMesh, y: Vector) -> PeriodMap:
+        return explicit_kernels.period_map(batch, mesh, y)
+
+    def averages(self, along: Along[UniformMesh]) -> Averages:
+        return explicit_kernels.averages(*along)
+
+    def _features(self, along: Along[UniformMesh], partition: Partition) -> Features:
+        return explicit_kernels.features(*along)
+
+    def spectrum(self, along: Along[UniformMesh], infection: Reals) -> Perron:
+        return explicit_kernels.spectrum_of(along.batch, self.monodromy(along, infection))
+
+    def monodromy(self, along: Along[UniformMesh], infection: Reals) -> Matrix:
+        return explicit_kernels.monodromy(*along, infection)
+
+    def adjoint(
+        self, along: Along[UniformMesh], wrt: tuple[int, ...], aim: Objective, closing: Vector
+    ) -> Cotangent:
+        return explicit_kernels.adjoint(along.batch, along.mesh, Static(wrt), aim, along.y, closing)
+
+    def branching(self, along: Along[UniformMesh], chance: Vector, times: Shared[Vector]) -> Lineage:
+        return explicit_period_map(*along, chance, times)
+
+    def sampled(self, along: Along[UniformMesh], times: Vector) -> StageVectors:
+        return explicit_kernels.sampled_orbit(*along, times)

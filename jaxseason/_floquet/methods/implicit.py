@@ -1,0 +1,105 @@
+"""The second pass: Radau IIA on a mesh that is laid out for each lane."""
+
+from collections.abc import Callable
+
+from jaxseason._floquet.batching import lanes
+from jaxseason._floquet.batching.batch import Batch, Static
+from jaxseason._floquet.batching.loops import Shared, where_needed
+from jaxseason._floquet.batching.shapes import (
+    Index,
+    Integers,
+    Mask,
+    Matrix,
+    Reals,
+    StageVectors,
+    Vector,
+    host,
+)
+from jaxseason._floquet.methods import implicit_kernels
+from jaxseason._floquet.methods.adaptive import AdaptiveCourse, laid_out
+from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
+from jaxseason._floquet.methods.adjoint import Cotangent, Objective
+from jaxseason._floquet.methods.averages import Averages
+from jaxseason._floquet.methods.branching import Lineage, implicit_period_map
+from jaxseason._floquet.methods.discretisation import Along, Direction, RungeKutta
+from jaxseason._floquet.methods.features import Features, may_jump
+from jaxseason._floquet.methods.period_map import PeriodMap
+from jaxseason._floquet.problem.breakpoints import Partition
+from jaxseason._floquet.problem.problem import Problem
+from jaxseason._floquet.problem.remarks import Remark
+from jaxseason._floquet.spectral.perron import Perron
+from jaxseason._model.status import Status
+
+_BRANCHING_SHARE = 0.1  # of the mesh's tolerance, for a step of the chance of an outbreak
+
+
+class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
+    name = "second pass"
+    adaptive = True
+
+    def first_course(self, problem: Problem, steps: Reals) -> AdaptiveCourse:
+        xp, system = problem.batch.xp, problem.batch.system
+        x = xp.zeros((system.size(system.infected), problem.batch.lanes))
+        return AdaptiveCourse(x, x[0], xp.ones((len(x), *x.shape)), problem.partition.longest_step)
+
+    def mesh(
+        self, problem: Problem, course: AdaptiveCourse, y: Vector, level: Index, wanted: Mask
+    ) -> tuple[AdaptiveMesh, Integers]:
+        mesh, whole = laid_out(problem, course, y, level, wanted)
+        return mesh, lanes.first_of(
+            [(whole, Status.OK), (mesh.sliding, Status.HELD_AT_A_JUMP)], Status.TOLERANCE_NOT_MET
+        )
+
+    def next_course(
+        self,
+        course: AdaptiveCourse,
+        along: Along[AdaptiveMesh],
+        features: Features,
+        direction: Callable[[], Direction | None],
+    ) -> AdaptiveCourse:
+        xp = along.batch.xp
+        longest = xp.minimum(course.longest_step, xp.where(features.resolved, xp.inf, features.longest_step))
+        if (infected := direction()) is None:
+            return course._replace(longest_step=longest)
+        # Blocks that have been taken apart stay apart.
+        reachable = course.reachable
+        if infected.reachable is not None:
+            reachable = xp.where(lanes.everywhere(infected.reachable > 0), reachable, infected.reachable)
+        # Apart, each block needs a start of its own, which the Perron vector of the whole does not give.
+        x = xp.where(lanes.everywhere(reachable > 0) | lanes.everywhere(infected.x == 0), infected.x, 1.0)
+        return AdaptiveCourse(x, infected.infection, reachable, longest)
+
+    def period_map(self, batch: Batch, mesh: AdaptiveMesh, y: Vector) -> PeriodMap:
+        return implicit_kernels.period_map(batch, mesh, y)
+
+    def averages(self, along: Along[AdaptiveMesh]) -> Averages:
+        return implicit_kernels.averages(*along)
+
+    def _features(self, along: Along[AdaptiveMesh], partition: Partition) -> Features:
+        return implicit_kernels.features(*along)
+
+    def gradient_remarks(self, along: Along[AdaptiveMesh], features: Features, wanted: Mask) -> Integers:
+        """A gradient needs the flows between blocks, and a field that only kinks where a switch turns."""
+        jumping = features.may_jump & wanted
+        if may_jump(along.batch):
+            jumping = where_needed(jumping, lambda along, _: implicit_kernels.jumps(*along), along, jumping)
+        apart = ~lanes.everywhere(along.mesh.reachable > 0)
+        return jumping * int(Remark.JUMPING) | apart * int(Remark.STRAINS_APART)
+
+    def spectrum(self, along: Along[AdaptiveMesh], infection: Reals) -> Perron:
+        return implicit_kernels.spectrum(*along, infection)
+
+    def monodromy(self, along: Along[AdaptiveMesh], infection: Reals) -> Matrix:
+        return implicit_kernels.monodromy(*along, infection)
+
+    def adjoint(
+        self, along: Along[AdaptiveMesh], wrt: tuple[int, ...], aim: Objective, closing: Vector
+    ) -> Cotangent:
+        return implicit_kernels.adjoint(along.batch, along.mesh, Static(wrt), aim, along.y, closing)
+
+    def branching(self, along: Along[AdaptiveMesh], chance: Vector, times: Shared[Vector]) -> Lineage:
+        tolerance = host.maximum(_BRANCHING_SHARE * along.mesh.tolerance, 20 * lanes.epsilon())
+        return implicit_period_map(*along, chance, times, tolerance)
+
+    def sampled(self, along: Along[AdaptiveMesh], times: Vector) -> StageVectors:
+        return implicit_kernels.sampled_orbit(*along, times)

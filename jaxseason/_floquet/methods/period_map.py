@@ -1,0 +1,168 @@
+"""The period map, or Poincaré map, of the uninfected, with its derivative from the variational equation."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxseason._floquet.batching import lanes
+from jaxseason._floquet.batching.batch import Batch
+from jaxseason._floquet.batching.loops import namespace
+from jaxseason._floquet.batching.shapes import Mask, Matrix, Reals, Vector
+from jaxseason._floquet.problem import linearised, pulses
+from jaxseason._floquet.problem.equations import Variational, march
+from jaxseason._floquet.problem.mesh import Mesh, Step
+
+_WILD_STEP = 0.5  # as a relative error
+NEGATIVE_SHARE = 1e-6  # as a share of its peak, how far below 0 a compartment may dip by the method's error
+
+
+class Conditioning(NamedTuple):
+    """How one period treats errors, relative to each entry of y."""
+
+    amplification: Vector  # the most by which an error at the period's start has grown at any time
+    amplified_error: Reals  # the most that amplification has added to the error of a step, at any time
+    end_error: Vector  # what the steps' errors leave at the period's end
+
+    @classmethod
+    def of_error(cls, error: Vector) -> "Conditioning":
+        """For a map that amplifies nothing on the way."""
+        xp = namespace(error)
+        return cls(xp.ones_like(error), xp.zeros_like(error[0]), error)
+
+
+class Gauge(NamedTuple):
+    """Measures the `Conditioning` step by step, for each column of the period map's derivative."""
+
+    size: Vector  # of the column, relative to y, and over that at the start
+    amplification: Vector
+    error: Vector  # the largest of any step so far, times its growth since
+    plain_error: Vector  # the same, had it never grown
+    amplified_error: Reals
+
+    @classmethod
+    def begin(cls, y: Vector) -> "Gauge":
+        one, zero = jnp.ones_like(y), jnp.zeros_like(y)
+        return cls(one, one, zero, zero, zero[0])
+
+    def after(
+        self, start: Vector, y: Vector, peak: Vector, matrix: Matrix, error: Vector, explicit: bool
+    ) -> "Gauge":
+        """A step with this estimated error has ended at y, with this derivative by the period's `start`."""
+        # Only feedback makes basins, so one compartment's sway over another counts by its geometric mean with
+        # the answer. A compartment that starts empty does not count, since it is exactly empty.
+        mutual = (
+            (matrix != 0)
+            & (lanes.transposed(matrix) != 0)
+            & (abs(y) > lanes.least_size())[:, None]
+            & (start > 0)
+        )
+        sway = jnp.sqrt(jnp.where(mutual, abs(matrix) * start / abs(y)[:, None], 0.0))
+        size = lanes.largest(sway * lanes.transposed(sway), 0)
+        growth = jnp.where(self.size > 0, size / self.size, 0.0)
+        relative = jnp.where(
+            start > 0, abs(error) / (abs(y) + 1e-9 * peak + 1e-15 * lanes.largest(peak)), 0.0
+        )
+        own = lanes.largest(jnp.where(mutual, relative[:, None], 0.0), 0)
+        grown, plain = growth * self.error, jnp.minimum(growth, 1) * self.plain_error
+        # An explicit step that is far off may have landed anywhere.
+        added = jnp.maximum(lanes.largest(grown - plain), explicit & (lanes.largest(relative) > _WILD_STEP))
+        return Gauge(
+            size,
+            jnp.maximum(self.amplification, size),
+            jnp.maximum(grown, own),
+            jnp.maximum(plain, own),
+            jnp.maximum(self.amplified_error, added),
+        )
+
+    @property
+    def conditioning(self) -> Conditioning:
+        return Conditioning(self.amplification, self.amplified_error, self.error)
+
+
+class PeriodMap(NamedTuple):
+    """One application of the Poincaré map of the uninfected, from some y."""
+
+    end: Vector
+    change: Vector  # end − y, without the cancellation
+    matrix: Matrix  # the map's derivative
+    excess: Matrix  # matrix − identity, likewise
+    duration: Reals
+    swing: Vector  # the scale of the rounding in `change`
+    negative: Mask
+    overdrawn: Mask | None = None  # by a pulse, if the orbit meets any
+    conditioning: Conditioning | None = None  # if there may be several orbits, and the method measures it
+
+
+class Excursion(NamedTuple):
+    """What y has done so far in the period."""
+
+    change: Vector
+    low: Vector
+    high: Vector
+    overdrawn: Mask | None
+    gauge: Gauge | None
+
+    @classmethod
+    def begin(cls, batch: Batch, y: Vector, *, gauged: bool) -> "Excursion":
+        return cls(jnp.zeros_like(y), y, y, not_overdrawn(batch), Gauge.begin(y) if gauged else None)
+
+    def moved(self, y: Vector, change: Vector) -> "Excursion":
+        return self._replace(
+            change=self.change + change, low=jnp.minimum(self.low, y), high=jnp.maximum(self.high, y)
+        )
+
+    def period_map(self, y: Vector, end: Vector, matrix: Matrix) -> PeriodMap:
+        low, high = jnp.minimum(self.low, end), jnp.maximum(self.high, end)
+        negative = lanes.anywhere(low < -NEGATIVE_SHARE * high)
+        # Where y hardly moves, the sum of its steps has less rounding than the difference of its ends.
+        calm = high - low < y / 2
+        change, swing = jnp.where(calm, self.change, end - y), jnp.where(calm, high - low, y)
+        if (
+            self.overdrawn is not None
+        ):  # a pulse gives new values, whose rounding is that of the whole compartment
+            swing, negative = jnp.maximum(swing, abs(y)), negative | self.overdrawn
+        excess, duration = matrix - lanes.identity(y), jnp.ones(y.shape[-1])
+        return PeriodMap(end, change, matrix, excess, duration, swing, negative, self.overdrawn)
+
+
+def note_pulse(
+    batch: Batch, k: int, before: tuple[Vector, Matrix], after: tuple[Vector, Matrix], seen: Excursion
+) -> Excursion:
+    assert seen.overdrawn is not None
+    overdrawn = seen.overdrawn | pulses.overdraws(batch, k, before[0])
+    return seen.moved(before[0], after[0] - before[0])._replace(overdrawn=overdrawn)
+
+
+def marched_period_map(
+    batch: Batch,
+    mesh: Mesh,
+    start: Vector,
+    advance: Callable[[Step, Vector, Matrix], tuple[Vector, Matrix, Vector]],
+    *,
+    explicit: bool,
+) -> PeriodMap:
+    """`advance` gives the change of y over a step, the next derivative, and the step's estimated error."""
+
+    def one_step(
+        step: Step, z: tuple[Vector, Matrix], seen: Excursion
+    ) -> tuple[tuple[Vector, Matrix], Excursion]:
+        change, matrix, error = advance(step, *z)
+        seen, y = seen.moved(z[0], change), z[0] + change
+        return (y, matrix), seen._replace(
+            gauge=seen.gauge and seen.gauge.after(start, y, seen.high, matrix, error, explicit)
+        )
+
+    unit = jnp.broadcast_to(lanes.identity(start), (len(start), *start.shape))
+    blank = Excursion.begin(batch, start, gauged=not linearised.is_affine(batch))
+    end, seen = march(
+        Variational(batch), mesh, one_step, (start, unit), blank, functools.partial(note_pulse, batch)
+    )
+    return seen.period_map(start, *end)._replace(conditioning=seen.gauge.conditioning if seen.gauge else None)
+
+
+def not_overdrawn(batch: Batch) -> Mask | None:
+    return (
+        batch.xp.zeros(batch.lanes, bool) if batch.system.pulses and linearised.is_seasonal(batch) else None
+    )

@@ -1,0 +1,1 @@
+"""The attracting disease-free orbit on one mesh."""

@@ -1,0 +1,1 @@
+"""The equations, and all that can be told of a point before any integration."""

@@ -1,0 +1,1 @@
+"""Values and their gradients on one mesh, along a known orbit."""

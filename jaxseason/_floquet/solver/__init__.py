@@ -1,0 +1,1 @@
+"""What is asked, the one loop over meshes, the rule that accepts a value, and the corrector."""

@@ -1,0 +1,221 @@
+"""Solving a point on one mesh, from what its neighbours predict (Allgower & Georg 1990, on continuation).
+
+Nothing of the prediction is taken on trust. The point finds its own attracting orbit from its own start, and
+is integrated on the neighbours' third mesh. Its error is that of the mesh, which they measured, plus all by
+which its own integration still departs. A point that is unlike them in any way is left to a cold start.
+"""
+
+from typing import NamedTuple
+
+from jaxseason._floquet.batching import lanes
+from jaxseason._floquet.batching.loops import in_groups
+from jaxseason._floquet.batching.shapes import Mask, Reals, Vector, host
+from jaxseason._floquet.methods.discretisation import Along, CourseKind, MeshKind
+from jaxseason._floquet.orbits.orbit import Orbit, PredictedOrbit
+from jaxseason._floquet.orbits.periodic import PeriodicOrbit
+from jaxseason._floquet.problem.mesh import UniformMesh
+from jaxseason._floquet.problem.problem import Problem
+from jaxseason._floquet.problem.remarks import Remark
+from jaxseason._floquet.quantities.quantity import Forecast, OnMesh
+from jaxseason._floquet.solver.acceptance import FEWEST_LEVELS
+from jaxseason._floquet.solver.plans import Plan
+from jaxseason._floquet.solver.refinement import Solved
+from jaxseason._floquet.solver.request import Output, Result, Results
+from jaxseason._model.status import Status
+
+PREDICTED_LEVEL = FEWEST_LEVELS - 1
+_MOST_ORBIT_STEPS = 20
+_ROUGHLY = 0.1  # as an rtol, which places an orbit well enough to recognise it
+_FARTHEST_OFFSET = 0.5  # as a share, of the orbit on the coarse mesh from that on the common one
+
+
+class Surroundings(NamedTuple):
+    """What a point must share with its nearest node."""
+
+    contraction: Vector  # see `PredictedOrbit`
+    pace: Reals  # see `Problem`
+    log_clearance: Reals  # see `Features`
+
+
+class Prediction(NamedTuple):
+    y: Vector  # the orbit on the common mesh
+    coarse_offset: Vector  # the share by which it differs on the coarse mesh, where each point seeks its own
+    surroundings: Surroundings
+    forecasts: tuple[Forecast, ...]
+
+    @property
+    def usable(self) -> Mask:
+        return lanes.everywhere(
+            host.array([lanes.everywhere(host.isfinite(x.value)) for x in self.forecasts])
+        )
+
+    @property
+    def mesh_error(self) -> Reals:
+        return host.maximum.reduce([x.mesh_error for x in self.forecasts])
+
+    @property
+    def coarse_orbit(self) -> PredictedOrbit:
+        return PredictedOrbit(self.y * (1 + self.coarse_offset), self.surroundings.contraction)
+
+
+def prediction_from(plan: Plan, problem: Problem, solved: Solved) -> Prediction:
+    """What points that had a cold start can tell their neighbours."""
+    third, forecasts = solved.refined.third, list[Forecast]()
+    assert third is not None
+    for k, (quantity, result, track) in enumerate(
+        zip(plan.quantities, solved.results, solved.refined.tracks, strict=True)
+    ):
+        value = quantity.coordinate(host.where(result.status == Status.OK, third.values[k], host.nan))
+        correction, unit = quantity.coordinate(result.value) - value, track.estimate.unit
+        # Where finer meshes followed, they have measured the third one's error.
+        measured = quantity.relative(correction, unit)
+        error = result.error + (track.convergence.meshes > FEWEST_LEVELS) * 1.5 * measured
+        pairs = zip(result.gradient, third.gradients[k], strict=True)
+        gradient_corrections = tuple((fine - coarse) / unit for fine, coarse in pairs)
+        smooth, rough = third.summaries[k]
+        value = host.where(host.isfinite(value), value, host.nan)
+        forecasts.append(Forecast(value, correction, smooth, error, rough, gradient_corrections))
+    surroundings = Surroundings(solved.refined.orbits.orbit.contraction[1], problem.pace, third.log_clearance)
+    return Prediction(third.y, 0 * third.y, surroundings, tuple(forecasts))
+
+
+def searches_on_a_coarse_mesh(plan: Plan) -> bool:
+    """Telling which orbit attracts a point takes few steps, if a quantity can then refine it."""
+    return plan.quantities[0].corrects_orbit and isinstance(plan.orbits, PeriodicOrbit)
+
+
+def with_coarse_offset(plan: Plan, problem: Problem, coarse: UniformMesh, solved: Prediction) -> Prediction:
+    """The prediction of solved points, with where their orbits lie on the coarse mesh."""
+    orbits, y, usable = PeriodicOrbit(plan.method, _ROUGHLY), solved.y, solved.usable
+    orbit = orbits.search(problem, coarse, y, usable, cold=usable & False, most_steps=_MOST_ORBIT_STEPS)
+    share = host.where(orbit.status == Status.OK, lanes.ratio(orbit.y - y, y), host.nan)
+    return solved._replace(coarse_offset=host.where(abs(share) < _FARTHEST_OFFSET, share, host.nan))
+
+
+def coarse_orbit(
+    plan: Plan, problem: Problem, coarse: UniformMesh, predicted: PredictedOrbit | None
+) -> Orbit:
+    """From each point's own start. A search that heads for the predicted orbit stops early."""
+    orbits, everyone = PeriodicOrbit(plan.method, plan.orbits.rtol), host.ones(problem.batch.lanes, bool)
+    return orbits.search(
+        problem,
+        coarse,
+        problem.start,
+        everyone,
+        cold=everyone,
+        most_steps=_MOST_ORBIT_STEPS,
+        predicted=predicted,
+    )
+
+
+def is_predicted(coarse: Orbit, prediction: Prediction) -> Mask:
+    """A predicted orbit may well repeat, and yet not be the one that attracts this point's start."""
+    return (coarse.status == Status.OK) & prediction.coarse_orbit.matches(coarse.y, coarse.contraction[1])
+
+
+class Confirmation(NamedTuple):
+    results: Results  # all OK, or all NOT_DONE
+    better: Prediction
+
+
+def correct(
+    plan: Plan[MeshKind, CourseKind],
+    problem: Problem,
+    course: CourseKind,
+    prediction: Prediction,
+    coarse: Orbit | None,
+    share: float,
+) -> Confirmation:
+    """On the third mesh of this course.
+
+    Args:
+        coarse: Each point's `coarse_orbit`, if the plan `searches_on_a_coarse_mesh`.
+        share: Of rtol, the most that a departure may be.
+    """
+    level, everyone = host.int64(PREDICTED_LEVEL), host.ones(problem.batch.lanes, bool)
+    groups = plan.method.groups(problem, course, level, everyone)
+    if groups is None:
+        return _on_one_mesh(plan, share, problem, course, prediction, coarse)
+    blank = Confirmation(plan.blank(problem), prediction)
+    return in_groups(
+        groups, lambda part: _on_one_mesh(plan, share, *part), (problem, course, prediction, coarse), blank
+    )
+
+
+def _on_one_mesh(
+    plan: Plan[MeshKind, CourseKind],
+    share: float,
+    problem: Problem,
+    course: CourseKind,
+    prediction: Prediction,
+    coarse: Orbit | None,
+) -> Confirmation:
+    method, around = plan.method, prediction.surroundings
+    # Where all is much slower than next door, any prediction would seem to hold.
+    ok = (problem.pace == around.pace) | (abs(host.log(problem.pace / around.pace)) < 1)
+    mesh = method.mesh(problem, course, prediction.y, host.int64(PREDICTED_LEVEL), ok | True)[0]
+    if coarse is None:
+        orbits, along = plan.orbits.on_mesh(problem, mesh, plan.orbits.first(problem, ok), ok)
+        orbit = orbits.orbit
+        ok &= (orbit.status == Status.OK) & (orbit.error < plan.request.rtol / 10)
+    else:
+        orbit, along = (
+            coarse._replace(y=prediction.y, error=0 * coarse.error),
+            Along(problem.batch, mesh, prediction.y),
+        )
+        ok &= is_predicted(coarse, prediction)
+    here, unconserved = (
+        OnMesh(problem, along, orbit, problem.period + host.nan, ok),
+        orbit.unconserved(problem.start) * (coarse is not None),
+    )
+    results, forecasts = list[Result](), list[Forecast]()
+    for quantity, forecast in zip(plan.quantities, prediction.forecasts, strict=True):
+        room = host.minimum(share * quantity.rtol, quantity.rtol - forecast.mesh_error) - unconserved
+        found = quantity.corrected(here, forecast, room, ok)
+        # No integration tests the correction, and a far node with too coarse a mesh may have spoilt it.
+        largest = forecast.mesh_error * (1.0 if quantity.logarithmic else found.unit)
+        better = found.forecast._replace(correction=forecast.correction.clip(-largest, largest))
+        departure = found.departure + unconserved
+        if not method.regular:  # the mesh's error may differ from the neighbours' by all that the value does
+            departure = departure + quantity.relative(better.value - forecast.value, found.unit)
+        value = (host.exp if quantity.logarithmic else host.asarray)(better.value + better.correction)
+        pairs = list(zip(found.gradient, forecast.gradient_corrections, strict=True))
+        ok = ok & (departure - unconserved <= room)
+        for own, correction in pairs:  # a neighbour may have no gradient where this point has one
+            ok &= ~lanes.anywhere(host.isfinite(own) & host.isnan(correction))
+        gradient = tuple(
+            host.where(host.isfinite(own), own + found.unit * correction, host.nan)
+            for own, correction in pairs
+        )
+        zero = host.zeros(len(ok), int)
+        results.append(
+            Result(
+                value,
+                forecast.mesh_error + departure,
+                zero,
+                mesh.lane_steps + zero,
+                orbit.closed,
+                gradient,
+                zero,
+            )
+        )
+        forecasts.append(better)
+        if len(results) == 1:
+            r0 = value if plan.request.outputs[0] is Output.R0 else here.r0
+            here = here._replace(along=along._replace(y=found.y), r0=r0)
+    features = method.features(here.along, problem.partition, ok)
+    ok &= (
+        features.resolved
+        & features.agrees_with(around.log_clearance)
+        & ~features.crossed
+        & method.follows(features, problem.period)
+    )
+    if plan.request.wrt:  # see `_with_gradient`
+        ok &= ~features.stand_out(problem.period)
+    status, y = host.where(ok, Status.OK, Status.NOT_DONE), orbit.y if coarse is None else here.along.y
+    results[0] = results[0]._replace(remarks=problem.open_ended * int(Remark.OPEN_ENDED))
+    surroundings = around._replace(pace=problem.pace, log_clearance=features.log_clearance)
+    return Confirmation(
+        tuple(x._replace(status=status) for x in results),
+        Prediction(y, prediction.coarse_offset, surroundings, tuple(forecasts)),
+    )

@@ -1,0 +1,50 @@
+"""What is asked of the numerics, and what they answer."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import diffrax
+
+from jaxseason._floquet.batching.shapes import Array, Gradients, Integers, Mask, Reals
+
+
+class Output(enum.Enum):
+    R0 = enum.auto()
+    AVERAGED = enum.auto()
+    GROWTH = enum.auto()
+    OUTBREAK = enum.auto()  # only after R0
+    ORBIT = enum.auto()  # this and the next two only at a single point
+    MEANS = enum.auto()
+    MONODROMY = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """Every option of a call."""
+
+    outputs: tuple[Output, ...]  # where the first fails, the others are not computed
+    rtol: float
+    wrt: tuple[int, ...] = ()  # the leaves by which to differentiate the first output
+    solver: diffrax.AbstractSolver | None = None  # in place of the two passes
+    cured: bool = False  # see `pose`
+    times: tuple[float, ...] = ()  # within the period for the outbreak, and as shares of it for the orbit
+    first_case: str | None = None  # the infected entry whose chance of an outbreak a sweep reports
+    r0_rtol: float | None = None  # if R0 needs more digits than the rest
+    device: str | None = None
+    block: int | None = None  # the lanes of a block, if not the default
+
+
+class Result(NamedTuple):
+    """Of one output."""
+
+    value: Array  # NaN unless the status is OK
+    error: Reals
+    status: Integers
+    steps: Integers  # of the last mesh
+    closed: Mask  # the orbit depends on the initial state
+    gradient: Gradients
+    remarks: Integers
+
+
+Results = tuple[Result, ...]  # in the order of the outputs

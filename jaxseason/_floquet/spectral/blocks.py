@@ -1,0 +1,45 @@
+"""Irreducible blocks: the groups of infected compartments within which each can infect or become every other.
+
+In the Frobenius normal form the monodromy matrix is block triangular, so its eigenvalues are those of the
+blocks, each taken apart from the rest. Competing strains are the usual case. Together, a block that dips by
+hundreds of decades below another for a season needs more steps than a mesh has. Apart, each one's growth is
+integrated exactly.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxseason._floquet.batching import lanes
+from jaxseason._floquet.batching.loops import namespace, repeat
+from jaxseason._floquet.batching.shapes import Array, Index, Matrix, Vector
+
+
+def reachability(infection: Matrix, transfer: Matrix) -> Matrix:
+    """1 where a column's compartment leads to a row's by any path through F and V, else 0."""
+    links = (infection != 0) | (transfer != 0)
+    reachable = namespace(links).maximum(links, lanes.identity(links))
+    return repeat(len(links).bit_length(), lambda _, r: lanes.product(r, r).clip(max=1), reachable)
+
+
+def apart(matrices: Array, reachable: Matrix) -> Array:
+    """Without the flows between blocks. A flow that `reachable` does not know of gives NaN."""
+    return jnp.where((reachable == 0) & (matrices != 0), jnp.nan, matrices * _together(reachable))
+
+
+def totals(vector: Vector, reachable: Matrix) -> Vector:
+    """For each compartment, the sum over its block."""
+    return lanes.apply(_together(reachable), vector)
+
+
+def radii(matrix: Matrix, reachable: Matrix, squarings: Index) -> Vector:
+    """For each compartment, the spectral radius of its block in a non-negative matrix that is `apart`."""
+
+    def normalised(power: Matrix) -> Matrix:
+        return power / totals(lanes.diagonal(power), reachable)[:, None]
+
+    power = lax.fori_loop(0, squarings, lambda _, p: normalised(lanes.product(p, p)), normalised(matrix))
+    return totals(lanes.total(matrix * lanes.transposed(power), 1), reachable)
+
+
+def _together(reachable: Matrix) -> Matrix:
+    return reachable * lanes.transposed(reachable)

@@ -1,0 +1,100 @@
+"""Solving points that have no neighbours. Like goes with like, so that none holds up the others."""
+
+from collections.abc import Iterator
+
+from jaxseason._floquet import (
+    ERROR_RATIO,
+    FEWEST_LEVELS,
+    ORDER,
+    REFINEMENT,
+    Array,
+    Convergence,
+    Plan,
+    Quantity,
+    Reals,
+    Result,
+    Solved,
+    host,
+    lanes,
+    solve,
+)
+from jaxseason._grid.sizes import group_size
+from jaxseason._grid.work import Work, spread
+from jaxseason._model.status import Status
+
+_SERVED = 0.85  # the share of the points for which three meshes are to be enough
+_MOST_ADDED = 3.0  # as a factor on the fewest steps
+_AIMED_SHARE = 0.8  # of the error that is allowed
+_STEPS_A_GROUP = 10  # one more group costs about as much as one more block with this many more steps
+_WIDEST_NEED = 2.0  # among delayed points that share their meshes, the most steps needed over the fewest
+
+
+def solve_cold(work: Work, points: Array) -> None:
+    """The first pass. Of many points a sample goes ahead, and shows how fine a first mesh pays."""
+    request, factor = work.plan.request, 1.0
+    if work.repays_calibration(len(points)):
+        sample, wishes = spread(points, work.sample_size), list[float]()
+        allowed = _AIMED_SHARE * request.rtol / (ERROR_RATIO if request.wrt else 1)
+        for group in _groups(work, sample):
+            solved = _solved(work, group, factor)
+            used = solved.results[0].steps / REFINEMENT ** (solved.refined.tracks[0].convergence.meshes - 1)
+            wishes.extend(
+                filter(
+                    host.isfinite, used / work.steps_needed[group] * wished_steps(work.plan, solved, allowed)
+                )
+            )
+        factor = float(host.quantile(wishes, _SERVED).clip(1, _MOST_ADDED)) if wishes else factor
+        points = host.setdiff1d(points, sample, assume_unique=True)
+    for group in _groups(work, points):
+        _solved(work, group, factor)
+
+
+def _solved(work: Work, group: Array, factor: float) -> Solved:
+    """With at least `factor` times the fewest steps."""
+    plan, problem = work.plan_for(group), work.part(group)
+    solved = solve(plan, problem, course=plan.method.first_course(problem, factor * work.steps_needed[group]))
+    work.record(plan.method.name, group, solved.results)
+    return solved
+
+
+def wished_steps(plan: Plan, solved: Solved, error: float) -> Array:
+    """For each point, the first mesh with which the third would have left this error in every quantity.
+
+    It is given as a multiple of the first mesh that was used, and is NaN for a point that was not solved.
+    """
+
+    def wish(quantity: Quantity, result: Result, convergence: Convergence) -> Reals:
+        extra = convergence.meshes - FEWEST_LEVELS
+        # A point that took more meshes needed all but the last of them, whatever its error was in the end.
+        excess = host.maximum(convergence.error / error, (extra > 0) / ERROR_RATIO) * ERROR_RATIO**extra
+        found = (result.status == Status.OK) & lanes.everywhere(
+            host.isfinite(quantity.coordinate(result.value))
+        )
+        return host.where(found, excess ** (1 / ORDER), host.nan)
+
+    convergences = (track.convergence for track in solved.refined.tracks)
+    return host.maximum.reduce(list(map(wish, plan.quantities, solved.results, convergences)))
+
+
+def _groups(work: Work, points: Array) -> Iterator[Array]:
+    """A block takes as long as its most demanding lane. But each group costs time in Python too."""
+    batch, width = work.problem.batch, work.problem.batch.executor.width
+    needed = work.steps_needed[points] + work.problem.partition.pieces[points]
+    order = host.argsort(needed, kind="stable")[: host.isfinite(needed).sum()]
+    points, needed = points[order], needed[order]
+    while len(points):
+        size = min(len(points), width if work.plan.request.solver else group_size(batch))
+        if batch.system.delays:
+            size = min(size, host.searchsorted(needed, _WIDEST_NEED * needed[0], "right"))
+        elif not work.own_times:  # then the whole group has one mesh
+            size = min(
+                size, width * blocks_together(host.maximum.reduceat(needed[:size], range(0, size, width)))
+            )
+        yield points[:size]
+        points, needed = points[size:], needed[size:]
+
+
+def blocks_together(steps: Array) -> int:
+    """How many of the first blocks had best share a mesh, from the rising steps that each needs."""
+    saved = host.arange(1, len(steps) + 1) * (steps[-1] - steps) - (steps + _STEPS_A_GROUP)
+    return blocks_together(steps[: saved.argmax() + 1]) if saved.max() > 0 else len(steps)

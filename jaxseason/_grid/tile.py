@@ -1,0 +1,42 @@
+"""The passes over one tile of points, from plain Python."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxseason._floquet import Array, Batch, Problem, Request, Results, first_pass, host, passes, solve, take
+from jaxseason._grid.walker import solve_grid
+from jaxseason._grid.work import Report, Work, pieces_of
+
+
+class HardPoints(NamedTuple):
+    """A narrow block of those that the first pass has left. Each can be finished on any thread."""
+
+    places: Array  # within the tile
+    problem: Problem
+    results: Results
+
+
+@host.errstate(all="ignore")
+def begin(
+    request: Request, batch: Batch, shape: Sequence[int], report: Report
+) -> tuple[Results, list[HardPoints]]:
+    """The first pass, for points that fill `shape` in C order."""
+    plan = first_pass(request, batch)
+    problem = plan.posed(batch.narrowed() if request.solver else batch)
+    work = Work(plan, problem, plan.blank(problem), report)
+    report("flagged at once", batch.lanes - len(work.unfinished()))
+    solve_grid(work, shape)
+    problem, left = problem._replace(batch=problem.batch.narrowed()), work.unfinished()
+    left = left[host.argsort(problem.fastest_rate[left], kind="stable")]
+    groups = pieces_of(left, problem.batch.executor.width)
+    return work.results, [HardPoints(group, *take((problem, work.results), group)) for group in groups]
+
+
+@host.errstate(all="ignore")
+def finish(request: Request, hard: HardPoints, report: Report) -> Results:
+    """The later passes."""
+    batch, results = hard.problem.batch, hard.results
+    for plan in passes(request, batch)[1:]:
+        results = solve(plan, plan.posed(batch, hard.problem), results).results
+        report(plan.method.name, batch.lanes)
+    return results

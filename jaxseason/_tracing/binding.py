@@ -1,5 +1,6 @@
 """Tracing a model's functions into a `System`, once for each set of shapes."""
 
+import dataclasses
 import functools
 import hashlib
 import itertools
@@ -19,6 +20,7 @@ from jaxseason._tracing import delays, pulses, user_code
 from jaxseason._tracing.fingerprint import content
 from jaxseason._tracing.forks import require_unforked
 from jaxseason._tracing.interpreter import arguments_used
+from jaxseason._tracing.products import has_rounded_product
 from jaxseason._tracing.surroundings import surroundings
 from jaxseason._tracing.system import Inputs, State, System, Traced
 
@@ -61,7 +63,13 @@ def _surroundings(model: Model, values: dict[str, Any]) -> dict[str, int]:
 
 def _read(model: Model, values: dict[str, Any], given: dict[str, Any]) -> _Reading:
     with _TRACE_NUMBER(next(_TRACES)):
-        return _Reading(*_trace(model, values, given), _surroundings(model, values))
+        system, captured = _trace(model, values, given)
+        if any(map(has_rounded_product, system.jaxprs)):
+            with jax.default_matmul_precision("highest"):
+                precise, captured = _trace(model, values, given)
+            # Stores know a model by its code as the user wrote it.
+            system = dataclasses.replace(precise, fingerprint=system.fingerprint)
+        return _Reading(system, captured, _surroundings(model, values))
 
 
 def _checked(first: _Reading, model: Model, values: dict[str, Any], given: dict[str, Any]) -> _Reading:

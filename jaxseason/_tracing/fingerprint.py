@@ -21,6 +21,13 @@ def content(jaxpr: core.Jaxpr, orders: int = 2) -> Iterator[bytes]:
         yield from (*content(rule.jaxpr, orders - 1), *(np.asarray(x).tobytes() for x in rule.consts))
 
 
+def with_rules(jaxpr: core.Jaxpr, orders: int = 2) -> Iterator[core.Jaxpr]:
+    """The code, and that of the user's own rules of differentiation in it."""
+    yield jaxpr
+    for equation in filter(_has_own_rule, equations(jaxpr) if orders else ()):
+        yield from with_rules(_derivative(equation).jaxpr, orders - 1)
+
+
 def _has_own_rule(equation: core.JaxprEqn) -> bool:
     ruled = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
     return ruled and not is_from_library(equation.params["call_jaxpr"])

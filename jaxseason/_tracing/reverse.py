@@ -98,7 +98,7 @@ def _by_forward_mode(equation: core.JaxprEqn) -> Callable[..., list[Array]]:
             if not is_real(result):
                 return np.zeros(result.shape, jax.dtypes.float0)
             terms = (
-                jnp.tensordot(part, tangents[k], tangents[k].ndim)
+                jnp.tensordot(part, tangents[k], tangents[k].ndim, precision="highest")
                 for part, k in zip(row, moving, strict=True)
             )
             return sum(terms, jnp.zeros_like(result))

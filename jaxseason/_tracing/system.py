@@ -127,19 +127,19 @@ class System:
 
     def constants(self) -> list[Any]:
         """The numbers that are written into the code."""
-        return [number for jaxpr in self._jaxprs for number in numbers_in(jaxpr)]
+        return [number for jaxpr in self.jaxprs for number in numbers_in(jaxpr)]
 
     @property
-    def _jaxprs(self) -> list[core.Jaxpr]:
+    def jaxprs(self) -> list[core.Jaxpr]:
         return [code.jaxpr for code in (self._setup, self._field, *self._pulses)]
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
-        return frozenset().union(*map(primitives, self._jaxprs))
+        return frozenset().union(*map(primitives, self.jaxprs))
 
     @functools.cached_property
     def look_ups(self) -> list[Place]:
-        return [place for jaxpr in self._jaxprs for place in look_ups(jaxpr)]
+        return [place for jaxpr in self.jaxprs for place in look_ups(jaxpr)]
 
     @property
     def uninfected(self) -> tuple[str, ...]:

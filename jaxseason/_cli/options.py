@@ -62,6 +62,7 @@ Output = Annotated[
     Path | None, typer.Option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv.")
 ]
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw it: .png, .pdf or .svg.")]
+Device = Annotated[str | None, typer.Option("--device", metavar="KIND", help="cpu, gpu or tpu.")]
 
 
 def gradient_names(texts: list[str] | None) -> str | tuple[str, ...]:

@@ -3,11 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxseason._model.status import Status
+from jaxseason._results.pieces import pieces
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_POINTS_AT_ONCE = 2**21
 
 
 def number_in(result: "xr.Dataset") -> str:
@@ -29,21 +28,9 @@ def _tally(result: Any) -> tuple[dict[Status, int], float, float]:
     import numpy as np
 
     counts, low, high = np.zeros(max(Status) + 1, int), np.inf, -np.inf
-    for part in _parts(result[[name for name in ("status", "r0") if name in result]]):
+    for part in pieces(result[[name for name in ("status", "r0") if name in result]]):
         counts += np.bincount(part["status"].values.ravel().astype(int), minlength=len(counts))
         if "r0" in part:
             r0 = part["r0"].values.ravel()
             low, high = np.fmin.reduce(r0, initial=low), np.fmax.reduce(r0, initial=high)
     return {Status(code): int(count) for code, count in enumerate(counts) if count}, low, high
-
-
-def _parts(result: Any) -> Any:
-    """The result in pieces, because a store need not fit in memory."""
-    status = result["status"]
-    if status.size <= _POINTS_AT_ONCE:
-        yield result
-        return
-    dim = next(dim for dim in status.dims if status.sizes[dim] > 1)
-    step = max(1, _POINTS_AT_ONCE * status.sizes[dim] // status.size)
-    for start in range(0, status.sizes[dim], step):
-        yield from _parts(result.isel({dim: slice(start, start + step)}))

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxseason._climate.mean_year import MONTH_EDGES, YEAR, mean_year
+from jaxseason._execution.placement import Client, Placement, StorePath, placed
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.progress import Progress
@@ -21,6 +22,7 @@ _POSSIBLE = dict(temperature=(-100.0, 70.0, "°C"), rainfall=(0.0, 1e4, "mm/day"
 _MONTHS = pd.date_range("2001-01", periods=12, freq="MS")
 
 
+@placed
 def r0_map(
     model: Model,
     climatology: xr.Dataset,
@@ -30,6 +32,10 @@ def r0_map(
     rtol: float = 1e-6,
     progress: Progress | None = None,
     outbreak: str | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    client: Client = None,
+    store: StorePath = None,
 ) -> xr.Dataset:
     """R0 in each cell, under the mean year of that cell's twelve months.
 
@@ -37,7 +43,8 @@ def r0_map(
         model: A model with a parameter `temperature`, `rainfall` or both.
         climatology: What `js.read_climatology` gives: `temperature` (°C), `rainfall` (mm/day) or both, on
             `month` (1 to 12) and any other dimensions.
-        params, gradients, rtol, progress, outbreak: As for `js.sweep`.
+        params, gradients, rtol, progress, outbreak, device, precision, client: As for `js.sweep`.
+        store: A Zarr folder that takes the cells chunk by chunk. Running the same map again finishes it.
 
     Returns:
         What `js.sweep` gives, on the climatology's coordinates. A cell that lacks a month of a variable
@@ -50,8 +57,10 @@ def r0_map(
     for name in plain.keys() & set(params or ()):
         raise ModelError(f"The climatology and the parameters both give {name}. Leave out one of the two.")
     cells = _cells(climatology[list(plain)], plain)
-    result = sweep(model, cells, params, gradients=gradients, rtol=rtol, progress=progress, outbreak=outbreak)
-    return result.assign_attrs(kind="map", climate=str(climatology.attrs.get("source", "")))
+    attrs = dict(kind="map", climate=str(climatology.attrs.get("source", "")))
+    placement = Placement(device=device, precision=precision, client=client, store=store)
+    options: dict[str, Any] = dict(gradients=gradients, rtol=rtol, progress=progress, outbreak=outbreak)
+    return sweep(model, cells, params, **options, **placement, _attrs=attrs)
 
 
 def _checked(climatology: Any) -> xr.Dataset:

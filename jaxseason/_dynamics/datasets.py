@@ -11,8 +11,11 @@ import numpy as np
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.integrate import Solution
 from jaxseason._dynamics.kernels.record import Record
-from jaxseason._dynamics.runs import Simulation
+from jaxseason._dynamics.recipe import Recipe
+from jaxseason._dynamics.remote_runs import run_on_cluster
 from jaxseason._dynamics.timeline import Timeline
+from jaxseason._execution.devices import local_devices
+from jaxseason._execution.placement import Client
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model
 from jaxseason._model.progress import Progress, reporter
@@ -31,6 +34,7 @@ _STATUS_ATTRS = dict(
 class GridRuns(NamedTuple):
     solution: Solution  # the grid's axes come first
     statuses: dict[str, Any]
+    platform: str
 
 
 def attrs(kind: str, model: Model, timeline: Timeline, swept: Collection[str] = (), **settings: Any) -> dict:
@@ -55,17 +59,23 @@ def with_first_point(timeline: Timeline, points: Points) -> Timeline:
     return dataclasses.replace(timeline, fixed=timeline.fixed | points.first())
 
 
-def run_grid(simulation: Simulation, points: Points, progress: Progress | None) -> GridRuns:
+def run_grid(
+    recipe: Recipe, points: Points, progress: Progress | None, device: str | None, client: Client
+) -> GridRuns:
+    simulation = recipe.simulation
     system = simulation.system
     numbers = len(simulation.task.times) * system.size((*system.shapes, *system.infected * 3))
     require_room(points.count, 8 * numbers, "Use fewer points or times, or keep only js.sweep_outcomes.")
-    flat = simulation.run_many(points, reporter(progress))
+    if client is None:
+        flat, platform = simulation.run_many(points, reporter(progress)), local_devices(device)[0].platform
+    else:
+        flat, platform = run_on_cluster(recipe, points, reporter(progress), device, client)
     solution = jax.tree.map(lambda leaf: leaf.reshape(points.shape + leaf.shape[1:]), flat)
     if failed := np.count_nonzero(solution.status):
         counts = Counter(Ending(code).name.lower() for code in flat.status[flat.status > 0])
         causes = ", ".join(f"{count:,} {name}" for name, count in counts.items())
         warn(f"{failed:,} of {points.count:,} simulations did not end well ({causes}). See `status`.")
-    return GridRuns(solution, _statuses(system, solution, points.dims))
+    return GridRuns(solution, _statuses(system, solution, points.dims), platform)
 
 
 def _statuses(system: System, solution: Solution, dims: tuple[str, ...]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Cumulative infections, peaks and their times, over many parameter sets."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,14 +12,17 @@ from jaxseason._dynamics.clock import Clock, read_horizon
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.integrate import Solution
 from jaxseason._dynamics.kernels.simulation import OBSERVED
-from jaxseason._dynamics.runs import METHOD, prepare, receivers
+from jaxseason._dynamics.recipe import Recipe
+from jaxseason._dynamics.runs import METHOD, receivers
 from jaxseason._dynamics.timeline import read_timeline
+from jaxseason._execution.placement import Client, placed
 from jaxseason._model.errors import require_no_clash
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.progress import Progress
 from jaxseason._sweep.points import Grid
 
 
+@placed
 def sweep_outcomes(
     model: Model,
     grid: Grid,
@@ -33,13 +35,15 @@ def sweep_outcomes(
     start: Any = None,
     rtol: float = 1e-8,
     progress: Progress | None = None,
+    device: str | None = None,
+    client: Client = None,
 ) -> xr.Dataset:
     """Simulate at each point of a grid, and keep the totals and the peaks.
 
     Args:
         model: The model.
         grid: As for `js.sweep`: a dict of name → values, or a DataFrame with one point a row.
-        params, state, climate, start, rtol, progress: As for `js.simulate`.
+        params, state, climate, start, rtol, progress, device, client: As for `js.simulate`.
         horizon: The time at which to end, from t = 0, or a pair of numbers or dates to begin and end at.
         observe: `observe(t, y, p)` gives a rate of cases, whose outcomes are added under the name `cases`.
 
@@ -55,13 +59,14 @@ def sweep_outcomes(
     points = datasets.read_grid(model, grid, ())
     with jax.enable_x64(True):
         timeline = datasets.with_first_point(read_timeline(model, params, climate, clock), points)
-        simulation = dataclasses.replace(prepare(model, timeline, times, state, rtol), outcomes=True)
-        simulation = simulation if observe is None else simulation.with_rate("observe", observe)
+        recipe = Recipe(model, timeline, times, state, rtol, outcomes=True, observe=observe)
+        simulation = recipe.simulation
         counted = [*observed, *receivers(model, simulation.system, simulation.task.inputs)]
         outcomes = _outcomes(counted, [*observed, *model.infected], clock)
         require_no_clash([*points.dims, *points.coords], outcomes)
-        batch = datasets.run_grid(simulation, points, progress)
-    attrs = datasets.attrs("sweep", model, timeline, points.columns, method=METHOD, rtol=rtol, horizon=times)
+        batch = datasets.run_grid(recipe, points, progress, device, client)
+    settings = dict(method=METHOD, rtol=rtol, horizon=times, device=batch.platform)
+    attrs = datasets.attrs("sweep", model, timeline, points.columns, **settings)
     ok = batch.solution.status == Ending.OK
     variables = {
         name: (points.dims, np.where(ok, pick(batch.solution), np.nan), about)

@@ -26,7 +26,7 @@ from jaxseason._tracing.system import Inputs, State, System
 
 METHOD = "Tsit5, or Radau IIA where stiff"
 MAYBE_STIFF = (Ending.BLOW_UP, Ending.TOO_MANY_STEPS)
-_BLOCK, _STIFF_BLOCK = 32, 4
+BLOCK, _STIFF_BLOCK = 32, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,13 +53,12 @@ class Simulation:
         """The same at many points, which lie along the first axis of the result."""
         count = swept.count
         result, done = None, 0
-        size = _STIFF_BLOCK if self.system.delays else _BLOCK  # with delays, a block's points run in turn
-        for points in _blocks(np.arange(count), size):
+        size = _STIFF_BLOCK if self.system.delays else BLOCK  # with delays, a block's points run in turn
+        for points in blocks(np.arange(count), size):
             block = self._run_block(swept, points, size, stiff=False)
-            result = result or jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), block)
-            _put(result, points, block)
-            for hard in _blocks(points[np.isin(block.status, MAYBE_STIFF)], _STIFF_BLOCK):
-                _put(result, hard, self._run_block(swept, hard, _STIFF_BLOCK, stiff=True))
+            result = gathered(result, count, points, block)
+            for hard in blocks(points[np.isin(block.status, MAYBE_STIFF)], _STIFF_BLOCK):
+                gathered(result, count, hard, self._run_block(swept, hard, _STIFF_BLOCK, stiff=True))
             done += len(points)
             if progress:
                 progress(done, count)
@@ -87,13 +86,16 @@ class Simulation:
         return solution._replace(states=states, integrals=integrals)
 
 
-def _blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
+def blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
     return [points[start : start + size] for start in range(0, len(points), size)]
 
 
-def _put(result: Solution, points: np.ndarray, block: Solution) -> None:
+def gathered(result: Solution | None, count: int, points: np.ndarray, block: Solution) -> Solution:
+    """The result of `count` points, made if there is none yet, with this block written into it."""
+    result = result or jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), block)
     for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(block), strict=True):
         whole[points] = part
+    return result
 
 
 def prepare(model: Model, timeline: Timeline, times: np.ndarray, state: Any, rtol: float) -> Simulation:

@@ -11,8 +11,10 @@ from jaxseason._dynamics import datasets
 from jaxseason._dynamics.clock import Clock, read_times
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.integrate import Solution
-from jaxseason._dynamics.runs import METHOD, Simulation, explain, prepare, receivers
+from jaxseason._dynamics.recipe import Recipe
+from jaxseason._dynamics.runs import METHOD, Simulation, explain, receivers
 from jaxseason._dynamics.timeline import read_timeline
+from jaxseason._execution.placement import Client, placed
 from jaxseason._model.errors import ModelError, require_no_clash, warn
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.progress import Progress
@@ -23,6 +25,7 @@ from jaxseason._tracing.system import System
 _OWN_NAMES = ("time", "date")
 
 
+@placed
 def simulate(
     model: Model,
     times: Any,
@@ -34,6 +37,8 @@ def simulate(
     grid: Grid | None = None,
     rtol: float = 1e-8,
     progress: Progress | None = None,
+    device: str | None = None,
+    client: Client = None,
 ) -> xr.Dataset:
     """Integrate the full system from `times[0]`.
 
@@ -50,31 +55,39 @@ def simulate(
         grid: Many parameter sets, as for `js.sweep`. Then nothing raises: each point has a `status`.
         rtol: The error of each step, relative to each compartment's own size.
         progress: For a grid: True for a progress bar, or a function of the points done and their total.
+        device: "cpu" or "gpu". The default is JAX's, which `jax.default_device` sets. One device is used.
+        client: For a grid: a Dask client, or a scheduler's address, to compute on a cluster.
 
     Returns:
         A Dataset on `time`: each compartment, and `cumulative_<name>`, the new infections into that
         compartment since `times[0]`.
     """
     require_model(model)
+    if grid is None and client is not None:
+        raise ModelError(
+            "One simulation cannot be shared among workers. Give a grid (--vary), or leave out client "
+            "(--scheduler)."
+        )
     times, clock = read_times(times, model.time_unit, start)
     points = None if grid is None else datasets.read_grid(model, grid, _OWN_NAMES)
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, clock)
         timeline = timeline if points is None else datasets.with_first_point(timeline, points)
-        simulation = prepare(model, timeline, times, state, rtol)
+        recipe = Recipe(model, timeline, times, state, rtol)
+        simulation = recipe.simulation
         counted = receivers(model, simulation.system, simulation.task.inputs)
         require_free_names(simulation.system, counted, points)
         if points is None:
             result = xr.Dataset(trajectory_variables(simulation, _run(simulation, clock), counted, ()))
         else:
-            batch = datasets.run_grid(simulation, points, progress)
+            batch = datasets.run_grid(recipe, points, progress, device, client)
             variables = trajectory_variables(simulation, batch.solution, counted, points.dims)
-            result = xr.Dataset(variables | batch.statuses, points.coords)
+            result = xr.Dataset(variables | batch.statuses, points.coords, dict(device=batch.platform))
     attrs = datasets.attrs(
         "trajectory", model, timeline, points.columns if points else (), method=METHOD, rtol=rtol
     )
     return result.assign_coords(clock.coordinates(times)).assign_attrs(
-        attrs | about_compartments(simulation.system)
+        attrs | result.attrs | about_compartments(simulation.system)
     )
 
 

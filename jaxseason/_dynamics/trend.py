@@ -13,11 +13,13 @@ from jaxseason._dynamics import datasets
 from jaxseason._dynamics.clock import Clock, as_date, new_year, read_times
 from jaxseason._dynamics.runs import require_steady_pulse_times
 from jaxseason._dynamics.timeline import Timeline, read_timeline
+from jaxseason._execution.placement import Client, Placement, StorePath, placed
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
 from jaxseason._model.progress import Progress
 from jaxseason._model.pulse import Pulse
+from jaxseason._sweep.points import Points, SweptColumn
 from jaxseason._sweep.sweep import sweep
 from jaxseason._tracing.binding import bind
 from jaxseason._tracing.pulses import phase_of
@@ -25,8 +27,10 @@ from jaxseason._tracing.user_code import Names
 
 _MOMENT = "moment of the trend"
 _MOST_YEARS = 100_000
+_MOST_PERIODS_IN_FLOAT32 = 32  # it rounds a time within them by at most 2e-6 periods
 
 
+@placed
 def frozen_r0(
     model: Model,
     times: Any,
@@ -36,6 +40,10 @@ def frozen_r0(
     start: Any = None,
     rtol: float = 1e-6,
     progress: Progress | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    client: Client = None,
+    store: StorePath = None,
 ) -> xr.Dataset:
     """R0 if every coefficient stayed for ever as it is at each time.
 
@@ -44,12 +52,13 @@ def frozen_r0(
     Args:
         model: The model.
         times, params, climate, start: As for `js.simulate`.
-        rtol, progress: As for `js.sweep`.
+        rtol, progress, device, precision, client, store: As for `js.sweep`.
 
     Returns:
         A Dataset on `time`, with `r0`, `error` and `status` as from `js.sweep`.
     """
     require_model(model)
+    placement = Placement(device=device, precision=precision, client=client, store=store)
     if model.pulses:
         raise ModelError(
             "A pulse is over in an instant, so it has no rate to freeze. Use js.yearly_r0, which takes "
@@ -59,11 +68,11 @@ def frozen_r0(
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, clock)
         frozen = _retimed(model, timeline, lambda t, moment: moment, lambda moment: [])
-        return _series(
-            "frozen", model, frozen, timeline, times, timeline.covers(times, times), rtol, progress
-        )
+        attrs = datasets.attrs("trend", model, timeline, meaning="frozen")
+        return _series(frozen, clock, times, timeline.covers(times, times), attrs, rtol, progress, placement)
 
 
+@placed
 def yearly_r0(
     model: Model,
     years: int | None = None,
@@ -73,6 +82,10 @@ def yearly_r0(
     start: Any = None,
     rtol: float = 1e-6,
     progress: Progress | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    client: Client = None,
+    store: StorePath = None,
 ) -> xr.Dataset:
     """The periodic R0 of each year in turn, as if that year repeated for ever.
 
@@ -84,12 +97,13 @@ def yearly_r0(
         years: How many, from t = 0. The default is every whole year within the records.
         params, climate: As for `js.simulate`.
         start: The date of t = 0. With a climate, the default is 1 January of its first year.
-        rtol, progress: As for `js.sweep`.
+        rtol, progress, device, precision, client, store: As for `js.sweep`.
 
     Returns:
         A Dataset on `time`, the beginning of each year, with `r0`, `error` and `status` as from `js.sweep`.
     """
     require_model(model)
+    placement = Placement(device=device, precision=precision, client=client, store=store)
     clock = Clock(model.time_unit, _first_new_year(climate) if start is None else as_date(start))
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, clock)
@@ -102,9 +116,8 @@ def yearly_r0(
         )
         yearly = _retimed(model, timeline, lambda t, moment: moment + t % period, jumps)
         covered = timeline.covers(begins, begins + period)
-        return _series("yearly", model, yearly, timeline, begins, covered, rtol, progress).assign_attrs(
-            period=period
-        )
+        attrs = datasets.attrs("trend", model, timeline, meaning="yearly", period=period)
+        return _series(yearly, clock, begins, covered, attrs, rtol, progress, placement)
 
 
 def _first_new_year(climate: Any) -> pd.Timestamp | None:
@@ -189,17 +202,28 @@ def _retimed(model: Model, timeline: Timeline, time: Callable, jumps: Callable) 
 
 
 def _series(
-    meaning: str,
-    model: Model,
     retimed: Model,
-    timeline: Timeline,
+    clock: Clock,
     times: np.ndarray,
     covered: np.ndarray,
+    attrs: dict[str, object],
     rtol: float,
-    progress: Any,
+    progress: Progress | None,
+    placement: Placement,
 ) -> xr.Dataset:
-    moments = xr.DataArray(np.where(covered, times, np.nan), dims="time")
-    swept = sweep(retimed, {_MOMENT: moments}, rtol=rtol, progress=progress)
-    attrs = datasets.attrs("trend", model, timeline, method=swept.attrs["method"], rtol=rtol, meaning=meaning)
-    variables = {name: swept[name].variable for name in ("r0", "error", "status")}
-    return xr.Dataset(variables, timeline.clock.coordinates(times), attrs)
+    if placement["precision"] == "float32":
+        _require_near_start(retimed, times)
+    moments = SweptColumn(("time",), np.where(covered, times, np.nan))
+    coords = {name: xr.Variable(*coord) for name, coord in clock.coordinates(times).items()}
+    points = Points(dict(time=len(times)), {_MOMENT: moments}, coords)
+    return sweep(retimed, points, rtol=rtol, progress=progress, **placement, _attrs=attrs)
+
+
+def _require_near_start(model: Model, times: np.ndarray) -> None:
+    """A rounded time shifts the seasons, and no estimate of the error would show it."""
+    system, inputs = bind(model)
+    if 0 < _MOST_PERIODS_IN_FLOAT32 * float(system.period(inputs)) < abs(times).max():
+        raise ModelError(
+            f"float32 rounds a time too coarsely beyond {_MOST_PERIODS_IN_FLOAT32} periods from t = 0, and "
+            f"these reach {abs(times).max():g}. Leave out float32."
+        )

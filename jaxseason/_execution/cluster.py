@@ -1,4 +1,4 @@
-"""Running a sweep on the workers of a Dask cluster. Results come back, so workers need no shared disk."""
+"""Running sweeps on the workers of a Dask cluster. Results come back, so workers need no shared disk."""
 
 import contextlib
 import functools
@@ -8,16 +8,18 @@ import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import jax
 
 from jaxseason._execution.call import Call
 from jaxseason._execution.columns import Columns, Local, Shape, Take, columns_of
 from jaxseason._execution.engine import Tick
+from jaxseason._execution.placement import Client
+from jaxseason._execution.worker import set_up_worker
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._version import __version__
 
@@ -27,8 +29,20 @@ try:
 except ImportError:
     raise ModelError("A cluster needs Dask. Run: pip install 'jaxseason[dask]'.") from None
 
+Part = TypeVar("Part", contravariant=True)
+Answer = TypeVar("Answer", covariant=True)
+
 _SECONDS_TO_CONNECT = 10
 _UNPACKING = threading.Lock()
+
+
+class Job(Protocol[Part, Answer]):
+    """Work other than R0. Like a `Call`, it reads its model anew when it is unpickled."""
+
+    @property
+    def fingerprint(self) -> str: ...
+
+    def __call__(self, part: Part, /) -> Answer: ...
 
 
 class Cluster:
@@ -36,12 +50,8 @@ class Cluster:
 
     def __init__(self, client: Any, call: Call) -> None:
         self.client, self.pending = client, dict[Any, range]()
-        parcel = _packed((call, call.system.fingerprint, __version__))
+        self.parcel = _sent(client, call)
         with _failures():
-            if not client.nthreads():
-                warn("The cluster has no workers yet. The sweep waits for the first one.")
-            # A task's result, unlike scattered data, is made again if its worker dies.
-            self.parcel = client.submit(bytes, parcel, pure=False)
             self.platform, self.appetite = client.submit(_hardware, self.parcel, pure=False).result()
 
     def compute(self, runs: Iterable[range], take: Take, tick: Tick) -> Iterator[tuple[range, Columns]]:
@@ -73,7 +83,42 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def on_cluster(client: Any, call: Call) -> Iterator[Cluster]:
+def on_cluster(client: Client, call: Call) -> Iterator[Cluster]:
+    with _opened(client) as opened:
+        cluster = Cluster(opened, call)
+        try:
+            yield cluster
+        finally:
+            cluster.release()
+
+
+@contextlib.contextmanager
+def each_on_cluster(
+    client: Client, job: Job[Part, Answer], parts: Sequence[Part]
+) -> Iterator[Iterator[tuple[int, Answer]]]:
+    """The number of each part and the job's answer to it, as they come."""
+
+    def answers() -> Iterator[tuple[int, Answer]]:
+        with _failures():
+            for future in distributed.as_completed(pending, loop=opened.loop):
+                answer = future.result()
+                future.release()
+                yield pending.pop(future), answer
+
+    with _opened(client) as opened:
+        parcel, pending = _sent(opened, job), dict[distributed.Future, int]()
+        try:
+            with _failures():
+                for number, part in enumerate(parts):
+                    pending[opened.submit(_answer, parcel, part, pure=False)] = number
+            yield answers()
+        finally:
+            for future in (*pending, parcel):
+                future.release()
+
+
+@contextlib.contextmanager
+def _opened(client: Client) -> Iterator[distributed.Client]:
     """`client` is a Dask client, which stays open, or a scheduler's address."""
     with _connected(client) if isinstance(client, str) else contextlib.nullcontext(client) as opened:
         if not isinstance(opened, distributed.Client) or opened.asynchronous or opened.status != "running":
@@ -81,11 +126,20 @@ def on_cluster(client: Any, call: Call) -> Iterator[Cluster]:
                 f"client must be an open, synchronous distributed.Client or a scheduler's address, "
                 f"not {client!r}."
             )
-        cluster = Cluster(opened, call)
-        try:
-            yield cluster
-        finally:
-            cluster.release()
+        yield opened
+
+
+def _sent(client: distributed.Client, work: Call | Job) -> distributed.Future:
+    parcel = _packed((work, _fingerprint(work), __version__))
+    with _failures():
+        if not client.nthreads():
+            warn("The cluster has no workers yet. The sweep waits for the first one.")
+        # A task's result, unlike scattered data, is made again if its worker dies.
+        return client.submit(bytes, parcel, pure=False)
+
+
+def _fingerprint(work: Call | Job) -> str:
+    return work.system.fingerprint if isinstance(work, Call) else work.fingerprint
 
 
 def _connected(address: str) -> Any:
@@ -157,20 +211,25 @@ def _compute(parcel: bytes, leaves: dict[str, list], shape: Shape) -> Columns:
     return columns_of(call, swept, shape, lambda _: None)
 
 
-def _received(parcel: bytes) -> Call:
+def _answer(parcel: bytes, part: object) -> object:
+    return _received(parcel)(part)
+
+
+def _received(parcel: bytes) -> Any:
+    """The `Call` or the `Job` that was sent."""
     with _UNPACKING:
         return _unpacked(parcel)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(parcel: bytes) -> Call:
+def _unpacked(parcel: bytes) -> Call | Job:
     """Once in each worker, so that it traces and compiles once."""
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    set_up_worker([preload.name for preload in distributed.get_worker().preloads])
     with jax.enable_x64(True):  # or JAX arrays that the model holds would arrive in float32
-        call, fingerprint, version = cloudpickle.loads(parcel)
-    if (call.system.fingerprint, __version__) != (fingerprint, version):
+        work, fingerprint, version = cloudpickle.loads(parcel)
+    if (_fingerprint(work), __version__) != (fingerprint, version):
         raise ModelError(
             f"A worker, which has jaxseason {__version__} and JAX {jax.__version__}, reads the model as "
             "other equations than this process does. Give both the same packages and files."
         )
-    return call
+    return work

@@ -20,10 +20,28 @@ _HASTY_OPTIONS = {"xla_backend_optimization_level": 0}
 _LARGEST_HASTY_SYSTEM = 24
 
 
+def require_kind(kind: object) -> str | None:
+    """A verb's `device`, checked."""
+    if kind is None or (isinstance(kind, str) and kind in ("cpu", "gpu", "cuda", "rocm", "tpu")):
+        return kind
+    hint = " For one device of several, use `with jax.default_device(...)`." * isinstance(kind, jax.Device)
+    raise ModelError(f"Unknown device {kind!r}. Choose 'cpu', 'gpu' or 'tpu'.{hint}")
+
+
 def local_devices(kind: str | None) -> list[jax.Device]:
-    """This process's devices of one kind: by default, the best that JAX has."""
-    if kind is not None and kind not in ("cpu", "gpu", "cuda", "rocm", "tpu"):
-        raise ModelError(f"Unknown device {kind!r}. Choose 'cpu', 'gpu' or 'tpu'.")
+    """This process's devices of one kind: by default, that of `jax.default_device`, or else JAX's best.
+
+    If JAX's default is a single device, it stands for all of its kind. That default belongs to a thread, so
+    ask in the caller's.
+    """
+    default = jax.default_device.value
+    if default is None or isinstance(default, str):
+        return _all_of(require_kind(kind) or default)
+    devices = [default] if kind is None else _all_of(require_kind(kind))
+    return [default] if default in devices else devices
+
+
+def _all_of(kind: str | None) -> list[jax.Device]:
     try:
         return jax.local_devices(backend=kind)
     except RuntimeError as error:

@@ -33,9 +33,14 @@ def provenance(
         parameters=json.dumps(fixed),
         time_unit=model.time_unit,
         **({} if model._question == PLAIN else dict(number=model._question.number)),
-        **dict(precision="float64", device=jax.default_backend()) | settings,
+        **dict(precision="float64", device=_default_platform()) | settings,
         versions=_versions(),
     )
+
+
+def _default_platform() -> str:
+    default = jax.default_device.value or jax.default_backend()
+    return default if isinstance(default, str) else default.platform
 
 
 def _plain(value: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.placement import placed
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
@@ -25,6 +26,7 @@ _START, _LENGTH, _FACTOR, _VALUE = (
 Curve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
+@placed
 def best_start(
     model: Model,
     name: str,
@@ -34,6 +36,7 @@ def best_start(
     factor: float | None = None,
     value: float | None = None,
     rtol: float = 1e-6,
+    device: str | None = None,
 ) -> xr.Dataset:
     """When to begin an intervention that returns every period, so that R0 is lowest.
 
@@ -46,6 +49,7 @@ def best_start(
         factor: What the parameter is multiplied by meanwhile.
         value: What it is set to meanwhile, in place of a factor.
         rtol: The relative error of R0.
+        device: As for `js.sweep`.
 
     Returns:
         A Dataset of `r0` and `status` for 365 values of `start`. Its attributes are `best_start`, `best_r0`
@@ -53,7 +57,11 @@ def best_start(
     """
     require_plain_python("best_start")
     given = {k: x for k, x in dict(length=length, factor=factor, value=value).items() if x is not None}
-    curve, without = _window(model, name, params, given, rtol) if given else _own(model, name, params, rtol)
+    curve, without = (
+        _window(model, name, params, given, rtol, device)
+        if given
+        else _own(model, name, params, rtol, device)
+    )
     period = period_of(model, params)
     starts = np.arange(_STARTS) * period / _STARTS
     r0, status = curve(starts)
@@ -67,9 +75,11 @@ def best_start(
     )
 
 
-def _own(model: Model, name: str, params: Params | None, rtol: float) -> tuple[Curve, dict[str, float]]:
+def _own(
+    model: Model, name: str, params: Params | None, rtol: float, device: str | None
+) -> tuple[Curve, dict[str, float]]:
     require_one_number(model, name, params)
-    probe = Probe(model, params, {name: 0.0}, rtol)
+    probe = Probe(model, params, {name: 0.0}, rtol, device)
     r0, _ = probe({name: np.array([[0, 0.382], [1, 1.382]]) * period_of(model, params)})
     if not np.allclose(r0[0], r0[1], rtol=4 * probe.rtol, atol=0, equal_nan=True):
         raise ModelError(
@@ -80,11 +90,11 @@ def _own(model: Model, name: str, params: Params | None, rtol: float) -> tuple[C
 
 
 def _window(
-    model: Model, name: str, params: Params | None, given: dict[str, Any], rtol: float
+    model: Model, name: str, params: Params | None, given: dict[str, Any], rtol: float, device: str | None
 ) -> tuple[Curve, dict[str, float]]:
     require_changeable(model, name, params)
     _check_window(given, period_of(model, params))
-    probe = Probe(_with_window(model, name, given), params, {}, rtol)
+    probe = Probe(_with_window(model, name, given), params, {}, rtol, device)
     without, _ = probe({_START: np.zeros(1), _LENGTH: 0.0})
     return lambda starts: probe({_START: starts, _LENGTH: given["length"]}), dict(r0_without=without.item())
 

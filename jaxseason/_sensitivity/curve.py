@@ -7,6 +7,7 @@ import contourpy
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.placement import placed
 from jaxseason._model.arguments import checked_bounds, require_count
 from jaxseason._model.errors import ModelError, require_no_clash, warn
 from jaxseason._model.model import Model, Params
@@ -23,6 +24,7 @@ _ATTRS = dict(
 )
 
 
+@placed
 def threshold_curve(
     model: Model,
     bounds: Mapping[str, tuple[float, float]],
@@ -30,6 +32,7 @@ def threshold_curve(
     *,
     lines: int = 41,
     rtol: float = 1e-6,
+    device: str | None = None,
 ) -> xr.Dataset:
     """The curve R0 = 1 in a plane. A lattice finds its pieces, and each point is then solved for.
 
@@ -39,13 +42,14 @@ def threshold_curve(
         params: Values that override the model's own.
         lines: The lattice's lines in each direction. The curve gets a point wherever it meets one.
         rtol: The relative error of R0.
+        device: As for `js.sweep`.
 
     Returns:
         A Dataset on `point`, in order along the curve: the two parameters, `piece`, and `jump`, which is
         true where R0 does not pass through 1 but over it.
     """
     axes = _axes(model, bounds, params, lines)
-    probe = Probe(model, params, {name: axis[0] for name, axis in axes.items()}, rtol)
+    probe = Probe(model, params, {name: axis[0] for name, axis in axes.items()}, rtol, device)
     r0, status = probe(dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)))
     pieces = _pieces(r0)
     if not pieces:

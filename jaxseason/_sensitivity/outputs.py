@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxseason._execution.placement import Placement, given
 from jaxseason._model.errors import ModelError, ModelWarning, require_known
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.progress import Progress
@@ -32,18 +33,31 @@ def output_of(
     horizon: Any,
     rtol: float | None,
     progress: Progress | None,
+    placement: Placement,
 ) -> StudiedOutput:
     if callable(model):
         if params or gradients or outcome or horizon is not None or rtol:
             raise ModelError("params, gradients, outcome, horizon and rtol need a Model, not a function.")
+        if unused := given(placement):
+            raise ModelError(
+                f"A study only calls its function, so it has no use for {' or '.join(unused)}. Pass that to "
+                "the verb that the function calls."
+            )
         return StudiedOutput("value", None, functools.partial(_of_function, model))
     require_model(model)
     overridden(model, params)
     options: dict[str, Any] = dict(progress=progress) | ({} if rtol is None else dict(rtol=rtol))
     if outcome is None and horizon is None:
+        options |= placement
         return StudiedOutput("r0", model, functools.partial(_of_r0, model, params, gradients, options))
     if outcome is None or horizon is None or gradients:
         raise ModelError("A simulated outcome needs both its name and a horizon, and has no gradients.")
+    if {"precision", "store"} & set(given(placement)):
+        raise ModelError(
+            "A simulated outcome is computed in float64 and kept in memory. Leave out precision (--float32) "
+            "and store (--store)."
+        )
+    options |= dict(device=placement["device"], client=placement["client"])
     return StudiedOutput(
         outcome, model, functools.partial(_simulated, model, params, outcome, horizon, options)
     )
@@ -51,7 +65,7 @@ def output_of(
 
 def _of_r0(model: Model, params: Params | None, gradients: bool, options: dict, table: Any) -> xr.Dataset:
     result = sweep(model, table, params, gradients=list(table) if gradients else (), **options)
-    return _on_sample(result[["r0", "status"] + ["gradient"] * bool(gradients)])
+    return _on_sample(result[["r0", "status"] + ["gradient"] * bool(gradients)].load())
 
 
 def _simulated(
@@ -61,7 +75,8 @@ def _simulated(
 
     with warnings.catch_warnings():  # the study counts the failures itself
         warnings.filterwarnings("ignore", ".* simulations did not end well", ModelWarning)
-        one = sweep_outcomes(model, table[:1], params, horizon=horizon, rtol=options.get("rtol", 1e-8))
+        quiet = {name: value for name, value in options.items() if name != "progress"}
+        one = sweep_outcomes(model, table[:1], params, horizon=horizon, **quiet)
         require_known("outcome", [outcome], [str(name) for name in one if not str(name).startswith("status")])
         result = sweep_outcomes(model, table, params, horizon=horizon, **options)
     return _on_sample(result[[outcome, "status"]])

@@ -16,9 +16,11 @@ from jaxseason._sweep.remarks import Remarker
 class Probe:
     """One compilation serves every call, and is that of a sweep over the same parameters."""
 
-    def __init__(self, model: Model, params: Params | None, first: Mapping[str, float], rtol: float) -> None:
+    def __init__(
+        self, model: Model, params: Params | None, first: Mapping[str, float], rtol: float, device: str | None
+    ) -> None:
         values = overridden(model, params) | dict(first)
-        self._call = prepare(model, values, Request((Output.R0,), rtol), varied=first)
+        self._call = prepare(model, values, Request((Output.R0,), rtol, device=device), varied=first)
         self.rtol = self._call.request.rtol
         # A search for a threshold may well pass through extinction.
         self._remarker = Remarker(self._call, {"extinct"})

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxseason._execution.placement import Client, Placement, StorePath, placed
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
 from jaxseason._model.model import Model, Params
@@ -29,6 +30,7 @@ _RESERVED += ["sample", "wrt", "status", "gradient"]
 _SPARE_SAMPLES = 4  # beyond one a parameter: the fewest that give a partial correlation an interval
 
 
+@placed
 def study(
     model: Model | Callable[[pd.DataFrame], Any],
     ranges: designs.Ranges = None,
@@ -42,6 +44,10 @@ def study(
     horizon: Any = None,
     rtol: float | None = None,
     progress: Progress | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    client: Client = None,
+    store: StorePath = None,
 ) -> xr.Dataset:
     """Sample the parameters independently, and measure how much each matters to R0 or another output.
 
@@ -59,6 +65,10 @@ def study(
         horizon: How long to simulate for that outcome.
         rtol: The tolerance of `js.sweep` or `js.sweep_outcomes`.
         progress: True for a progress bar, or a function to call with the work done and its total.
+        device, client: As for `js.sweep`. They need a model, not a function.
+        precision: As for `js.sweep`, in a study of R0.
+        store: A Zarr folder that takes the sweep of the samples, in a study of R0. Running the same study
+            again finishes it.
 
     Returns:
         On `sample`: the parameters, the output and `status`. On `wrt`: `prcc`, and where asked for
@@ -66,13 +76,14 @@ def study(
         interval. The attributes hold the output's distribution, and the number `flagged`.
     """
     require_plain_python("study")
-    output = output_of(model, params, gradients, outcome, horizon, rtol, progress)
+    placement = Placement(device=device, precision=precision, client=client, store=store)
+    output = output_of(model, params, gradients, outcome, horizon, rtol, progress, placement)
     laws = designs.distributions(output.model, ranges, params)
     size = _checked_size(laws, output, design, samples, seed)
     shares = designs.unit_points(design, size, len(laws), seed)
     table = {name: designs.quantile(laws[name], row) for name, row in zip(laws, shares, strict=True)}
     result = output.compute(pd.DataFrame(table))
-    y, independent = result[output.name].values, size * (2 if design == "sobol" else 1)
+    y, independent = result[output.name].values.astype(float), size * (2 if design == "sobol" else 1)
     usable = np.flatnonzero(np.isfinite(y[:independent]))
     _judge(result, y, len(usable), len(laws))
     x = np.array(list(table.values()))
@@ -123,14 +134,14 @@ def _sobol(blocks: np.ndarray) -> indices.Measures:
 def _dgsm(
     result: xr.Dataset, laws: dict[str, Any], x: np.ndarray, shares: np.ndarray, usable: np.ndarray
 ) -> indices.Measures:
-    gradient = result["gradient"].values.T
+    gradient = result["gradient"].values.T.astype(float)
     kept = usable[np.isfinite(gradient[:, usable]).all(0)]
     if len(kept) < _SPARE_SAMPLES:
         raise ModelError("Too few samples have a gradient. Study these ranges without gradients.")
     if len(kept) < len(usable):
         warn(f"{len(usable) - len(kept):,} samples have an R0 but no gradient, and are left out of `dgsm`.")
     scales = np.array([*map(indices.poincare_scale, laws.values(), x[:, kept], shares[:, kept])])
-    return indices.dgsm(gradient[:, kept], scales, result["r0"].values[kept])
+    return indices.dgsm(gradient[:, kept], scales, result["r0"].values[kept].astype(float))
 
 
 def _record(laws: dict[str, Any], output: StudiedOutput, y: np.ndarray, independent: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxseason._execution.placement import placed
 from jaxseason._model.arguments import checked_bounds
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params, overridden
@@ -20,8 +21,15 @@ _TRIALS = 12
 _MOST_LISTED = 6
 
 
+@placed
 def threshold(
-    model: Model, name: str, bounds: tuple[float, float], params: Params | None = None, *, rtol: float = 1e-6
+    model: Model,
+    name: str,
+    bounds: tuple[float, float],
+    params: Params | None = None,
+    *,
+    rtol: float = 1e-6,
+    device: str | None = None,
 ) -> Any:
     """The value of a parameter at which R0 = 1.
 
@@ -31,6 +39,7 @@ def threshold(
         bounds: Its lowest and highest value. They must hold exactly one crossing.
         params: Values that override the model's own.
         rtol: The relative error of R0. That of the threshold is this over the parameter's elasticity.
+        device: As for `js.r0`.
 
     Returns:
         A NumPy float64, or a JAX scalar under `jit`, `vmap`, `grad` or `jacfwd`, where a failure is NaN.
@@ -45,7 +54,7 @@ def threshold(
     with precision_for(values, bounds):
         traced = is_traced(bind(model, values)[1], bounds)
     if not traced:
-        return _on_host(Probe(model, values, {}, rtol), name, bounds)
+        return _on_host(Probe(model, values, {}, rtol, device), name, bounds)
     rtol = reachable_rtol(model, rtol, 'For float64, call jax.config.update("jax_enable_x64", True) first.')
     return traced_threshold(*bind(model, values), name, bounds, rtol)
 

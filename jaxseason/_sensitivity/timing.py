@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.placement import placed
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
@@ -22,6 +23,7 @@ from jaxseason._tracing.system import entry_labels
 _MOST_BINS = 730
 
 
+@placed
 def timing(
     model: Model,
     wrt: str | Sequence[str],
@@ -29,6 +31,7 @@ def timing(
     *,
     bins: int = 52,
     rtol: float = 1e-6,
+    device: str | None = None,
 ) -> xr.Dataset:
     """The sensitivity of R0 to a change of a parameter at one time of the period alone.
 
@@ -40,6 +43,7 @@ def timing(
         params: Values that override the model's own.
         bins: Into how many equal parts the period is cut. A value is the exact mean over its part.
         rtol: The relative error of R0.
+        device: As for `js.r0`.
 
     Returns:
         A Dataset on `time`, the middle of each part, and `wrt`. Raising the parameter by δ for a short time
@@ -51,7 +55,7 @@ def timing(
     times = (np.arange(bins) + 0.5) * period / bins
     levels = {name: _levels(values[name], times) for name in names}
     numbers = [name for name in names if not callable(values[name])]
-    point = _solve(_with_bumps(model, levels), [*map(_bump, names), *numbers], params, rtol)
+    point = _solve(_with_bumps(model, levels), [*map(_bump, names), *numbers], params, rtol, device)
     labels = [label for name in names for label in entry_labels(name, levels[name].shape[:-1])]
     parts, r0 = point["gradient"].values[: len(labels) * bins].reshape(-1, bins), point["r0"].item()
     _warn_of_untimed(dict(zip(labels, parts, strict=True)), point["gradient"][parts.size :], rtol)
@@ -105,8 +109,10 @@ def _with_bumps(model: Model, levels: dict[str, np.ndarray]) -> Model:
     return altered(model, changes, bumps, lambda p: np.arange(bins) / bins * period_in(model, p))
 
 
-def _solve(model: Model, gradients: list[str], params: Params | None, rtol: float) -> xr.Dataset:
-    point = sweep(model, {}, params, gradients=gradients, rtol=rtol)
+def _solve(
+    model: Model, gradients: list[str], params: Params | None, rtol: float, device: str | None
+) -> xr.Dataset:
+    point = sweep(model, {}, params, gradients=gradients, rtol=rtol, device=device)
     if status := Status(int(point["status"])):
         raise ModelError(status.message)
     if point["r0"] == 0:

@@ -5,6 +5,7 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._execution.call import Call
+from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, Result, linearised
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import Model, Params
@@ -18,13 +19,17 @@ from jaxseason._sweep.preparation import prepare
 _SHARES = np.arange(366) / 365  # of the period
 
 
-def disease_free(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> xr.Dataset:
+@placed
+def disease_free(
+    model: Model, params: Params | None = None, *, rtol: float = 1e-6, device: str | None = None
+) -> xr.Dataset:
     """The periodic orbit that the model settles on without disease, about which R0 is defined.
 
     Args:
         model: The model.
         params: Values that override the model's own.
         rtol: The relative error to meet.
+        device: As for `js.r0`.
 
     Returns:
         A Dataset on 366 values of `time` from 0 to the period, with a variable for each compartment.
@@ -33,7 +38,7 @@ def disease_free(model: Model, params: Params | None = None, *, rtol: float = 1e
     Raises:
         ModelError: If there is no such orbit. The message says why.
     """
-    call = inspection(model, params, rtol, Output.ORBIT)
+    call = inspection(model, params, rtol, Output.ORBIT).asking(device=device)
     [orbit] = call.run()
     if status := Status(int(orbit.status[0])):
         raise ModelError(explanation(status, model, params))

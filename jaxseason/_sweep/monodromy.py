@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
@@ -15,7 +16,10 @@ from jaxseason._sweep.r0 import growth_rate
 _LARGEST_EXPONENT = 700
 
 
-def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> pd.DataFrame:
+@placed
+def monodromy(
+    model: Model, params: Params | None = None, *, rtol: float = 1e-6, device: str | None = None
+) -> pd.DataFrame:
     """The matrix W(1): what one infected of each column has become, in each row, after one period from t = 0.
 
     Args:
@@ -23,6 +27,7 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
         params: Values that override the model's own.
         rtol: The relative error of each entry. One that is under a millionth of the largest in its row and in
             its column is held to the absolute error of that millionth.
+        device: As for `js.r0`.
 
     Returns:
         A table with rows and columns in the order of `infected`. `numpy.asarray` takes it.
@@ -32,9 +37,9 @@ def monodromy(model: Model, params: Params | None = None, *, rtol: float = 1e-6)
     """
     if is_traced(params):
         raise ModelError("monodromy cannot run under jit or grad. Use plain Python, or js.growth_rate.")
-    call = prepare(model, params, Request((Output.MONODROMY,), rtol))
+    call = prepare(model, params, Request((Output.MONODROMY,), rtol, device=device))
     if not call.system.delays:  # which the call itself refuses
-        rate = growth_rate(model, params, rtol=rtol)  # which also tests the assumptions
+        rate = growth_rate(model, params, rtol=rtol, device=device)  # which also tests the assumptions
         with jax.enable_x64(True):
             exponent = rate * float(call.system.period(call.inputs))
         if _LARGEST_EXPONENT < abs(exponent) < np.inf:

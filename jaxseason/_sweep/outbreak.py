@@ -5,6 +5,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, linearised
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
 from jaxseason._model.model import Model, Params, require_model
@@ -32,8 +33,14 @@ _OUT_OF_REACH = (
 )
 
 
+@placed
 def outbreak_probability(
-    model: Model, times: ArrayLike, params: Params | None = None, *, rtol: float = 1e-6
+    model: Model,
+    times: ArrayLike,
+    params: Params | None = None,
+    *,
+    rtol: float = 1e-6,
+    device: str | None = None,
 ) -> xr.Dataset:
     """The chance that the line of one case never dies out, by the time at which the case appears.
 
@@ -45,6 +52,7 @@ def outbreak_probability(
         params: Values that override the model's own.
         rtol: The relative error to meet. A chance under a millionth of its largest is held to the absolute
             error of that millionth, and none to less than about 1e-12.
+        device: As for `js.r0`.
 
     Returns:
         A Dataset on `time`, with a variable for a first case in each infected compartment. The attributes
@@ -57,7 +65,7 @@ def outbreak_probability(
     if is_traced(params):
         raise ModelError("outbreak_probability cannot run under jit or grad. Use plain Python, or js.sweep.")
     moments = _checked_times(times)
-    call = prepare(model, params, Request((Output.R0, Output.OUTBREAK), rtol))
+    call = prepare(model, params, Request((Output.R0, Output.OUTBREAK), rtol, device=device))
     system, rtol = call.system, call.request.rtol
     require_no_clash(system.infected, ["time"], "compartment")
     with jax.enable_x64(True):

@@ -13,8 +13,9 @@ import xarray as xr
 
 from jaxseason._execution.call import Call
 from jaxseason._execution.chunks import Chunks, box_of, chunk_size
-from jaxseason._execution.client import cpu_if_any, sparing_the_gpu_of_a_client
+from jaxseason._execution.client import cpu_if_any
 from jaxseason._execution.columns import Columns, Local, Shape
+from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, lost_gradients
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
@@ -54,7 +55,7 @@ _ATTRS: dict[str, dict[str, Any]] = dict(
 )
 
 
-@sparing_the_gpu_of_a_client
+@placed
 def sweep(
     model: Model,
     grid: Grid,
@@ -72,6 +73,7 @@ def sweep(
     growth_rate: bool = False,
     solver: diffrax.AbstractSolver | None = None,
     outbreak: str | None = None,
+    _attrs: Mapping[str, object] | None = None,  # of a verb that is built on this one, for its store too
 ) -> xr.Dataset:
     """R0 at every point of a grid. A point that fails gets a status, and spoils no other.
 
@@ -85,7 +87,7 @@ def sweep(
         store: A Zarr folder that takes the results chunk by chunk. Running the same sweep again finishes it.
         averaged: Whether to add `r0_averaged`.
         progress: True for a progress bar, or a function to call with the work done and its total.
-        device: "cpu" or "gpu". All local devices of the kind are used; by default, of JAX's default kind.
+        device: "cpu" or "gpu". All local devices of the kind are used; by default, `jax.default_device`.
         block: The number of points computed side by side. The default suits the device.
         precision: "float64", or "float32", which reaches an `rtol` of 1e-4.
         client: A Dask client, or a scheduler's address, to compute on a cluster.
@@ -117,9 +119,8 @@ def sweep(
     wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
     with _place(call, client) as place:
         settings = dict(method=_method(system, solver), rtol=rtol, precision=precision, device=place.platform)
-        template = _template(
-            call, points, wrt, provenance("sweep", model, params, points.columns, **settings)
-        )
+        attrs = provenance("sweep", model, params, points.columns, **settings) | dict(_attrs or {}) | settings
+        template = _template(call, points, wrt, attrs)
         work = _Sweep(call, points, place, reporter(progress), [label.partition("[")[0] for label in wrt])
         if store is not None:
             return work.in_store(store, template)

@@ -21,8 +21,9 @@ from command_line import refusal, run
 from sweep_results import made_up_sweep, with_failures
 
 import jaxseason as js
-from jaxseason._cli import cache, commands, main, parsing, startup, summary
+from jaxseason._cli import cache, commands, main, parsing, startup
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
+from jaxseason._results import pieces
 from jaxseason.plot import _coast
 
 SWEEP = "sweep malaria_immunity:persistence"
@@ -165,7 +166,7 @@ def test_options_reach_the_sweep(sweeps):
 
 
 def test_the_summary_counts_flagged_points(sweeps, monkeypatch):
-    monkeypatch.setattr(summary, "_POINTS_AT_ONCE", 3)
+    monkeypatch.setattr(pieces, "_POINTS_AT_ONCE", 3)
     line = "45 points, R0 from 0.166667 to 4.5; 4 flagged (4 no_orbit)\n"
     assert run(f"{SWEEP} --vary a=1,2 -o a.csv") == (0, line, "")
 

@@ -10,6 +10,7 @@ from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.options import Json, Outputs, Rtol, Variables
+from jaxseason._cli.placement import Hardware, StoredOutputs
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import number_in
 from jaxseason._cli.terminal import print_json, print_table, progress_bar, report
@@ -106,16 +107,18 @@ def trend(
     stretch: Stretch,
     every: Every = None,
     rtol: Rtol = 1e-6,
-    outputs: Outputs,
+    outputs: StoredOutputs,
+    hardware: Hardware,
 ) -> None:
     """Compute the R0 of each year of a trend or a climate record."""
     if years if frozen else stretch.begin or stretch.end or every:
         raise ModelError("--from, --until and --every go with --frozen, and --years without it.")
     verb, when = (js.frozen_r0, stretch.times(history, every)) if frozen else (js.yearly_r0, years)
+    options = history.options | hardware.options | outputs.options
     with progress_bar("Computing R0") as progress:
-        result = verb(history.model, when, history.params, rtol=rtol, progress=progress, **history.options)
+        result = verb(history.model, when, history.params, rtol=rtol, progress=progress, **options)
     outputs.save(result)
-    _print_series(result, saved=bool(outputs.output or outputs.plot))
+    _print_series(result, saved=bool(outputs.output or outputs.store or outputs.plot))
     outputs.draw(lambda: js.plot.trend(result))
 
 

@@ -10,6 +10,7 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Gradients, Json, MaskSea, Outbreak, Outputs, Plot, Rtol, gradient_names
+from jaxseason._cli.placement import Hardware, StoredOutputs
 from jaxseason._cli.subject import BareSubject, ClimateFormat, RainfallUnit, TemperatureUnit
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
@@ -78,7 +79,8 @@ def r0_map(
     gradients: Gradients = None,
     outbreak: Outbreak = None,
     rtol: Rtol = 1e-6,
-    outputs: Outputs,
+    outputs: StoredOutputs,
+    hardware: Hardware,
     mask_sea: MaskSea = False,
     grid_format: GridFormat,
 ) -> None:
@@ -91,6 +93,7 @@ def r0_map(
     climatology = js.read_climatology(files, box=edges, **dataclasses.asdict(grid_format))
     outputs.prepare()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), rtol=rtol)
+    options |= hardware.options | outputs.options
     options |= dict(outbreak=outbreak) if outbreak is not None else {}
     with progress_bar("Mapping") as progress:
         result = js.r0_map(subject.model, climatology, params, progress=progress, **options)

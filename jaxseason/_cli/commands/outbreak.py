@@ -7,7 +7,7 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Json, Outputs, Rtol, Variables
+from jaxseason._cli.options import Device, Json, Outputs, Rtol, Variables
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.terminal import print_json, print_table
 from jaxseason._model.errors import ModelError, require_known
@@ -36,12 +36,13 @@ def outbreak(
     variable: Variables = None,
     rtol: Rtol = 1e-6,
     outputs: Outputs,
+    device: Device = None,
     as_json: Json = False,
 ) -> None:
     """Compute the chance that one case starts an outbreak, through the year."""
     moments = _listed(times) if times else _over_one_period(subject)
     require_known("variable", parsing.names(variable), subject.model.infected)
-    result = js.outbreak_probability(subject.model, moments, subject.params, rtol=rtol)
+    result = js.outbreak_probability(subject.model, moments, subject.params, rtol=rtol, device=device)
     outputs.save(result)
     if as_json:
         chances = {

@@ -8,7 +8,7 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Averaged, Gradients, Json, Rtol, Vary, gradient_names
+from jaxseason._cli.options import Averaged, Device, Gradients, Json, Rtol, Vary, gradient_names
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import number_in
 from jaxseason._cli.terminal import print_json, print_table
@@ -26,9 +26,11 @@ def r0(
     averaged: Averaged = False,
     rtol: Rtol = 1e-6,
     as_json: Json = False,
+    device: Device = None,
 ) -> None:
     """Print R0, with its error and gradient."""
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
+    options |= {} if device is None else dict(device=device)
     model = subject.model
     point = js.sweep(model, {}, subject.params, **options)
     if status := Status(int(point["status"])):

@@ -8,7 +8,8 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Json, Outputs, Rtol, Vary, gradient_names
+from jaxseason._cli.options import Device, Json, Outputs, Rtol, Vary, gradient_names
+from jaxseason._cli.placement import Hardware, StoredOutputs
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import number_in, summary
 from jaxseason._cli.terminal import print_frame, print_json, print_table, progress_bar
@@ -29,7 +30,8 @@ def elasticities(
     wrt: Wrt = None,
     vary: Vary = None,
     rtol: Rtol = 1e-6,
-    outputs: Outputs,
+    outputs: StoredOutputs,
+    hardware: Hardware,
     as_json: Json = False,
 ) -> None:
     """Rank the parameters by the elasticity of R0, at a point or over a grid."""
@@ -37,6 +39,7 @@ def elasticities(
     _require_free(grid, subject)
     with progress_bar("Sweeping") as progress:
         options: dict[str, Any] = dict(wrt=gradient_names(wrt) or "all", rtol=rtol, progress=progress)
+        options |= hardware.options | outputs.options
         result = js.elasticities(subject.model, subject.params, grid=grid, **options)
     outputs.save(result)
     _print_elasticities(result, as_json)
@@ -75,6 +78,7 @@ def threshold(
     ] = 41,
     rtol: Rtol = 1e-6,
     outputs: Outputs,
+    device: Device = None,
     as_json: Json = False,
 ) -> None:
     """Find where R0 = 1: a value of one parameter, or a curve in two."""
@@ -83,9 +87,9 @@ def threshold(
     if len(bounds) > 2:
         raise ModelError("Give --vary once for a value, or twice for a curve. Fix the others with --set.")
     if len(bounds) == 1:
-        _one_threshold(subject, *bounds.popitem(), rtol, outputs, as_json)
+        _one_threshold(subject, *bounds.popitem(), rtol, device, outputs, as_json)
         return
-    result = js.threshold_curve(subject.model, bounds, subject.params, lines=lines, rtol=rtol)
+    result = js.threshold_curve(subject.model, bounds, subject.params, lines=lines, rtol=rtol, device=device)
     outputs.save(result)
     table = result.to_dataframe().reset_index(drop=True)
     print_json(table.to_dict("list")) if as_json else print_frame(table)
@@ -93,14 +97,20 @@ def threshold(
 
 
 def _one_threshold(
-    subject: Subject, name: str, bounds: tuple[float, float], rtol: float, outputs: Outputs, as_json: bool
+    subject: Subject,
+    name: str,
+    bounds: tuple[float, float],
+    rtol: float,
+    device: str | None,
+    outputs: Outputs,
+    as_json: bool,
 ) -> None:
-    value = js.threshold(subject.model, name, bounds, subject.params, rtol=rtol)
+    value = js.threshold(subject.model, name, bounds, subject.params, rtol=rtol, device=device)
     line = f"{subject.model._question.label} = 1 at {name} = {value:.7g}"
     print_json(dict(parameter=name, threshold=value)) if as_json else print(line)
     if outputs.output or outputs.plot:
         axis = parsing.Axis(bounds, _POINTS_ALONG, "log" if 0 < 100 * bounds[0] <= bounds[1] else "linear")
-        along = js.sweep(subject.model, {name: axis.values()}, subject.params, rtol=rtol)
+        along = js.sweep(subject.model, {name: axis.values()}, subject.params, rtol=rtol, device=device)
         outputs.write(along.assign_attrs(threshold=value), lambda result: _draw_threshold(result, value))
 
 
@@ -121,11 +131,12 @@ def timing(
     ] = None,
     rtol: Rtol = 1e-6,
     outputs: Outputs,
+    device: Device = None,
     as_json: Json = False,
 ) -> None:
     """Show at which time of the year a change of a parameter moves R0 most."""
     require_known("variable", [variable or "elasticity"], ["elasticity", "sensitivity"])
-    result = js.timing(subject.model, parsing.names(wrt), subject.params, bins=bins, rtol=rtol)
+    result = js.timing(subject.model, parsing.names(wrt), subject.params, bins=bins, rtol=rtol, device=device)
     outputs.save(result)
     curves = {name: result[name].to_pandas() for name in ("sensitivity", "elasticity")}
     if as_json:
@@ -157,13 +168,14 @@ def best_start(
     value: Annotated[str | None, typer.Option("--value", metavar="X", help="Or what it is set to.")] = None,
     rtol: Rtol = 1e-6,
     outputs: Outputs,
+    device: Device = None,
     as_json: Json = False,
 ) -> None:
     """Find when to begin a yearly intervention, so that R0 is lowest."""
     texts = dict(length=length, factor=factor, value=value)
     window = {key: parsing.number(text, f"--{key} {text}") for key, text in texts.items() if text is not None}
     _require_free([] if window else [parameter], subject)
-    result = js.best_start(subject.model, parameter, subject.params, rtol=rtol, **window)
+    result = js.best_start(subject.model, parameter, subject.params, rtol=rtol, device=device, **window)
     outputs.save(result)
     _print_starts(result, as_json)
     outputs.draw(lambda: js.plot.best_start(result))

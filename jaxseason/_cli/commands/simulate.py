@@ -11,6 +11,7 @@ from jaxseason._cli.groups import add_commands
 from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.loading import load_object
 from jaxseason._cli.options import Outputs, Rtol, Scenarios, Variable, Variables, Vary
+from jaxseason._cli.placement import Machines
 from jaxseason._cli.terminal import print_table, progress_bar, report
 from jaxseason._model.errors import ModelError
 
@@ -48,12 +49,13 @@ def simulate(
     batch: GridOptions,
     rtol: Rtol = 1e-8,
     outputs: Outputs,
+    machines: Machines,
     variable: Variables = None,
     log: Annotated[bool, typer.Option("--log", help="Draw on a logarithmic scale.")] = False,
 ) -> None:
     """Integrate the full system, at one parameter set or many."""
     options: dict[str, Any] = history.options | dict(
-        state=initial_state(state), grid=batch.grid(outputs), rtol=rtol
+        state=initial_state(state), grid=batch.grid(outputs), rtol=rtol, **machines.options
     )
     times = stretch.times(history, every)
     with progress_bar("Simulating") as progress:
@@ -80,13 +82,14 @@ def outcomes(
     ] = None,
     rtol: Rtol = 1e-8,
     outputs: Outputs,
+    machines: Machines,
     variable: Variable = None,
 ) -> None:
     """Compute cumulative infections, peaks and their times over a grid or a table of scenarios."""
     if (grid := batch.grid(outputs)) is None:
         raise ModelError("Give either axes, as in --vary beta=0.1:0.9:200, or a table with --scenarios FILE.")
     options: dict[str, Any] = history.options | dict(
-        state=initial_state(state), horizon=stretch.ends(history), rtol=rtol
+        state=initial_state(state), horizon=stretch.ends(history), rtol=rtol, **machines.options
     )
     options |= dict(observe=load_object(observe, "--observe")) if observe else {}
     with progress_bar("Simulating") as progress:

@@ -10,6 +10,7 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Json, Outputs
+from jaxseason._cli.placement import Hardware
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import number_in
 from jaxseason._cli.terminal import print_json, print_table, progress_bar
@@ -80,12 +81,23 @@ class Method:
     rtol: Annotated[float | None, typer.Option("--rtol", metavar="X", help="The relative tolerance.")] = None
 
 
-def study(subject: Subject, ranges: Ranges, method: Method, outputs: Outputs, as_json: Json = False) -> None:
+def study(
+    subject: Subject,
+    ranges: Ranges,
+    method: Method,
+    outputs: Outputs,
+    hardware: Hardware,
+    store: Annotated[
+        Path | None,
+        typer.Option("--store", metavar="FOLDER", help="Keep the samples' R0 in this Zarr store, to resume."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
     """Rank the parameters over their whole ranges, by PRCC and Sobol indices."""
     outputs.protect(*filter(None, [ranges.range_file]))
-    given, options = ranges.read(), dataclasses.asdict(method)
+    given, options = ranges.read(), dataclasses.asdict(method) | hardware.options
     with progress_bar("Sampling") as progress:
-        result = js.study(subject.model, given, subject.params, progress=progress, **options)
+        result = js.study(subject.model, given, subject.params, progress=progress, store=store, **options)
     outputs.save(result)
     _print_record(result) if as_json else _print_study(result)
     outputs.draw(lambda: js.plot.study(result))

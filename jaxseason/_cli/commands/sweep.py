@@ -1,6 +1,5 @@
 """The command sweep."""
 
-import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,65 +12,22 @@ from jaxseason._cli.options import (
     Averaged,
     Gradients,
     Outbreak,
-    Outputs,
     Rtol,
     Scenarios,
     Vary,
     gradient_names,
 )
+from jaxseason._cli.placement import Hardware, StoredOutputs
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_table, progress_bar, report
 from jaxseason._model.errors import ModelError, require_known
-from jaxseason._results.atomic import check_writable
 
 _MOST_ROWS_PRINTED = 50
 
 
 def register(app: typer.Typer) -> None:
     add_commands(app, sweep)
-
-
-@dataclasses.dataclass
-class SweepOutputs(Outputs):
-    """-o, which may also name a store, and --plot."""
-
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "-o", "--output", metavar="FILE", help="Save the result: .nc, .csv, or .zarr to resume."
-        ),
-    ] = None
-
-    def __post_init__(self) -> None:
-        self.store = None
-        if self.output and not (self.output.suffix.lower() == ".zarr" and self.output.expanduser().is_dir()):
-            check_writable(self.output, (".nc", ".csv", ".zarr"))
-        if self.output and self.output.suffix.lower() == ".zarr":
-            self.store, self.output = self.output.expanduser(), None
-        super().__post_init__()
-
-
-@dataclasses.dataclass
-class Hardware:
-    """Where and how a sweep runs."""
-
-    device: Annotated[str | None, typer.Option("--device", metavar="KIND", help="cpu, gpu or tpu.")] = None
-    block: Annotated[
-        int | None, typer.Option("--block", metavar="N", min=1, help="How many points to compute at once.")
-    ] = None
-    float32: Annotated[bool, typer.Option("--float32", help="Compute in single precision.")] = False
-    scheduler: Annotated[
-        str | None,
-        typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
-    ] = None
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keywords of `js.sweep`."""
-        precision = "float32" if self.float32 else None
-        options = dict(device=self.device, block=self.block, precision=precision, client=self.scheduler)
-        return {name: value for name, value in options.items() if value is not None}
 
 
 def sweep(
@@ -86,15 +42,18 @@ def sweep(
     ] = False,
     outbreak: Outbreak = None,
     rtol: Rtol = 1e-6,
-    outputs: SweepOutputs,
+    outputs: StoredOutputs,
     hardware: Hardware,
+    block: Annotated[
+        int | None, typer.Option("--block", metavar="N", min=1, help="How many points to compute at once.")
+    ] = None,
 ) -> None:
     """Compute R0 over a grid of parameters, or a table of scenarios."""
     points = _points(vary, scenarios, outputs)
     _require_sweepable(points, subject)
     outputs.prepare()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
-    options |= hardware.options | (dict(store=outputs.store) if outputs.store else {})
+    options |= hardware.options | outputs.options | (dict(block=block) if block else {})
     options |= dict(growth_rate=True) if growth_rate else {}
     options |= dict(outbreak=outbreak) if outbreak is not None else {}
     with progress_bar("Sweeping") as progress:
@@ -107,7 +66,7 @@ def sweep(
     outputs.draw(lambda: js.plot.sweep(result, variable=drawn, averaged=averaged))
 
 
-def _points(vary: list[str] | None, scenarios: Path | None, outputs: SweepOutputs) -> Any:
+def _points(vary: list[str] | None, scenarios: Path | None, outputs: StoredOutputs) -> Any:
     if bool(vary) == bool(scenarios):
         raise ModelError("Give either axes, as in --vary beta=0.1:0.9:200, or a table with --scenarios FILE.")
     if scenarios:

@@ -16,6 +16,7 @@ from typing import Any, Protocol, TypeVar
 import jax
 
 from jaxseason._execution.call import Call
+from jaxseason._execution.chunks import chunk_size
 from jaxseason._execution.columns import Columns, Local, Shape, Take, columns_of
 from jaxseason._execution.engine import Tick
 from jaxseason._execution.placement import Client
@@ -33,6 +34,8 @@ Part = TypeVar("Part", contravariant=True)
 Answer = TypeVar("Answer", covariant=True)
 
 _SECONDS_TO_CONNECT = 10
+_SHARES_A_THREAD = 2
+_LARGEST_SHARE = 128  # times a worker's appetite, which is a whole tile for each of its cores
 _UNPACKING = threading.Lock()
 
 
@@ -46,13 +49,24 @@ class Job(Protocol[Part, Answer]):
 
 
 class Cluster:
-    """Has the attributes and the method of `Local`."""
+    """Stands in for `Local`."""
 
     def __init__(self, client: Any, call: Call) -> None:
         self.client, self.pending = client, dict[Any, range]()
         self.parcel = _sent(client, call)
         with _failures():
             self.platform, self.appetite = client.submit(_hardware, self.parcel, pure=False).result()
+
+    def share(self, count: int, is_grid: bool) -> int:
+        """How many points to send at once.
+
+        A thin slice of a grid has few neighbours, and costs several times as much a point. Scattered points
+        lose little in small shares, which even out the workers' loads.
+        """
+        with _failures():
+            threads = sum(self.client.nthreads().values())
+        even = count // (_SHARES_A_THREAD * max(threads, 1)) if is_grid else 0
+        return max(min(even, _LARGEST_SHARE * self.appetite), chunk_size(count))
 
     def compute(self, runs: Iterable[range], take: Take, tick: Tick) -> Iterator[tuple[range, Columns]]:
         waiting, finished = iter(runs), distributed.as_completed(loop=self.client.loop)

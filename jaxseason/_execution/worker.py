@@ -1,4 +1,4 @@
-"""Setting up the process of a Dask worker. None of this is done to a caller's process."""
+"""Setting up the process of a Dask worker."""
 
 import ctypes
 import os

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._execution.call import Call
-from jaxseason._execution.chunks import Chunks, box_of, chunk_size
+from jaxseason._execution.chunks import Chunks, box_of
 from jaxseason._execution.client import cpu_if_any
 from jaxseason._execution.columns import Columns, Local, Shape
 from jaxseason._execution.placement import placed
@@ -209,7 +209,8 @@ class _Sweep:
         each = sum(x.nbytes for x in template.data_vars.values()) // count
         require_room(count, each, "Use fewer points, or write to a store (store=, or -o NAME.zarr).")
         whole = {str(name): np.empty(x.shape, x.dtype) for name, x in template.data_vars.items()}
-        room = 288 * appetite if isinstance(self.place, Local) else chunk_size(count)
+        is_grid = len({x.dims for x in self.points.columns.values() if len(x.dims) == 1}) > 1
+        room = 288 * appetite if isinstance(self.place, Local) else self.place.share(count, is_grid)
         room = max(min(room, _LONGEST_RUN), appetite)
         for run, columns in self._computed(Chunks.of(self.points.shape or (1,), room).runs()):
             for name, values in whole.items():

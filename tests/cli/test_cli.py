@@ -212,6 +212,24 @@ def test_map_reads_a_box_warms_it_and_masks_the_sea(monkeypatch, tmp_path):
     assert masked == [True, True, False]
 
 
+@pytest.mark.parametrize(
+    ("verb", "line"),
+    [
+        ("r0_map", "map malaria_thermal --climate air.nc -o a.zarr"),
+        ("elasticities", "elasticities zika --vary beta=1,2 -o a.zarr"),
+        ("study", "study zika --store a.zarr"),
+        ("yearly_r0", "trend zika --years 3 -o a.zarr"),
+    ],
+)
+def test_the_commands_of_many_points_hand_on_where_to_compute(verb, line, monkeypatch):
+    def stop(*_, device, precision, client, store, **__):
+        raise js.ModelError(f"{device} {precision} {client} {store}")
+
+    monkeypatch.setitem(vars(js), verb, stop)
+    monkeypatch.setitem(vars(js), "read_climatology", lambda *_, **__: None)
+    assert refusal(f"{line} --device gpu --float32 --scheduler here") == "Error: gpu float32 here a.zarr\n"
+
+
 def test_a_mask_without_coastlines_is_refused_before_the_climate_is_read(monkeypatch):
     monkeypatch.setattr(_coast, "_PACKAGE", "not_installed")
     assert "extra `maps`" in refusal("map malaria_thermal --climate none.nc --plot map.png --mask-sea")

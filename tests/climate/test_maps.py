@@ -55,6 +55,31 @@ def test_each_cell_has_the_r0_of_its_own_mean_year():
     assert js.r0_map(MODEL, shuffled, dict(warming=1.0), gradients="warming").identical(result)
 
 
+def test_a_store_holds_the_same_map_and_a_lost_chunk_is_computed_again(tmp_path):
+    def mapped(climate, **options):
+        return js.r0_map(MODEL, climate, dict(warming=1.0), gradients="warming", **options)
+
+    climate, store = climatology().assign_attrs(source="made up"), tmp_path / "map.zarr"
+    plain = mapped(climate)
+    assert mapped(climate, store=store).equals(plain)
+    (store / "r0/c/0/0").unlink()
+    broken = js.load(store)
+    assert (broken.status == js.Status.NOT_DONE).all() and (broken.kind, broken.climate) == ("map", "made up")
+    resumed = mapped(climate, store=store)
+    assert resumed.identical(plain.assign_attrs(resumed.attrs | plain.attrs))
+    with pytest.raises(js.ModelError, match="another grid"):
+        mapped(climate + 0.1, store=store)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [(dict(precision="half"), "Unknown precision"), (dict(client=3), "Dask|distributed.Client")],
+)
+def test_a_map_hands_its_precision_and_client_on(options, words):
+    with pytest.raises(js.ModelError, match=words):
+        js.r0_map(MODEL, climatology(), **options)
+
+
 @pytest.mark.parametrize(
     ("change", "params", "words"),
     [

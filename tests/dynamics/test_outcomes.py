@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from command_line import refusal, run
 from dynamics_models import SEIRS
+from loopback import local_cluster
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.optimize import brentq
@@ -53,6 +54,19 @@ def test_outcomes_match_the_closed_forms_over_a_product_grid():
         for name, value in exact(grid["beta"][i], grid["gamma"][j]).items():
             assert result[name][i, j] == pytest.approx(value, rel=1e-6), name
     assert_allclose(result.cumulative_cases, result.cumulative_I)
+
+
+def test_a_cluster_gives_the_same_outcomes(monkeypatch):
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # which a worker would leave behind
+    done, grid = [], dict(beta=np.linspace(0.2, 0.9, 24), gamma=[0.05, 0.1, 0.15])
+    with local_cluster(1, processes=False) as cluster:
+        client = cluster.scheduler_address
+        result = outcomes(grid, client=client, progress=lambda *counts: done.append(counts))
+        with pytest.raises(js.ModelError, match="finds no tpu"):
+            js.simulate(SIR, [0, 1], grid=grid, client=client, device="tpu")
+        with pytest.raises(js.ModelError, match="One simulation cannot be shared"):
+            js.simulate(SIR, [0, 1], client=client)
+    assert result.identical(outcomes(grid)) and len(done) == 3 and done[-1] == (72, 72)
 
 
 def test_a_bad_sample_gets_a_status_and_spoils_no_other():

@@ -84,3 +84,17 @@ def test_a_trend_on_the_command_line_is_a_straight_line(tmp_path):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(js.ModelError, match=message):
         js.yearly_r0(MODEL, **arguments)
+
+
+def test_a_store_holds_the_trend_with_its_dates(tmp_path):
+    arguments = MODEL, np.linspace(0, 2000, 7), dict(gamma=pd.Series([0.1, 0.2], [0, 2000]))
+    plain = js.frozen_r0(*arguments, start="2020-01-01")
+    js.frozen_r0(*arguments, start="2020-01-01", store=tmp_path / "a.zarr")
+    stored = js.load(tmp_path / "a.zarr")
+    assert stored.equals(plain) and plain.attrs.items() <= stored.attrs.items()
+    assert (stored.kind, stored.meaning) == ("trend", "frozen") and stored.date.dt.year[-1] == 2025
+
+
+def test_float32_is_refused_where_it_would_shift_the_seasons():
+    with pytest.raises(js.ModelError, match="beyond 32 periods from t = 0, and these reach 36500"):
+        js.frozen_r0(MODEL, [0, 36500], precision="float32")

@@ -1,6 +1,7 @@
 """A real cluster of two processes, on loopback."""
 
 import os
+import platform
 import signal
 import sys
 import threading
@@ -9,18 +10,12 @@ import jax
 import numpy as np
 import pytest
 from command_line import refusal, run
+from loopback import local_cluster
 from tiny_model import EXACT, GRID, MODEL, field
 
 import jaxseason as js
 
 distributed = pytest.importorskip("distributed")
-
-
-def local_cluster(workers):
-    # With the dashboard off, the scheduler still serves its health on some port.
-    scheduler = dict(dashboard=False, dashboard_address="127.0.0.1:0")
-    where = dict(host="127.0.0.1", scheduler_port=0, dashboard_address=None, scheduler_kwargs=scheduler)
-    return distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **where)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +50,7 @@ def test_values_equal_the_local_ones_and_each_worker_compiles_once(client, local
     result = js.sweep(MODEL, GRID, client=client, progress=lambda done, total: counts.append(done))
     np.testing.assert_allclose(result.r0, local.r0, rtol=1e-6)
     np.testing.assert_allclose(result.r0, EXACT, rtol=1e-6)
-    assert len(counts) > 2 and counts[-1] == EXACT.size and result.device == "cpu"
+    assert 2 <= len(counts) <= 5 and counts[-1] == EXACT.size and result.device == "cpu"
     first = compilations(client)
     js.sweep(MODEL, dict(GRID, beta=2 * GRID["beta"]), client=client)
     assert compilations(client) == first and min(first) > 0 and client.status == "running"
@@ -87,6 +82,31 @@ def test_a_client_starts_jax_without_preallocation_and_stays_on_the_cpu(client, 
     assert settings[0] == ("cpu", "false") and {backend for backend, _ in settings} == {"cpu"}
     assert {device.platform for device in defaults} == {"cpu"}
     assert jax.config.jax_default_device is None and "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ
+
+
+def test_a_study_on_a_cluster_and_in_a_store_is_the_local_one(client, tmp_path):
+    ranges, store = dict(beta=(0.5, 4), gamma=(1, 9)), tmp_path / "a.zarr"
+    plain, remote = (js.study(MODEL, ranges, samples=50, **x) for x in ({}, dict(client=client, store=store)))
+    assert remote.equals(plain) and (js.load(store).r0.values == plain.r0.values).all()
+    with pytest.raises(js.ModelError, match="another grid"):
+        js.study(MODEL, ranges, samples=50, seed=1, store=store)
+    with pytest.raises(js.ModelError, match="finds no tpu"):  # which only a worker can say
+        js.study(MODEL, ranges, samples=50, client=client, device="tpu")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc reads Dask's setting")
+def test_a_worker_reuses_the_memory_that_it_has_freed(client):
+    def faults():
+        import resource
+
+        np.ones(2**17)
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(100):
+            np.ones(2**17)  # 256 pages
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    js.sweep(MODEL, GRID, client=client)
+    assert min(client.run(faults).values()) < 1000
 
 
 def test_a_model_that_cannot_travel_is_refused(client):

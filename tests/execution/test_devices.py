@@ -1,5 +1,6 @@
 """Blocks, several devices, too little memory, and float32."""
 
+import inspect
 import types
 
 import jax
@@ -10,8 +11,10 @@ from tiny_model import EXACT, GRID, MODEL, in_subprocess
 
 import jaxseason as js
 from jaxseason._execution import executor
-from jaxseason._execution.devices import require_float64
+from jaxseason._execution.devices import local_devices, require_float64
+from jaxseason._execution.placement import placed
 from jaxseason._execution.widths import block_widths, width_for
+from jaxseason._results.provenance import provenance
 from jaxseason._tracing.binding import bind
 from jaxseason._tracing.layout import Layout
 
@@ -34,7 +37,25 @@ def watched(*args):
 
 executor.compiled = watched
 np.save(sys.argv[1], js.sweep(MODEL, GRID, device="cpu").r0)
-print(len(used))
+
+def report():
+    print(*sorted(device.id for device in used))
+    used.clear()
+
+report()
+with jax.default_device(jax.devices("cpu")[2]):
+    js.sweep(MODEL, GRID)
+report()
+with jax.default_device("cpu"):
+    js.sweep(MODEL, GRID)
+report()
+
+from jaxseason._execution.worker import set_up_worker
+for preloads in (["mine"], ["mine", "dask_cuda.initialize"]):
+    set_up_worker(preloads)
+    js.sweep(MODEL, GRID, device="cpu")
+    report()
+print(jax.config.read("jax_cuda_visible_devices"))
 """
 
 
@@ -70,9 +91,11 @@ def test_values_do_not_depend_on_the_block(usual, memory_for):
     np.testing.assert_allclose(result.r0, EXACT, rtol=1e-6)
 
 
-def test_blocks_go_to_every_device_and_give_the_same_values(usual, tmp_path):
-    process = in_subprocess(ON_THREE_DEVICES, tmp_path / "r0.npy", JAX_NUM_CPU_DEVICES="3")
-    assert process.stdout == "3\n", process.stderr
+def test_blocks_go_to_every_device_unless_jax_or_dask_cuda_names_one(usual, tmp_path):
+    process = in_subprocess(
+        ON_THREE_DEVICES, tmp_path / "r0.npy", JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
+    )
+    assert process.stdout.splitlines() == ["0 1 2", "2", "0 1 2", "0 1 2", "0", "0"], process.stderr
     np.testing.assert_allclose(np.load(tmp_path / "r0.npy"), usual.r0, rtol=1e-6)
 
 
@@ -116,6 +139,7 @@ def test_a_device_without_float64_is_named():
         (dict(block=0), "block must be"),
         (dict(precision="half"), "Unknown precision"),
         (dict(device="gup"), "gup"),
+        (dict(device=jax.devices()[0]), "jax.default_device"),
     ],
 )
 def test_wrong_options_are_refused(options, words):
@@ -127,6 +151,69 @@ def test_wrong_options_are_refused(options, words):
 def test_a_missing_gpu_is_named_before_a_store_is_made(tmp_path):
     assert "finds no gpu" in refusal("sweep zika --vary beta=1,2 --device gpu -o", tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(HAS_GPU, reason="needs a machine without a GPU")
+def test_every_verb_with_a_device_looks_for_it():
+    verbs = [x for x in map(js.__getattr__, js.__all__) if inspect.isfunction(x)]
+    verbs = [verb for verb in verbs if "device" in inspect.signature(verb).parameters]
+    assert {js.r0, js.r0_map, js.study, js.simulate, js.threshold} < set(verbs)
+    for verb in verbs:
+        with pytest.raises(js.ModelError, match="finds no gpu"):
+            verb(device="gpu")
+
+
+@pytest.mark.skipif(HAS_GPU, reason="needs a machine without a GPU")
+@pytest.mark.parametrize(
+    "line",
+    [
+        "r0 zika",
+        "outbreak zika",
+        "elasticities zika",
+        "threshold zika --vary beta=1:2",
+        "threshold zika --vary beta=1:2 --vary mu=1:2",
+        "timing zika --wrt beta",
+        "best-start zika --parameter beta",
+        "study zika",
+        "trend zika --years 2",
+        "simulate zika --until 9",
+        "outcomes zika --until 9 --vary beta=1,2",
+    ],
+)
+def test_the_commands_hand_their_device_on(line):
+    assert "finds no gpu" in refusal(line, "--device", "gpu")
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    """JAX lists two GPUs, and takes them for its best devices. Nothing can be computed on them."""
+    gpus = [types.SimpleNamespace(platform="gpu", id=k) for k in range(2)]
+    cpus = jax.local_devices(backend="cpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend: cpus if backend == "cpu" else gpus)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    return gpus
+
+
+@placed
+def where(device=None):
+    return local_devices(None), provenance("sweep", MODEL, None)["device"]
+
+
+@pytest.mark.parametrize("default", ["cpu", jax.devices("cpu")[0]], ids=["name", "device"])
+def test_a_verbs_device_comes_before_jaxs_default_and_that_before_a_gpu(default, two_gpus):
+    on_cpu, on_gpu = (jax.devices("cpu"), "cpu"), (two_gpus, "gpu")
+    assert (where(), where(device="cpu")) == (on_gpu, on_cpu)
+    with jax.default_device(default):
+        assert (where(), where(device="cuda"), where()) == (on_cpu, on_gpu, on_cpu)
+
+
+def test_under_jit_only_the_programs_own_device_can_be_asked_for(two_gpus):
+    def traced(device):
+        return jax.eval_shape(lambda: len(where(device=device)[0]) * np.ones(1))
+
+    assert traced("gpu").shape == (1,)
+    with pytest.raises(js.ModelError, match=r"device='cpu' cannot hold.*jax\.default_device"):
+        traced("cpu")
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("gpu", marks=needs_gpu)])

@@ -5,6 +5,7 @@ import pytest
 from command_line import refusal, run
 
 import jaxseason as js
+from jaxseason._results import pieces
 from jaxseason.plot._symbols import symbol
 
 
@@ -40,6 +41,15 @@ def test_the_tornado_has_the_largest_on_top():
     }
     known = {symbol(name): value for name, value in KNOWN.items()}
     assert bars == pytest.approx(known, rel=1e-6) and next(iter(bars)) == "bite" and ax.yaxis_inverted()
+
+
+def test_a_store_is_ranked_a_piece_at_a_time(tmp_path, monkeypatch):
+    grid = dict(r=np.linspace(0.001, 0.1, 5), mu=np.linspace(0.02, 0.03, 4))  # mu leads in the first piece
+    plain = js.elasticities(model, grid=grid)
+    monkeypatch.setattr(pieces, "_POINTS_AT_ONCE", 8)
+    stored = js.elasticities(model, grid=grid, store=tmp_path / "a.zarr")
+    assert list(stored.wrt[-2:]) == ["r", "mu"] and stored.sel(wrt=plain.wrt).equals(plain)
+    assert js.load(tmp_path / "a.zarr").kind == "elasticities"
 
 
 def test_over_a_grid_they_are_maps_curves_or_ranges():

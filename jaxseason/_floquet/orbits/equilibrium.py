@@ -62,7 +62,9 @@ def _rest(batch: Batch, wanted: Mask, period: Reals, start: Vector, rtol: Shared
         traps=not unique and may_have_traps(batch),
     )
     found = attracting_orbit(rules, Origin(batch, period, start, start, wanted), wanted)
-    return found._replace(error=found.error + found.unconserved(start))
+    # A population that fades by ever smaller factors comes to rest only where its rates underflow.
+    y = batch.xp.where(abs(found.y) < lanes.least_size(), 0.0, found.y)
+    return found._replace(y=y, error=found.error + found.unconserved(start))
 
 
 _compiled_rest = kernel(_rest)

@@ -74,7 +74,11 @@ def followed(
 
 def lacks_resident(system: System, y: Vector) -> Mask:
     parts = linearised.parted(system, system.uninfected, y)
-    held = [lanes.anywhere(part > 0) for name, part in parts.items() if name in system.question.resident]
+    held = [
+        lanes.anywhere(part > lanes.least_size())
+        for name, part in parts.items()
+        if name in system.question.resident
+    ]
     return ~lanes.add_up([namespace(y).zeros(y.shape[-1], bool), *held])
 
 

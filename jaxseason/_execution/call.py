@@ -50,14 +50,22 @@ class Call:
         shape: int | Sequence[int] = 1,
         report: Report = lambda *_: None,
     ) -> Results:
-        """NumPy results. The leaves of `swept` have a last axis of points, which fill `shape` in C order."""
-        inputs, varying = self.inputs, tuple[int, ...]()
+        """NumPy results. The points fill `shape` in C order.
+
+        The leaves of `swept` have a last axis of points, or last axes that broadcast to the shape.
+        """
+        inputs, varying, axes = self.inputs, tuple[int, ...](), tuple(np.atleast_1d(shape).tolist())
+
+        def in_shape(one: np.ndarray, many: np.ndarray) -> np.ndarray:
+            return many if many.ndim == one.ndim + len(axes) else many.reshape(*one.shape, *axes)
+
         if swept:
-            inputs = inputs._replace(params={**inputs.params, **swept})
+            shaped = {name: jax.tree.map(in_shape, inputs.params[name], x) for name, x in swept.items()}
+            inputs = inputs._replace(params=inputs.params | shaped)
             varying = tuple(k for k, name in enumerate(self.leaf_names) if name in swept)
         # Kernels are compiled for the leaves in rising order, whatever order the user gave.
         wrt = tuple(sorted(self.request.wrt))
-        points = Swept(self.system, inputs, varying, tuple(np.atleast_1d(shape).tolist()))
+        points = Swept(self.system, inputs, varying, axes)
         first, *others = run(dataclasses.replace(self.request, wrt=wrt), points, report)
         return first._replace(gradient=tuple(first.gradient[wrt.index(k)] for k in self.request.wrt)), *others
 

@@ -56,6 +56,7 @@ class Cluster:
         self.parcel = _sent(client, call)
         with _failures():
             self.platform, self.appetite = client.submit(_hardware, self.parcel, pure=False).result()
+            self.processes = max(len(client.nthreads()), 1)
 
     def share(self, count: int, is_grid: bool) -> int:
         """How many points to send at once.
@@ -68,9 +69,11 @@ class Cluster:
         even = count // (_SHARES_A_THREAD * max(threads, 1)) if is_grid else 0
         return max(min(even, _LARGEST_SHARE * self.appetite), chunk_size(count))
 
-    def compute(self, runs: Iterable[range], take: Take, tick: Tick) -> Iterator[tuple[range, Columns]]:
+    def compute(
+        self, call: Call, runs: Iterable[range], take: Take, tick: Tick
+    ) -> Iterator[tuple[range, Columns]]:
         waiting, finished = iter(runs), distributed.as_completed(loop=self.client.loop)
-        while self._top_up(waiting, take, finished):
+        while self._top_up(waiting, take, finished, call.request.job_size):
             with _failures():
                 future = next(finished)
                 columns = future.result()
@@ -79,14 +82,14 @@ class Cluster:
             tick(len(points))
             yield points, columns
 
-    def _top_up(self, waiting: Iterator[range], take: Take, finished: Any) -> bool:
+    def _top_up(self, waiting: Iterator[range], take: Take, finished: Any, job_size: int | None) -> bool:
         """Two tasks a thread keep the workers busy, and memory bounded. Workers may come and go."""
         with _failures():
             room = 2 * max(sum(self.client.nthreads().values()), 1) - len(self.pending)
             for points in itertools.islice(waiting, max(room, 0)):
                 swept, shape = take(points)
                 leaves = {name: jax.tree.leaves(x) for name, x in swept.items()}
-                future = self.client.submit(_compute, self.parcel, leaves, shape, pure=False)
+                future = self.client.submit(_compute, self.parcel, leaves, shape, job_size, pure=False)
                 self.pending[future] = points
                 finished.add(future)
         return bool(self.pending)
@@ -216,8 +219,8 @@ def _hardware(parcel: bytes) -> tuple[str, int]:
     return local.platform, local.appetite
 
 
-def _compute(parcel: bytes, leaves: dict[str, list], shape: Shape) -> Columns:
-    call = _received(parcel)
+def _compute(parcel: bytes, leaves: dict[str, list], shape: Shape, job_size: int | None) -> Columns:
+    call = _received(parcel).asking(job_size=job_size)
     swept = {
         name: jax.tree.unflatten(jax.tree.structure(call.inputs.params[name]), x)
         for name, x in leaves.items()

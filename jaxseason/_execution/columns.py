@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxseason._execution.call import Call
-from jaxseason._execution.devices import local_devices, workers
+from jaxseason._execution.devices import devices_for, platform_for, workers
 from jaxseason._execution.engine import Tick
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet import Array, Output, host
@@ -27,18 +27,23 @@ def columns_of(call: Call, swept: Mapping[str, np.ndarray], shape: Shape, tick: 
     A point has one status, so it fails as a whole if any of its outputs does.
     """
     found = dict(zip(call.request.outputs, call.run(swept, shape, lambda _, count: tick(count)), strict=True))
-    r0, status = found[Output.R0], host.zeros(math.prod(shape), np.int8)
-    for output, result in found.items():
+    r0 = found[Output.R0]
+    status = r0.status
+    for output, result in list(found.items())[1:]:
         unstable_mean = output is Output.AVERAGED and result.status == Status.NO_WAY_OUT
         status = host.where(
             status == Status.OK, host.where(unstable_mean, Status.NO_AVERAGED_R0, result.status), status
         )
     columns: dict[str, Array] = dict(r0=r0.value, error=r0.error)
     if call.request.wrt:
-        values = [swept.get(name, call.inputs.params[name][..., None]) for name in call.gradients]
+
+        def elasticity(name: str, slope: Array) -> Array:
+            value = swept[name] if name in swept else call.inputs.params[name][..., *[None] * len(shape)]
+            return slope.reshape(*slope.shape[:-1], *shape) * value / r0.value.reshape(shape)
+
         with np.errstate(all="ignore"):
-            relative = [slope * x / r0.value for slope, x in zip(r0.gradient, values, strict=True)]
-        columns |= dict(gradient=_along_wrt(r0.gradient), elasticity=_along_wrt(relative))
+            relative = list(map(elasticity, call.gradients, r0.gradient))
+        columns |= dict(gradient=_along_wrt(r0.gradient, shape), elasticity=_along_wrt(relative, shape))
     named = dict(r0_averaged=Output.AVERAGED, growth_rate=Output.GROWTH)
     columns |= {name: found[output].value for name, output in named.items() if output in found}
     if Output.OUTBREAK in found:
@@ -46,17 +51,17 @@ def columns_of(call: Call, swept: Mapping[str, np.ndarray], shape: Shape, tick: 
         columns["outbreak_mean"], columns["outbreak_max"] = found[Output.OUTBREAK].value[:, entry]
     if len(found) > 1:
         columns = {name: host.where(status == Status.OK, x, np.nan) for name, x in columns.items()}
-    extras = dict(status=status.astype(np.int8), closed=r0.closed, remarks=r0.remarks)
+    extras = dict(status=status.astype(np.int8, copy=False), closed=r0.closed, remarks=r0.remarks)
     return {name: np.asarray(x).T for name, x in (columns | extras).items()}
 
 
-def _along_wrt(parts: Sequence[Array]) -> Array:
-    return host.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+def _along_wrt(parts: Sequence[Array], shape: Shape) -> Array:
+    return host.concatenate([part.reshape(-1, math.prod(shape)) for part in parts])
 
 
 def appetite(call: Call) -> int:
     """The fewest points that keep this process's cores or devices busy."""
-    devices = local_devices(call.request.device)
+    devices = devices_for(call.request.device, call.request.job_size or 1)
     width = block_widths(call.system, layout_of(devices[0].platform), call.request.block)[0]
     return _BLOCKS_A_THREAD * width * len(workers(devices))
 
@@ -64,10 +69,14 @@ def appetite(call: Call) -> int:
 class Local:
     """Runs a sweep in this process."""
 
-    def __init__(self, call: Call) -> None:
-        self.call, self.appetite = call, appetite(call)
-        self.platform: str = local_devices(call.request.device)[0].platform
+    processes = 1
 
-    def compute(self, runs: Iterable[range], take: Take, tick: Tick) -> Iterator[tuple[range, Columns]]:
+    def __init__(self, call: Call) -> None:
+        self.appetite = appetite(call)
+        self.platform = platform_for(call.request.device, call.request.job_size or 1)
+
+    def compute(
+        self, call: Call, runs: Iterable[range], take: Take, tick: Tick
+    ) -> Iterator[tuple[range, Columns]]:
         for points in runs:
-            yield points, columns_of(self.call, *take(points), tick)
+            yield points, columns_of(call, *take(points), tick)

@@ -4,6 +4,7 @@ import functools
 
 import jax
 
+from jaxseason._execution.client import cpu_if_any
 from jaxseason._execution.limits import usable_cores
 from jaxseason._floquet import FEWEST_BUSY_LANES
 from jaxseason._model.errors import ModelError
@@ -18,6 +19,8 @@ _CPU_OPTIONS: dict[str, str | int | bool] = {
 }
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 0}
 _LARGEST_HASTY_SYSTEM = 24
+# With fewer points, a GPU takes longer to launch a step's kernels than a CPU takes to run them.
+FEWEST_FOR_A_GPU = 2**12
 
 
 def require_kind(kind: object) -> str | None:
@@ -50,6 +53,17 @@ def _all_of(kind: str | None) -> list[jax.Device]:
             "for it: an NVIDIA GPU needs jaxseason's `cuda` extra, on Linux or in WSL. JAX has no CUDA "
             "wheels for Windows outside WSL or for macOS, and no wheels at all for Intel Macs."
         ) from error
+
+
+def devices_for(kind: str | None, points: int) -> list[jax.Device]:
+    """For a job of this size. One too small to gain from a GPU stays on the CPU, unless the user chooses."""
+    is_free = kind is None and jax.default_device.value is None
+    return local_devices(cpu_if_any() if is_free and points < FEWEST_FOR_A_GPU else kind)
+
+
+def platform_for(kind: str | None, points: int = 1) -> str:
+    """What a result records as its device."""
+    return str(devices_for(kind, points)[0].platform)
 
 
 def workers(devices: list[jax.Device]) -> list[jax.Device]:

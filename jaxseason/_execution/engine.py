@@ -1,4 +1,4 @@
-"""Solving points held on the host, one tile after another, on all cores and devices."""
+"""Solving points from plain Python, on all cores and devices, by whichever back end suits the job."""
 
 import dataclasses
 import itertools
@@ -9,8 +9,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxseason._execution.devices import local_devices, workers
-from jaxseason._execution.executor import Blocks, batch_of
+from jaxseason._execution.devices import devices_for, workers
+from jaxseason._execution.executor import Blocks, first_point, with_lanes
+from jaxseason._execution.resident.choice import stays_on_device
+from jaxseason._execution.resident.passes import solve_resident
+from jaxseason._execution.resident.work import ResidentWork
 from jaxseason._execution.threads import in_threads, keep_freed_memory
 from jaxseason._execution.widths import LARGEST_TILE, block_widths, width_for
 from jaxseason._floquet import (
@@ -27,6 +30,7 @@ from jaxseason._floquet import (
     take,
     too_near_to_tell,
 )
+from jaxseason._grid.box import Box
 from jaxseason._grid.interpolation import coordinates_of, numbers_of
 from jaxseason._grid.sizes import SMALLEST_PREDICTED_TILE, SMALLEST_TILE, fewest_calibrated
 from jaxseason._grid.tile import HardPoints, begin, finish
@@ -45,13 +49,18 @@ class Swept(NamedTuple):
 
     system: System
     inputs: Inputs
-    leaves: tuple[int, ...] = ()  # those that have a last axis of points,
-    shape: tuple[int, ...] = (1,)  # which fill this in C order
+    leaves: tuple[int, ...] = ()  # those whose last axes broadcast to the shape,
+    shape: tuple[int, ...] = (1,)  # which the points fill in C order
+
+    @property
+    def box(self) -> Box:
+        leaves = jax.tree.leaves(self.inputs)
+        return Box(self.shape, {k: host.asarray(leaves[k]) for k in self.leaves})
 
     def only(self, points: Array) -> "Swept":
         leaves, structure = jax.tree.flatten(self.inputs)
-        fewer = [x[..., points] if k in self.leaves else x for k, x in enumerate(leaves)]
-        return self._replace(inputs=jax.tree.unflatten(structure, fewer), shape=(len(points),))
+        fewer = dict(enumerate(leaves)) | dict(zip(self.leaves, self.box.at(points), strict=True))
+        return self._replace(inputs=jax.tree.unflatten(structure, fewer.values()), shape=(len(points),))
 
     @property
     def float64(self) -> bool:
@@ -100,28 +109,51 @@ def _sharpened(request: Request, points: Swept, report: Report) -> Results:
 
 
 def _within_memory(request: Request, points: Swept, report: Report) -> Results:
-    """Blocks shrink until they fit the device's memory."""
-    devices, count, block = local_devices(request.device), math.prod(points.shape), request.block
+    """If the device's memory runs short, the host takes over the steering, and then blocks shrink."""
+    count, block = math.prod(points.shape), request.block
+    devices = devices_for(request.device, request.job_size or count)
     layout = layout_of(devices[0].platform)
+    with np.errstate(all="ignore"):
+        resident = stays_on_device(request, points.system, points.box)
     while True:
         widths = block_widths(points.system, layout, block) if points.leaves else (1, 1)
-        may_widen = block is None and layout is Layout.CPU
+        executors = [Blocks(d, *widths, block is None and layout is Layout.CPU) for d in devices]
         try:
             with jax.enable_x64(points.float64):
-                batches = {d: batch_of(*points[:3], count, Blocks(d, *widths, may_widen)) for d in devices}
-            return _in_tiles(request, batches, points, report)
-        except jax.errors.JaxRuntimeError as error:
+                return (_on_device if resident else _in_tiles)(request, points, executors, report)
+        # A kernel's first call raises the one, and its later calls the other.
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
                 raise
             if widths[0] == 1:
                 raise ModelError("The device has too little memory for even one point. Free some.") from error
-            block = width_for(count, widths[0], layout) // 2
+            block, resident = block if resident else width_for(count, widths[0], layout) // 2, False
 
 
-def _in_tiles(request: Request, batches: dict[jax.Device, Batch], points: Swept, report: Report) -> Results:
-    threads, whole, float64 = workers(list(batches)), next(iter(batches.values())), points.float64
-    with jax.enable_x64(float64):
-        results = first_pass(request, whole).without_values(whole, host.zeros(whole.lanes, int))
+def _on_device(request: Request, points: Swept, executors: list[Blocks], report: Report) -> Results:
+    box = points.box
+    firsts = {x.device: first_point(points.system, points.inputs, box, x) for x in executors}
+    keep_freed_memory()
+    with np.errstate(all="ignore"):
+        work = ResidentWork.of(request, box, firsts, workers(list(firsts)), report)
+    # The host compares the periods of such a field once for like points. A program would do so for each.
+    if work.problem.open_ended.any():
+        return _in_tiles(request, points, executors, report)
+    if len(left := solve_resident(work)):
+        put(work.results, left, _in_tiles(request, points.only(left), executors, report))
+    return work.results
+
+
+def _in_tiles(request: Request, points: Swept, executors: list[Blocks], report: Report) -> Results:
+    """The host's back end."""
+    box, float64 = points.box, points.float64
+    values = box.lanes()
+    batches = {
+        x.device: with_lanes(first_point(points.system, points.inputs, box, x), values, box.size)
+        for x in executors
+    }
+    threads, whole = workers(list(batches)), next(iter(batches.values()))
+    results = first_pass(request, whole).without_values(whole, host.zeros(whole.lanes, int))
     hard = list[HardPoints]()
 
     def run_tile(device: jax.Device, tile: Array, report: Report) -> None:
@@ -148,7 +180,7 @@ def _in_tiles(request: Request, batches: dict[jax.Device, Batch], points: Swept,
 
 
 def single_point(system: System, inputs: Inputs, device: str | None = None) -> Batch:
-    return batch_of(system, inputs, (), 1, Blocks(local_devices(device)[0], 1, 1))
+    return first_point(system, inputs, Box((1,), {}), Blocks(devices_for(device, 1)[0], 1, 1))
 
 
 def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], threads: list[jax.Device]) -> int:

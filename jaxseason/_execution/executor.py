@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseason._execution import stopwatch
 from jaxseason._execution.devices import compiler_options, require_float64
 from jaxseason._execution.in_turn import Flat, Forms, in_turn
 from jaxseason._execution.limits import mappings_run_short
 from jaxseason._execution.threads import stop_if_cancelled
 from jaxseason._execution.widths import width_for
-from jaxseason._floquet import BUSY, IN_TURN, Batch, Code, Shared, host, is_shared
+from jaxseason._floquet import BUSY, IN_TURN, Array, Batch, Code, Shared, host, in_blocks, is_shared
+from jaxseason._grid.box import Box
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.layout import Layout, layout_of
 from jaxseason._tracing.system import Inputs, System
@@ -26,7 +28,7 @@ from jaxseason._tracing.system import Inputs, System
 Returned = TypeVar("Returned")
 Kernel = tuple[Flat, jax.tree_util.PyTreeDef]  # and the structure of its results
 
-_COSTLY_WIDTH = 128
+_COSTLY_WIDTH, _WIDENING = 128, 4
 _BLOCKS_A_CALL = 8
 _LARGEST_KEPT = 256  # entries of a parameter
 _FEWEST_FORGOTTEN = 32  # kernels: more than one call needs
@@ -43,6 +45,7 @@ class Blocks:
     width: int
     narrow_width: int
     may_widen: bool = False  # not if the user or the memory has set the width
+    packs = False
 
     @property
     def layout(self) -> Layout:
@@ -52,12 +55,10 @@ class Blocks:
         return dataclasses.replace(self, width=self.narrow_width)
 
     def widened(self) -> "Blocks":
-        return dataclasses.replace(self, width=4 * self.width) if self.may_widen else self
+        return dataclasses.replace(self, width=_WIDENING * self.width) if self.may_widen else self
 
     def for_costly_lanes(self) -> "Blocks":
-        """Spare lanes now cost more than a block's fixed cost does."""
-        width = min(self.width, _COSTLY_WIDTH) if self.layout is Layout.CPU else self.width
-        return dataclasses.replace(self, width=width)
+        return dataclasses.replace(self, width=_costly_width(self))
 
     def __call__(self, function: Callable[..., Returned], batch: Batch, *args: object) -> Returned:
         stop_if_cancelled()
@@ -68,7 +69,7 @@ class Blocks:
         leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
         shared, shared_structure = jax.tree.flatten([x if is_shared(x) else None for x in leaves])
         shared = [_in_precision(np.asarray(x), dtype) for x in shared]
-        arrays = [_padded(_in_precision(x, dtype), -count % span) for x in leaves if not is_shared(x)]
+        arrays = [padded(_in_precision(x, dtype), -count % span) for x in leaves if not is_shared(x)]
         forms = [(x.shape, x.dtype) for x in shared] + [((*x.shape[:-1], width), x.dtype) for x in arrays]
         signature = Signature(
             function,
@@ -102,14 +103,17 @@ class Signature(NamedTuple):
     shared_structure: jax.tree_util.PyTreeDef
     forms: Forms  # of the shared arrays, and then of those with lanes
     blocks: int = 1  # the most that one call runs in turn
+    program: "Inline | None" = None  # what runs the kernels within it, if it has many blocks of lanes
+    donated: int = 0  # the first shared arrays, whose memory its results take over
 
 
-def batch_of(system: System, inputs: Inputs, swept: Sequence[int], count: int, executor: Blocks) -> Batch:
-    """The leaves `swept` of the inputs have a last axis of `count` points."""
+def first_point(system: System, inputs: Inputs, box: Box, executor: Blocks) -> Batch:
+    """A batch of the box's first point alone. `with_lanes` gives it others."""
     if working_dtype() == np.float64:
         require_float64(executor.device)
     leaves, structure = jax.tree.flatten(inputs)
-    first = [np.asarray(x)[..., 0] if k in swept else np.asarray(x) for k, x in enumerate(leaves)]
+    corner = ..., *[0] * len(box.shape)
+    first = [np.asarray(box.values[k][corner] if k in box.values else x) for k, x in enumerate(leaves)]
     on_device = tuple(
         jax.device_put(x, executor.device)
         if x.size > _LARGEST_KEPT
@@ -117,8 +121,12 @@ def batch_of(system: System, inputs: Inputs, swept: Sequence[int], count: int, e
         for x in first
     )
     code = Code(system, structure, tuple(_form(x.shape, x.dtype) for x in on_device))
-    values = tuple(host.asarray(leaves[k]) for k in swept)
-    return Batch(code, executor, tuple(swept), Shared(on_device), values, host.arange(count))
+    values = tuple(host.asarray(first[k][..., None]) for k in box.values)
+    return Batch(code, executor, tuple(box.values), Shared(on_device), values, host.arange(1))
+
+
+def with_lanes(batch: Batch, values: tuple[Array, ...], count: int) -> Batch:
+    return dataclasses.replace(batch, values=values, points=host.arange(count))
 
 
 @functools.lru_cache(maxsize=512)
@@ -137,7 +145,8 @@ def seconds_compiling() -> float:
 def compiled(signature: Signature, device: jax.Device) -> Kernel:
     """Threads that want the same kernel wait for one compilation."""
     with _COMPILING:
-        return _compile(signature, device)
+        call, results = _compile(signature, device)
+    return stopwatch.timed(call), results
 
 
 @functools.lru_cache(maxsize=1024)
@@ -150,7 +159,8 @@ def _compile(signature: Signature, device: jax.Device) -> Kernel:
     with _collector_paused():
         lowered, results = lower(signature, device)
     entries = signature.code.system.size(tuple(signature.code.system.shapes)) if signature.code else 1
-    options = compiler_options(signature.layout, entries, signature.width, signature.function in BUSY)
+    busy = signature.function in BUSY or signature.program is not None
+    options = compiler_options(signature.layout, entries, signature.width, busy)
     call = lowered.compile(options)  # type: ignore[arg-type]
     _seconds_compiling += time.perf_counter() - start
     return call, results
@@ -173,21 +183,21 @@ def lower(signature: Signature, device: jax.Device) -> tuple[jax.stages.Lowered,
     """The kernel, and the structure of its results."""
     function, forms, results = flattened(signature)
     sharding = jax.sharding.make_single_device_sharding(device)
-    return jax.jit(function).lower(
+    return jax.jit(function, out_shardings=sharding, donate_argnums=range(signature.donated)).lower(
         *(jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
     ), results[0]
 
 
 def flattened(signature: Signature) -> tuple[Flat, Forms, list]:
     """The kernel as a function of flat arrays, their forms, and a list to which it adds its results' tree."""
-    function, code, swept, layout, width, structure, shared_structure, forms, blocks = signature
+    function, code, swept, layout, width, structure, shared_structure, forms, blocks, program, _ = signature
     first, results = code.leaves if code else (), []
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         rest = iter(arrays[len(first) :])
         shared = shared_structure.unflatten([next(rest) for _ in range(shared_structure.num_leaves)])
         values, args = structure.unflatten([next(rest) if x is None else x for x in shared])
-        executor = Inline(layout, width, width)
+        executor = program or Inline(layout, width, width)
         batch = Batch(code, executor, swept, Shared(arrays[: len(first)]), values, jnp.arange(width))  # type: ignore[arg-type]
         leaves, tree = jax.tree.flatten(function(batch, *args))
         results.append(tree)
@@ -207,18 +217,33 @@ class Inline:
     layout: Layout
     width: int
     narrow_width: int
+    packs: bool = False
 
     def widened(self) -> "Inline":
-        return self
+        may_widen = self.packs and self.layout is Layout.CPU
+        return dataclasses.replace(self, width=_WIDENING * self.width) if may_widen else self
 
     def for_costly_lanes(self) -> "Inline":
-        return self
+        return dataclasses.replace(self, width=_costly_width(self)) if self.packs else self
 
     def narrowed(self) -> "Inline":
         return dataclasses.replace(self, width=self.narrow_width)
 
     def __call__(self, function: Callable[..., Returned], batch: Batch, *args: object) -> Returned:
+        if self.packs and batch.lanes > self.width:
+            return in_blocks(
+                lambda block: self(function, block[0], *block[1]),
+                (batch, args),
+                batch.lanes,
+                self.width,
+                batch.lanes,
+            )
         return jax.jit(function)(batch, *args)
+
+
+def _costly_width(executor: Blocks | Inline) -> int:
+    """Spare lanes now cost more than a block's fixed cost does."""
+    return min(executor.width, _COSTLY_WIDTH) if executor.layout is Layout.CPU else executor.width
 
 
 def _in_precision(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -231,7 +256,7 @@ def _in_precision(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     )
 
 
-def _padded(array: np.ndarray, extra: int) -> np.ndarray:
+def padded(array: np.ndarray, extra: int) -> np.ndarray:
     """Spare lanes repeat the last one, so they hold up no loop."""
     return np.concatenate([array, array[..., -1:].repeat(extra, -1)], axis=-1) if extra else array
 

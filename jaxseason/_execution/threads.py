@@ -10,6 +10,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxseason._execution import stopwatch
 from jaxseason._grid.work import Report
 
 Tile = TypeVar("Tile")
@@ -30,7 +31,7 @@ def in_threads(
     report: Report,
 ) -> None:
     """One thread for each entry of `devices`."""
-    if min(len(devices), len(tiles)) <= 1:
+    if min(len(devices), len(tiles)) <= 1 or stopwatch.is_running():
         for tile in tiles:
             function(devices[0], tile, report)
         return

@@ -8,9 +8,10 @@ from typing import NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxseason._execution.devices import local_devices
 from jaxseason._execution.eager import only_mapped
 from jaxseason._execution.engine import Swept, run, with_any_solver
 from jaxseason._execution.executor import Inline
@@ -19,18 +20,18 @@ from jaxseason._floquet import (
     Batch,
     Code,
     Gradients,
-    Index,
     Plan,
     Reals,
     Request,
     Result,
     Results,
     Shared,
+    choose,
     host,
     lost_gradients,
+    packed,
     passes,
     solve,
-    take,
 )
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.precision import is_traced
@@ -130,14 +131,16 @@ def _mappable(call: _Lanes) -> Callable[..., tuple[Reals, Gradients]]:
 
 def _all_passes(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
     """Each pass runs only on the points that those before it have left."""
-    layout = layout_of(jax.default_backend())
-    widths = [
+    layout = layout_of(local_devices(None)[0].platform)
+    width, narrow_width = [
         min(width_for(call.lanes, most, layout), max(call.lanes, _FEWEST_LANES))
         for most in block_widths(call.code.system, layout)
     ]
     first = Shared(tuple(x[..., 0] if k in call.swept else x for k, x in enumerate(leaves)))
     values = tuple(leaves[k] for k in call.swept)
-    batch = Batch(call.code, Inline(layout, *widths), call.swept, first, values, jnp.arange(call.lanes))
+    batch = Batch(
+        call.code, Inline(layout, width, narrow_width), call.swept, first, values, jnp.arange(call.lanes)
+    )
 
     def solved(request: Request) -> Results:
         plans = passes(request, batch)
@@ -151,17 +154,8 @@ def _all_passes(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
 
 
 def _where_not_done(plan: Plan, batch: Batch, result: Result) -> Result:
-    """One block of lanes after another. Spare lanes repeat the last point."""
-    wanted, width = result.status == Status.NOT_DONE, batch.executor.width
-    order, count = jnp.argsort(~wanted, stable=True), wanted.sum()
-
-    def one_block(k: Index, result: Result) -> Result:
-        places = k * width + jnp.arange(width)
-        points = order[jnp.minimum(places, count - 1)]
-        [found] = solve(plan, plan.posed(take(batch, points))).results
-        points = jnp.where(places < count, points, batch.lanes)
-        return jax.tree.map(
-            lambda old, new: old.at[..., points].set(new.astype(old.dtype), mode="drop"), result, found
-        )
-
-    return lax.fori_loop(0, -(-count // width), one_block, result)
+    wanted = result.status == Status.NOT_DONE
+    found = packed(
+        wanted, batch.executor.width, lambda block: solve(plan, plan.posed(block)).results[0], batch
+    )
+    return choose(wanted, found, result)

@@ -22,6 +22,19 @@ def block_widths(system: System, layout: Layout, block: int | None = None) -> tu
     return first, max(first // _SECOND_PASS_SHARE[layout], 1)
 
 
+def corrector_span(layout: Layout, gradients: bool) -> tuple[int, int]:
+    """The blocks of a group and the groups of a launch, on the device's back end.
+
+    On a CPU a group fits the cache, and a launch lasts long enough to hide Python's time.
+    """
+    return (32, 1 if gradients else 4) if layout is Layout.CPU else (4, 1)
+
+
+def cold_span(layout: Layout, first_pass: bool) -> tuple[int, int]:
+    """The blocks that one launch sorts by their needs, and those that then are solved together."""
+    return (64 if first_pass else 16, 4) if layout is Layout.CPU else (8, 2)
+
+
 def width_for(count: int, most: int, layout: Layout) -> int:
     """The lanes of each block when a kernel runs on `count` points.
 

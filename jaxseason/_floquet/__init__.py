@@ -12,15 +12,27 @@ Other folders import only this face. Behind it, each folder uses only those belo
 """
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.batch import BUSY, FEWEST_BUSY_LANES, IN_TURN, Batch, Code
-from jaxseason._floquet.batching.loops import Shared, is_shared, namespace, put, take, unshared
-from jaxseason._floquet.batching.shapes import Array, Gradients, Index, Mask, Reals, host
+from jaxseason._floquet.batching.batch import BUSY, FEWEST_BUSY_LANES, IN_TURN, Batch, Code, Static
+from jaxseason._floquet.batching.loops import (
+    Shared,
+    choose,
+    each_array,
+    in_blocks,
+    is_shared,
+    namespace,
+    packed,
+    put,
+    take,
+    unshared,
+)
+from jaxseason._floquet.batching.shapes import Array, Gradients, Index, Integers, Mask, Reals, Scalar, host
 from jaxseason._floquet.methods.discretisation import Along, Discretisation
 from jaxseason._floquet.methods.explicit import Explicit
+from jaxseason._floquet.methods.features import feature_leaves
 from jaxseason._floquet.methods.radau import Radau5
 from jaxseason._floquet.orbits.orbit import Orbit
 from jaxseason._floquet.problem import linearised, linearity
-from jaxseason._floquet.problem.breakpoints import ordinary_state, sample_times, seasonal_leaves
+from jaxseason._floquet.problem.breakpoints import Partition, ordinary_state, sample_times, seasonal_leaves
 from jaxseason._floquet.problem.extinction import missed_populations
 from jaxseason._floquet.problem.linearised import all_that_is_indexed
 from jaxseason._floquet.problem.mesh import (
@@ -40,6 +52,7 @@ from jaxseason._floquet.quantities.quantity import Forecast, Quantity
 from jaxseason._floquet.solver.acceptance import FEWEST_LEVELS, Convergence
 from jaxseason._floquet.solver.corrector import (
     PREDICTED_LEVEL,
+    Confirmation,
     Prediction,
     coarse_orbit,
     correct,
@@ -68,15 +81,18 @@ __all__ = [
     "Array",
     "Batch",
     "Code",
+    "Confirmation",
     "Convergence",
     "Discretisation",
     "Explicit",
     "Forecast",
     "Gradients",
     "Index",
+    "Integers",
     "Mask",
     "Orbit",
     "Output",
+    "Partition",
     "Plan",
     "PredictedReproduction",
     "Prediction",
@@ -88,14 +104,20 @@ __all__ = [
     "Request",
     "Result",
     "Results",
+    "Scalar",
     "Shared",
     "Solved",
+    "Static",
     "UniformMesh",
     "all_that_is_indexed",
+    "choose",
     "coarse_orbit",
     "correct",
+    "each_array",
+    "feature_leaves",
     "first_pass",
     "host",
+    "in_blocks",
     "is_predicted",
     "is_shared",
     "lanes",
@@ -106,6 +128,7 @@ __all__ = [
     "missed_populations",
     "namespace",
     "ordinary_state",
+    "packed",
     "passes",
     "prediction_from",
     "put",

@@ -24,8 +24,8 @@ from jaxseason._floquet import (
     with_coarse_offset,
 )
 from jaxseason._grid.cold_start import wished_steps
-from jaxseason._grid.grading import Grading, Spacing, graded
-from jaxseason._grid.work import Work
+from jaxseason._grid.grading import Grading, graded
+from jaxseason._grid.work import Spacing, Work
 
 _MOST_TRIALS = 3
 # This leaves room for a fourth mesh.
@@ -111,9 +111,8 @@ def _with_coarse_mesh(
     while least == host.inf or steps(fineness) < min(least / _SEARCH_COST, common_steps):
         trial = meshes._replace(coarse_fineness=fineness)
         offset = with_coarse_offset(plan, sample, trial.coarse(sample), prediction)
-        lost = served & ~is_predicted(
-            coarse_orbit(plan, sample, trial.coarse(sample), offset.coarse_orbit), offset
-        )
+        found = coarse_orbit(plan, sample, trial.coarse(sample), offset.coarse_orbit, served | True)
+        lost = served & ~is_predicted(found, offset)
         cost = _SEARCH_COST * steps(fineness) + _COLD_START_COST * common_steps * lost.mean()
         if cost < least:
             least, best = cost, (trial, offset)

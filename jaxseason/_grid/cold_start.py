@@ -1,5 +1,6 @@
 """Solving points that have no neighbours. Like goes with like, so that none holds up the others."""
 
+import functools
 from collections.abc import Iterator
 
 from jaxseason._floquet import (
@@ -16,10 +17,11 @@ from jaxseason._floquet import (
     Solved,
     host,
     lanes,
+    namespace,
     solve,
 )
 from jaxseason._grid.sizes import group_size
-from jaxseason._grid.work import Work, spread
+from jaxseason._grid.work import Work, sample_and_rest
 from jaxseason._model.status import Status
 
 _SERVED = 0.85  # the share of the points for which three meshes are to be enough
@@ -31,20 +33,12 @@ _WIDEST_NEED = 2.0  # among delayed points that share their meshes, the most ste
 
 def solve_cold(work: Work, points: Array) -> None:
     """The first pass. Of many points a sample goes ahead, and shows how fine a first mesh pays."""
-    request, factor = work.plan.request, 1.0
+    factor = 1.0
     if work.repays_calibration(len(points)):
-        sample, wishes = spread(points, work.sample_size), list[float]()
-        allowed = _AIMED_SHARE * request.rtol / (ERROR_RATIO if request.wrt else 1)
+        (sample, points), wishes = sample_and_rest(points, work.sample_size), list[float]()
         for group in _groups(work, sample):
-            solved = _solved(work, group, factor)
-            used = solved.results[0].steps / REFINEMENT ** (solved.refined.tracks[0].convergence.meshes - 1)
-            wishes.extend(
-                filter(
-                    host.isfinite, used / work.steps_needed[group] * wished_steps(work.plan, solved, allowed)
-                )
-            )
-        factor = float(host.quantile(wishes, _SERVED).clip(1, _MOST_ADDED)) if wishes else factor
-        points = host.setdiff1d(points, sample, assume_unique=True)
+            wishes.extend(wished_factors(work.plan, _solved(work, group, factor), work.steps_needed[group]))
+        factor = common_factor(host.array(wishes))
     for group in _groups(work, points):
         _solved(work, group, factor)
 
@@ -57,23 +51,37 @@ def _solved(work: Work, group: Array, factor: float) -> Solved:
     return solved
 
 
+def wished_factors(plan: Plan, solved: Solved, needed: Reals) -> Reals:
+    """`wished_steps` for a cold start, as a multiple of the fewest that each point `needed`."""
+    allowed = _AIMED_SHARE * plan.request.rtol / (ERROR_RATIO if plan.request.wrt else 1)
+    first_steps = solved.results[0].steps / REFINEMENT ** (solved.refined.tracks[0].convergence.meshes - 1)
+    return first_steps / needed * wished_steps(plan, solved, allowed)
+
+
+def common_factor(wishes: Reals) -> float:
+    """One that serves most of a sample."""
+    wishes = wishes[host.isfinite(wishes)]
+    return float(host.quantile(wishes, _SERVED).clip(1, _MOST_ADDED)) if len(wishes) else 1.0
+
+
 def wished_steps(plan: Plan, solved: Solved, error: float) -> Array:
     """For each point, the first mesh with which the third would have left this error in every quantity.
 
     It is given as a multiple of the first mesh that was used, and is NaN for a point that was not solved.
     """
+    xp = namespace(solved.results[0].status)
 
     def wish(quantity: Quantity, result: Result, convergence: Convergence) -> Reals:
         extra = convergence.meshes - FEWEST_LEVELS
         # A point that took more meshes needed all but the last of them, whatever its error was in the end.
-        excess = host.maximum(convergence.error / error, (extra > 0) / ERROR_RATIO) * ERROR_RATIO**extra
+        excess = xp.maximum(convergence.error / error, (extra > 0) / ERROR_RATIO) * ERROR_RATIO**extra
         found = (result.status == Status.OK) & lanes.everywhere(
-            host.isfinite(quantity.coordinate(result.value))
+            xp.isfinite(quantity.coordinate(result.value))
         )
-        return host.where(found, excess ** (1 / ORDER), host.nan)
+        return xp.where(found, excess ** (1 / ORDER), xp.nan)
 
     convergences = (track.convergence for track in solved.refined.tracks)
-    return host.maximum.reduce(list(map(wish, plan.quantities, solved.results, convergences)))
+    return functools.reduce(xp.maximum, map(wish, plan.quantities, solved.results, convergences))
 
 
 def _groups(work: Work, points: Array) -> Iterator[Array]:

@@ -7,7 +7,7 @@ by halving the steps of that part alone.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from jaxseason._floquet import (
     ORDER,
@@ -16,6 +16,7 @@ from jaxseason._floquet import (
     Array,
     Discretisation,
     Explicit,
+    Mask,
     Output,
     Plan,
     PredictedReproduction,
@@ -31,21 +32,12 @@ from jaxseason._floquet import (
     unshared,
 )
 from jaxseason._grid.sizes import SMALLEST_FAMILY
-from jaxseason._grid.work import Work
+from jaxseason._grid.work import Family, Work
 
 _MOST_PARTS, _FEWEST_PARTS = 12, 4
 _FEWEST_STEPS_A_PART = 6
 _COARSEST_PROBE = 6  # a mesh with this many times too few steps still shows where the error arises
 _WIDEST_NEED = 6.0  # times the median: points that need more steps keep to themselves
-
-
-class Spacing(Protocol):
-    """First meshes of any fineness, on which the discrete solutions of a family are one smooth function."""
-
-    def steps(self, fineness: float) -> int: ...
-
-    def course(self, problem: Problem, fineness: float) -> object:
-        """That of the first pass's discretisation."""
 
 
 class Plain(NamedTuple):
@@ -75,29 +67,56 @@ class Grading(NamedTuple):
         return int(self.counts(fineness).sum())
 
     def course(self, problem: Problem, fineness: float) -> UniformMesh:
+        return self.cuts(problem, fineness).mesh(problem)
+
+    def cuts(self, problem: Problem, fineness: float) -> "Cuts":
         """With as many breakpoints as the problem has room for, so that no kernel is compiled again."""
-        ends = unshared(problem.partition.breakpoints)
-        spare = len(ends) - 1 - self.parts.sum()
-        if (self.parts > 1).any():
-            cuts = [host.linspace(*ends[k : k + 2], n, endpoint=False) for k, n in enumerate(self.parts)]
-            ends = host.concatenate([*cuts, ends[-1:].repeat(spare + 1, 0)])
-        counts = host.append(self.counts(fineness), host.zeros(spare, int))[:, None]
+        spare = len(unshared(problem.partition.breakpoints)) - 1 - self.parts.sum()
+        return Cuts(
+            host.arange(len(self.parts) + 1).repeat([*self.parts, spare + 1]),
+            host.concatenate([*(host.arange(n) / n for n in self.parts), host.zeros(spare + 1)])[:, None],
+            host.append(self.counts(fineness), host.zeros(spare, int))[:, None],
+        )
+
+
+class Cuts(NamedTuple):
+    """A graded mesh as arrays of a fixed size, so that one program serves any grading."""
+
+    pieces: Array  # the smooth piece in which each part begins, and then their number
+    shares: Array  # of the way through that piece
+    counts: Array  # of steps in each part
+
+    def _ends(self, problem: Problem) -> Array:
+        xp, ends = problem.batch.xp, unshared(problem.partition.breakpoints)
+        opening, closing = ends[self.pieces], ends[xp.minimum(self.pieces + 1, len(ends) - 1)]
+        return opening + self.shares * (closing - opening)
+
+    def mesh(self, problem: Problem) -> UniformMesh:
         if is_shared(problem.partition.breakpoints):
-            return UniformMesh.of(Shared(ends), counts)
-        return UniformMesh.of(ends, counts.repeat(problem.batch.lanes, 1))
+            return UniformMesh.of(Shared(self._ends(problem)), self.counts)
+        return UniformMesh.of(self._ends(problem), self.counts.repeat(problem.batch.lanes, 1))
+
+    def suits(self, problem: Problem) -> Mask:
+        """Whether a point has as many smooth pieces, and needs no shorter steps."""
+        ends, needed = self._ends(problem), Explicit().steps_needed(problem)
+        wished = (ends[1:] - ends[:-1]) / ends[-1] * needed
+        fine_enough = lanes.everywhere(wished <= self.counts * (1 + 100 * lanes.epsilon()))
+        return (problem.partition.pieces == self.pieces[-1]) & fine_enough
 
 
-def families(work: Work) -> Iterator[tuple[Array, Spacing]]:
-    """Masks of the points that have as many smooth pieces and like needs, and the meshes that they share."""
+def families(work: Work) -> Iterator[Family]:
+    """The points of each have as many smooth pieces, and like needs."""
     needed, partition, method = work.steps_needed, work.problem.partition, work.plan.method
     pieces = host.where(host.isfinite(needed), partition.pieces, 0)
     for count in host.flatnonzero(host.bincount(pieces)[1:] >= max(SMALLEST_FAMILY, len(needed) // 100)) + 1:
         joining = (pieces == count) & (needed <= _WIDEST_NEED * host.median(needed[pieces == count]))
         if isinstance(method, Explicit):
             mesh = uniform_mesh(partition.breakpoints, host.where(joining, needed, host.inf))
-            yield joining, Grading(host.ones(count, int), mesh.counts.max(1)[:count], host.ones(count))
+            yield Family(
+                joining, Grading(host.ones(count, int), mesh.counts.max(1)[:count], host.ones(count))
+            )
         else:
-            yield joining, Plain(method, float(needed[joining].max()))
+            yield Family(joining, Plain(method, float(needed[joining].max())))
 
 
 def graded(

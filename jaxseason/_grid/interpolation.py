@@ -1,5 +1,6 @@
 """Local polynomial interpolation from a coarse grid to a finer one, for any number of axes."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -75,7 +76,12 @@ def nested_grids(shape: Sequence[int], order: Sequence[int]) -> list[list[Array]
 
 def numbers_of(axes: Sequence[Array], shape: Sequence[int]) -> Array:
     """Those of the points at these indices along each axis, in the shape that they fill."""
-    return host.ravel_multi_index(host.ix_(*axes), shape)
+    return functools.reduce(host.add.outer, map(host.multiply, axes, strides_of(shape)))
+
+
+def strides_of(shape: Sequence[int]) -> Array:
+    """What one step along each axis adds to a point's number."""
+    return host.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
 
 
 def stages(grids: list[list[Array]], coordinates: dict[int, Array]) -> Iterator[Stage]:

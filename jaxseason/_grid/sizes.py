@@ -7,6 +7,7 @@ _FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_ENTRIES = 16, 256, 2**16  # points, and
 _POINTS_A_SAMPLE = 8  # with fewer, each extra call of a kernel costs more than calibration or neighbours save
 _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's overhead, and still in cache
 
+SURVEYED = 2**13  # points of a box, from which the device's back end learns its families
 SMALLEST_FAMILY = 128  # of points that share their meshes
 FEWEST_SHARING = 8  # points an orbit, for one whole search to cost less than the short ones of all stages
 SMALLEST_TILE, SMALLEST_PREDICTED_TILE = 2**9, 2**14  # that are worth a thread of their own

@@ -1,10 +1,13 @@
-"""The passes over one tile of points, from plain Python."""
+"""The passes over one tile of points, on the host's back end."""
 
-from collections.abc import Sequence
+import functools
 from typing import NamedTuple
 
 from jaxseason._floquet import Array, Batch, Problem, Request, Results, first_pass, host, passes, solve, take
-from jaxseason._grid.walker import solve_grid
+from jaxseason._grid.box import Box
+from jaxseason._grid.cold_start import solve_cold
+from jaxseason._grid.nodes import HostNodes
+from jaxseason._grid.walker import walk
 from jaxseason._grid.work import Report, Work, pieces_of
 
 
@@ -18,14 +21,18 @@ class HardPoints(NamedTuple):
 
 @host.errstate(all="ignore")
 def begin(
-    request: Request, batch: Batch, shape: Sequence[int], report: Report
+    request: Request, batch: Batch, shape: tuple[int, ...], report: Report
 ) -> tuple[Results, list[HardPoints]]:
     """The first pass, for points that fill `shape` in C order."""
     plan = first_pass(request, batch)
     problem = plan.posed(batch.narrowed() if request.solver else batch)
-    work = Work(plan, problem, plan.blank(problem), report)
+    box = Box(
+        shape, {k: x.reshape(*x.shape[:-1], *shape) for k, x in zip(batch.swept, batch.values, strict=True)}
+    )
+    work = Work(plan, box, problem, plan.blank(problem), report)
     report("flagged at once", batch.lanes - len(work.unfinished()))
-    solve_grid(work, shape)
+    many = work.repays_calibration(batch.lanes)
+    solve_cold(work, walk(work, functools.partial(HostNodes, work)) if many else work.unfinished())
     problem, left = problem._replace(batch=problem.batch.narrowed()), work.unfinished()
     left = left[host.argsort(problem.fastest_rate[left], kind="stable")]
     groups = pieces_of(left, problem.batch.executor.width)

@@ -1,183 +1,140 @@
 """The one walker of grids: from coarse to fine, by a predictor and a corrector.
 
-The coarsest grid has a cold start. Each finer one is `predicted` from the last, and each of its points is
-then corrected by its own integration. Whatever that leaves, and any points that form no grid, have a cold
-start too.
+The coarsest grid has a cold start. Each finer one is predicted from the last, and each of its points is then
+corrected by its own integration. The walker only says which points come when. Its `Nodes` do the work, on the
+host or on the device.
 """
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Protocol
 
-import jax
+from jaxseason._floquet import Array, Prediction, Results, host, seasonal_leaves
+from jaxseason._grid.calibration import CommonMeshes, calibrated
+from jaxseason._grid.grading import families
+from jaxseason._grid.interpolation import Stage, nested_grids, numbers_of, stages
+from jaxseason._grid.sizes import group_size
+from jaxseason._grid.work import Family, Work, sample_and_rest, spread
 
-from jaxseason._floquet import (
-    Array,
-    Explicit,
-    Orbit,
-    Prediction,
-    Problem,
-    Solved,
-    coarse_orbit,
-    correct,
-    host,
-    put,
-    seasonal_leaves,
-    take,
-)
-from jaxseason._grid.calibration import CommonMeshes, calibrated, is_served
-from jaxseason._grid.cold_start import solve_cold
-from jaxseason._grid.grading import Spacing, families
-from jaxseason._grid.interpolation import Stage, coordinates_of, nested_grids, numbers_of, stages
-from jaxseason._grid.predictor import predicted
-from jaxseason._grid.sizes import FEWEST_SHARING, group_size
-from jaxseason._grid.work import Work, pieces_of, spread
-from jaxseason._model.status import Status
+Grids = list[list[Array]]  # as `nested_grids` gives them
 
 _FEWEST_CONFIRMED = 0.1  # as a share, for prediction to pay
 _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others are predicted
-_GROUPS_AT_ONCE = 4  # the corrector holds no matrices, so it can take more points than a cold start
 
 
-def solve_grid(work: Work, shape: Sequence[int]) -> None:
-    """The first pass over points that fill this shape, in C order."""
-    batch = work.problem.batch
-    if not work.repays_calibration(batch.lanes):
-        solve_cold(work, work.unfinished())
-        return
-    coordinates, tried = coordinates_of(batch.values, shape), host.zeros(batch.lanes, bool)
-    of_seasons = seasonal_leaves(work.problem.undelayed.batch.code)
-    seasonal = coordinates_of(
-        [x for k, x in zip(batch.swept, batch.values, strict=True) if k in of_seasons], shape
-    )
+class Nodes(Protocol):
+    """What is known on a family's latest grid."""
+
+    def put(self, points: Array, found: Prediction, /) -> None:
+        """What a cold start has found at some of its points."""
+
+    def refine(self, stage: Stage, /) -> Array:
+        """Go on to the next grid. Gives the points that may have a prediction, in the best order."""
+
+    def correct(self, points: Array, share: float, keep: bool, /) -> Array:
+        """Record their results, and give those that are confirmed.
+
+        `share` is as for the corrector. With `keep`, they become nodes.
+        """
+
+
+# From the family, its meshes and grids, and any points' predictions, for their shapes.
+MakeNodes = Callable[[Family, CommonMeshes, Grids, Prediction], Nodes]
+
+
+def walk(work: Work, make_nodes: MakeNodes) -> Array:
+    """The first pass wherever neighbours can help. Gives the points that it has not tried."""
+    box, tried = work.box, host.zeros(work.box.size, bool)
+    coordinates = box.coordinates()
+    seasonal = box.coordinates(seasonal_leaves(work.problem.undelayed.batch.code))
     # Along a parameter of the seasons kinks come and go, and R0 is not smooth there.
     order = sorted(coordinates, key=lambda k: k not in seasonal)
-    for joining, spacing in families(work) if len(nested_grids(shape, order)) > 1 else ():
-        grids = _grids_around(joining.reshape(shape), order)
-        if len(grids) == 1:
-            continue
-        family, known = _Family.coarsest(work, shape, grids[0], spacing, joining, tried)
-        for stage in stages(grids, coordinates):
-            known = family.finer(known, stage, last=stage.fine is grids[-1])
-    solve_cold(work, host.flatnonzero(~tried))
+    for family in families(work) if len(nested_grids(box.shape, order)) > 1 else ():
+        if len(grids := _grids_around(work, family, order)) > 1:
+            progress = _Walk.coarsest(work, family, grids, make_nodes, tried)
+            for stage in stages(grids, coordinates):
+                progress.finer(stage, last=stage.fine is grids[-1])
+    return host.flatnonzero(~tried)
 
 
-def _grids_around(family: Array, order: list[int]) -> list[list[Array]]:
+def _grids_around(work: Work, family: Family, order: list[int]) -> Grids:
     """`nested_grids` in the smallest box that holds the family, since other points are of no use as nodes."""
-    corner, ends = zip(*((places.min(), places.max()) for places in host.nonzero(family)), strict=True)
+    places = host.nonzero(family.joining.reshape([len(axis) for axis in work.surveyed]))
+    corner, ends = zip(
+        *(axis[[k.min(), k.max()]] for axis, k in zip(work.surveyed, places, strict=True)), strict=True
+    )
     grids = nested_grids(host.subtract(ends, corner) + 1, order)
     return [list(map(host.add, corner, axes)) for axes in grids]
 
 
 @dataclasses.dataclass
-class _Family:
-    """Points that share their meshes, so that their discrete solutions are one smooth function."""
+class _Walk:
+    """Of one family."""
 
     work: Work
-    shape: Sequence[int]
+    family: Family
     meshes: CommonMeshes
-    joining: Array
+    nodes: Nodes
     tried: Array  # by the first pass
     predictable: set[int] = dataclasses.field(default_factory=set)  # the axes along which prediction has paid
 
     @classmethod
     def coarsest(
-        cls,
-        work: Work,
-        shape: Sequence[int],
-        axes: list[Array],
-        spacing: Spacing,
-        joining: Array,
-        tried: Array,
-    ) -> tuple["_Family", Prediction]:
-        """Solve these points from a cold start, and choose the meshes by what they turn out to need."""
-        points = numbers_of(axes, shape).ravel()
-        if on_nodes := joining[points].any():
-            sample = spread(points[joining[points]], work.sample_size)
-            weights = _areas(axes)[host.searchsorted(points, sample)]
+        cls, work: Work, family: Family, grids: Grids, make_nodes: MakeNodes, tried: Array
+    ) -> "_Walk":
+        """Solve the first grid from a cold start, and choose the meshes by what it turns out to need."""
+        points = numbers_of(grids[0], work.box.shape).ravel()
+        sample = spread(work.members(family, points), work.sample_size)
+        if on_nodes := len(sample) > 0:
+            weights = _areas(grids[0])[host.searchsorted(points, sample)]
         else:  # a family may lie between the nodes
-            sample = spread(host.flatnonzero(joining), work.sample_size // 4)
+            sample = spread(
+                numbers_of(work.surveyed, work.box.shape).ravel()[family.joining], work.sample_size // 4
+            )
             weights = host.ones(len(sample))
-        meshes, solved, prediction = calibrated(work, spacing, sample, weights)
-        family = cls(work, shape, meshes, joining, tried)
-        known = jax.tree.map(lambda x: host.full((*x.shape[:-1], len(points)), host.nan), prediction)
+        meshes, solved, prediction = calibrated(work, family.spacing, sample, weights)
+        begun = cls(work, family, meshes, make_nodes(family, meshes, grids, prediction), tried)
         if on_nodes:
-            family._record(sample, solved)
-            put(known, host.searchsorted(points, sample), prediction)
-        family._cold_start(points, known)
-        return family, known
+            begun._record(sample, solved.results, prediction)
+        begun._cold_start(points)
+        return begun
 
-    def finer(self, known: Prediction, stage: Stage, last: bool) -> Prediction:
+    def finer(self, stage: Stage, last: bool) -> None:
         """Correct what can be. On all but the last grid, give the rest a cold start on the same meshes."""
-        points, prediction = numbers_of(stage.fine, self.shape).ravel(), predicted(known, stage)
-        waiting = self.joining[points] & ~self.tried[points]
-        places = host.flatnonzero(waiting & is_served(self.work.plan.request, prediction))
-        if len(places) and stage.place not in self.predictable:
+        points = self._untried(self.nodes.refine(stage))
+        if len(points) and stage.place not in self.predictable:
             # First a sample from all over the grid, to see whether prediction pays along this axis.
-            sample = spread(places, 2 * self.work.sample_size)
-            if self._correct(points, sample, prediction, last) > _FEWEST_CONFIRMED:
+            sample, points = sample_and_rest(points, 2 * self.work.sample_size)
+            if self._correct(sample, last) > _FEWEST_CONFIRMED * len(sample):
                 self.predictable.add(stage.place)
-            places = host.setdiff1d(places, sample, assume_unique=True)
-        if stage.place in self.predictable:
-            for part in pieces_of(places, _GROUPS_AT_ONCE * group_size(self.work.problem.batch)):
-                self._correct(points, part, prediction, last)
+        if len(points) and stage.place in self.predictable:
+            self._correct(points, last)
         if not last:
-            prediction.forecasts[0].value[..., ~self.joining[points]] = host.nan
-            put(prediction, host.searchsorted(points, numbers_of(stage.coarse, self.shape).ravel()), known)
-            self._cold_start(points, prediction)
-        return prediction
+            self._cold_start(numbers_of(stage.fine, self.work.box.shape).ravel())
 
-    def _correct(self, points: Array, places: Array, prediction: Prediction, last: bool) -> float:
-        """The share that is confirmed. Their predictions are improved in place."""
-        work, chosen = self.work, points[places]
-        plan, problem, own = (
-            work.plan_for(chosen[:0], for_neighbours=True),
-            work.part(chosen),
-            take(prediction, places),
-        )
-        found = correct(
-            plan,
-            problem,
-            self.meshes.first(problem),
-            own,
-            self._coarse_orbits(chosen, problem, own),
-            1 if last else _NODE_SHARE,
-        )
-        good = host.flatnonzero(found.results[0].status == Status.OK)
-        work.record("from neighbours", chosen[good], take(found.results, good))
-        self.tried[chosen[good]] = True
-        if not last:
-            put(prediction, places[good], take(found.better, good))
-        return len(good) / len(chosen)
+    def _untried(self, points: Array) -> Array:
+        tried = self.tried[points]
+        return points[~tried] if tried.any() else points
 
-    def _coarse_orbits(self, points: Array, problem: Problem, prediction: Prediction) -> Orbit | None:
-        if self.meshes.coarse_fineness is None:
-            return None
-        if self._shared_orbits is None:
-            return coarse_orbit(self.work.plan, problem, self.meshes.coarse(problem), prediction.coarse_orbit)
-        orbits, numbers = self._shared_orbits
-        return take(orbits, numbers[points])
+    def _correct(self, points: Array, last: bool) -> int:
+        """How many are confirmed."""
+        confirmed = self.nodes.correct(points, 1.0 if last else _NODE_SHARE, not last)
+        self.tried[confirmed] = True
+        return len(confirmed)
 
-    @functools.cached_property
-    def _shared_orbits(self) -> tuple[Orbit, Array] | None:
-        """The family's distinct coarse orbits, and the number of each point's. None if there are too many."""
-        points, batch = host.flatnonzero(self.joining), self.work.problem.batch
-        _, chosen, copies = take(batch, points).distinct(Explicit().orbit_leaves(batch))
-        if FEWEST_SHARING * len(chosen) > len(points):
-            return None
-        problem, numbers = self.work.part(points[chosen]), host.zeros(batch.lanes, int)
-        numbers[points] = copies
-        return coarse_orbit(self.work.plan, problem, self.meshes.coarse(problem), None), numbers
+    def _cold_start(self, points: Array) -> None:
+        def solved(piece: Array) -> tuple[Results, Prediction]:
+            found, prediction = self.meshes.solve(self.work, piece)
+            return found.results, prediction
 
-    def _cold_start(self, points: Array, known: Prediction) -> None:
-        waiting = host.flatnonzero(self.joining[points] & ~self.tried[points])
-        for part in pieces_of(waiting, group_size(self.work.problem.batch)):
-            solved, prediction = self.meshes.solve(self.work, points[part])
-            self._record(points[part], solved)
-            put(known, part, prediction)
+        waiting = self.work.members(self.family, self._untried(points))
+        for piece, found in self.work.each(solved, waiting, group_size(self.work.problem.batch)):
+            self._record(piece, *found)
 
-    def _record(self, points: Array, solved: Solved) -> None:
-        self.work.record(self.work.plan.method.name, points, solved.results)
+    def _record(self, points: Array, results: Results, prediction: Prediction) -> None:
+        self.work.record(self.work.plan.method.name, points, results)
+        self.nodes.put(points, prediction)
         self.tried[points] = True
 
 

@@ -1,8 +1,9 @@
-"""The points of one tile, and their results so far."""
+"""The points of one tile, their results so far, and what a walk over them needs of a back end."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
 
 from jaxseason._floquet import (
     Array,
@@ -18,16 +19,37 @@ from jaxseason._floquet import (
     put,
     take,
 )
+from jaxseason._grid.box import Box
 from jaxseason._grid.sizes import fewest_calibrated, sample_size
 from jaxseason._model.status import Status
 
 Report = Callable[[str, int], None]  # takes a way of solving, and the points that it has just finished
+Returned = TypeVar("Returned")
+
+
+class Spacing(Protocol):
+    """First meshes of any fineness, on which the discrete solutions of a family are one smooth function."""
+
+    def steps(self, fineness: float) -> int: ...
+
+    def course(self, problem: Problem, fineness: float) -> object:
+        """That of the first pass's discretisation."""
+
+
+class Family(NamedTuple):
+    """Points that share their meshes."""
+
+    joining: Mask  # of the surveyed points
+    spacing: Spacing
 
 
 @dataclasses.dataclass(frozen=True)
 class Work:
+    """On the host's back end, which surveys every point. The device's overrides what follows from that."""
+
     plan: Plan  # of the first pass
-    problem: Problem
+    box: Box
+    problem: Problem  # of the surveyed points
     results: Results
     report: Report
 
@@ -35,8 +57,23 @@ class Work:
         put(self.results, points, found)
         self.report(way, int((~is_unfinished(found)).sum()))
 
+    @property
+    def surveyed(self) -> list[Array]:
+        """Their indices along each axis."""
+        return list(map(host.arange, self.box.shape))
+
     def part(self, points: Array) -> Problem:
         return take(self.problem, points)
+
+    def members(self, family: Family, points: Array) -> Array:
+        """Those of these points that belong to it."""
+        return points[family.joining[points]]
+
+    def each(
+        self, function: Callable[[Array], Returned], points: Array, most: int
+    ) -> Iterable[tuple[Array, Returned]]:
+        """Pieces of at most so many points, and the function of each."""
+        return ((piece, function(piece)) for piece in pieces_of(points, most))
 
     def unfinished(self) -> Array:
         return host.flatnonzero(is_unfinished(self.results))
@@ -78,7 +115,16 @@ def is_unfinished(results: Results) -> Mask:
 
 
 def spread(points: Array, most: int) -> Array:
-    return points[host.linspace(0, len(points) - 1, min(len(points), most)).astype(int)]
+    return points[_spread_places(len(points), most)]
+
+
+def sample_and_rest(points: Array, most: int) -> tuple[Array, Array]:
+    places = _spread_places(len(points), most)
+    return points[places], host.delete(points, places)
+
+
+def _spread_places(count: int, most: int) -> Array:
+    return host.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def pieces_of(points: Array, size: int) -> Iterator[Array]:

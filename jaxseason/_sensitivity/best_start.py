@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.devices import platform_for
 from jaxseason._execution.placement import placed
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params
@@ -67,7 +68,7 @@ def best_start(
     r0, status = curve(starts)
     _judge(r0, status, rtol)
     found = _lowest(curve, starts[np.nanargmin(r0)], period) | without
-    settings = dict(parameter=name, rtol=rtol, period=period) | given | found
+    settings = dict(parameter=name, rtol=rtol, period=period, device=platform_for(device)) | given | found
     return xr.Dataset(
         dict(r0=("start", r0), status=("start", status, STATUS_ATTRS)),
         dict(start=("start", starts, dict(long_name="start", units=model.time_unit))),

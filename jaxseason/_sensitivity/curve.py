@@ -7,6 +7,7 @@ import contourpy
 import numpy as np
 import xarray as xr
 
+from jaxseason._execution.devices import platform_for
 from jaxseason._execution.placement import placed
 from jaxseason._model.arguments import checked_bounds, require_count
 from jaxseason._model.errors import ModelError, require_no_clash, warn
@@ -59,7 +60,7 @@ def threshold_curve(
     about = {name: parameter_attrs(model, name) | dict(bounds_tried=x[[0, -1]]) for name, x in axes.items()}
     columns = places | dict(piece=np.repeat(range(len(pieces)), [*map(len, pieces)]), jump=jump)
     variables = {name: ("point", values, (about | _ATTRS)[name]) for name, values in columns.items()}
-    settings = dict(rtol=rtol, lines=lines, flagged=np.count_nonzero(status))
+    settings = dict(rtol=rtol, device=platform_for(device), lines=lines, flagged=np.count_nonzero(status))
     across, up = axes
     attrs = provenance("threshold_curve", model, params, axes, across=across, up=up, **settings)
     return xr.Dataset(variables, attrs=attrs)

@@ -20,7 +20,9 @@ class Probe:
         self, model: Model, params: Params | None, first: Mapping[str, float], rtol: float, device: str | None
     ) -> None:
         values = overridden(model, params) | dict(first)
-        self._call = prepare(model, values, Request((Output.R0,), rtol, device=device), varied=first)
+        self._call = prepare(
+            model, values, Request((Output.R0,), rtol, device=device, job_size=1), varied=first
+        )
         self.rtol = self._call.request.rtol
         # A search for a threshold may well pass through extinction.
         self._remarker = Remarker(self._call, {"extinct"})

@@ -70,7 +70,8 @@ def timing(
         ),
     )
     coords = dict(time=("time", times, dict(long_name="time", units=model.time_unit)), wrt=labels)
-    return xr.Dataset(variables, coords, provenance("timing", model, params, rtol=rtol, period=period, r0=r0))
+    settings = dict(rtol=rtol, period=period, r0=r0, device=point.attrs["device"])
+    return xr.Dataset(variables, coords, provenance("timing", model, params, **settings))
 
 
 def _checked_names(model: Model, wrt: Any, params: Params | None, bins: int) -> list[str]:

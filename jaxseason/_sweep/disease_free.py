@@ -5,6 +5,7 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._execution.call import Call
+from jaxseason._execution.devices import platform_for
 from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, Result, linearised
 from jaxseason._model.errors import ModelError, require_no_clash
@@ -62,9 +63,10 @@ def as_dataset(call: Call, found: Result) -> xr.Dataset:
         values = np.array(orbit.get(name, np.zeros((*system.shapes[name], len(times)))))
         return variable(system, name, ("time",), np.moveaxis(values, -1, 0))
 
-    attrs = provenance(
-        "trajectory", call.model, call.params, method="disease-free orbit", rtol=call.request.rtol
+    settings = dict(
+        method="disease-free orbit", rtol=call.request.rtol, device=platform_for(call.request.device)
     )
+    attrs = provenance("trajectory", call.model, call.params, **settings)
     return xr.Dataset(
         {name: series(name) for name in system.shapes}, dict(time=times), attrs | about_compartments(system)
     )

@@ -5,6 +5,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from jaxseason._execution.devices import platform_for
 from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, linearised
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
@@ -85,7 +86,13 @@ def outbreak_probability(
         dims, chances, attrs = variable(system, name, ("time",), values[2:], "chance of an outbreak")
         return dims, chances, attrs | dict(mean=_plain(mean), max=_plain(peak))
 
-    settings = dict(rtol=rtol, period=period, r0=float(r0.value[0]), error=float(chances.error[0]))
+    settings = dict(
+        rtol=rtol,
+        period=period,
+        r0=float(r0.value[0]),
+        error=float(chances.error[0]),
+        device=platform_for(device),
+    )
     return xr.Dataset(
         {name: series(name) for name in system.infected},
         dict(time=("time", moments, dict(long_name="time of the first case", units=model.time_unit))),

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxseason._execution.chunks import box_of
 from jaxseason._execution.limits import free_memory
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
 from jaxseason._model.model import Model
@@ -58,6 +59,20 @@ class Points:
         """The parameters at these points, which are the last axis of every array."""
         indices = dict(zip(self.dims, np.unravel_index(numbers, self.shape or (1,)), strict=False))
         return {name: column.take(indices, len(numbers)) for name, column in self.columns.items()}
+
+    def box(self, run: range) -> tuple[dict[str, Any], tuple[int, ...]]:
+        """A run of points that is a box: the parameters, whose last axes broadcast to it, and its shape."""
+        shape, corner = box_of(self.shape, run), np.unravel_index(run.start, self.shape or (1,))
+
+        def values(column: SweptColumn) -> object:
+            own = [
+                length if dim in column.dims else 1 for dim, length in zip(self.dims, shape, strict=False)
+            ] or [1]
+            indices = np.indices(own).reshape(len(own), -1) + np.array(corner)[:, None]
+            taken = column.take(dict(zip(self.dims, indices, strict=False)), math.prod(own))
+            return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *own), taken)
+
+        return {name: values(column) for name, column in self.columns.items()}, shape
 
     def first(self) -> dict[str, Any]:
         return jax.tree.map(lambda x: x[..., 0], self.take(np.zeros(1, int)))

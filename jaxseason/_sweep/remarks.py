@@ -30,6 +30,8 @@ class Remarker:
         point_at: Callable[[np.ndarray], Point],
     ) -> None:
         """`value` is NaN where a point has failed."""
+        if not (closed.any() or remarks.any()):
+            return
         suspects: dict[str, tuple[np.ndarray, Callable[[Point, float, int], bool]]] = dict(
             closed=(closed & (value > 0), self._closed),
             change=((remarks & Remark.OPEN_ENDED.value > 0) & np.isfinite(value), self._later_change),

@@ -12,10 +12,12 @@ import numpy as np
 import xarray as xr
 
 from jaxseason._execution.call import Call
-from jaxseason._execution.chunks import Chunks, box_of
+from jaxseason._execution.chunks import Chunks
 from jaxseason._execution.client import cpu_if_any
-from jaxseason._execution.columns import Columns, Local, Shape
+from jaxseason._execution.columns import Columns, Local
+from jaxseason._execution.devices import FEWEST_FOR_A_GPU
 from jaxseason._execution.placement import placed
+from jaxseason._execution.resident.choice import Stint, can_stay, longest_run, repays
 from jaxseason._floquet import Output, Request, lost_gradients
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
@@ -33,6 +35,7 @@ from jaxseason._tracing.system import System, entry_labels
 
 _LONGEST_RUN = 2**21  # points between two pauses of the threads
 _FEWEST_SAVES = 16  # of a sweep to a store
+_LONGEST_UNSAVED, _RUNS_A_WORKER = 2**20, 4
 _METHOD = (
     "root of the monodromy's spectral radius; Lawson's Runge-Kutta method of order 5, then Radau IIA for "
     "hard points; error from three successive meshes, or on a grid from the departure from such neighbours"
@@ -109,7 +112,9 @@ def sweep(
     values = overridden(model, params) | points.first()
     further = {Output.AVERAGED: averaged, Output.GROWTH: growth_rate, Output.OUTBREAK: outbreak is not None}
     outputs = Output.R0, *(output for output, wanted in further.items() if wanted)
-    request = Request(outputs, rtol, solver=solver, first_case=outbreak, device=device, block=block)
+    request = Request(
+        outputs, rtol, solver=solver, first_case=outbreak, device=device, block=block, job_size=points.count
+    )
     call = prepare(model, values, request, varied=points.columns, precision=precision)
     system, inputs, rtol = call.system, call.inputs, call.request.rtol
     if outbreak is not None:
@@ -121,6 +126,8 @@ def sweep(
         settings = dict(method=_method(system, solver), rtol=rtol, precision=precision, device=place.platform)
         attrs = provenance("sweep", model, params, points.columns, **settings) | dict(_attrs or {}) | settings
         template = _template(call, points, wrt, attrs)
+        # Each worker compiles for itself. One with a GPU uses it if the whole job would.
+        call = call.asking(job_size=max(points.count // place.processes, min(points.count, FEWEST_FOR_A_GPU)))
         work = _Sweep(call, points, place, reporter(progress), [label.partition("[")[0] for label in wrt])
         if store is not None:
             return work.in_store(store, template)
@@ -211,7 +218,8 @@ class _Sweep:
         whole = {str(name): np.empty(x.shape, x.dtype) for name, x in template.data_vars.items()}
         is_grid = len({x.dims for x in self.points.columns.values() if len(x.dims) == 1}) > 1
         room = 288 * appetite if isinstance(self.place, Local) else self.place.share(count, is_grid)
-        room = max(min(room, _LONGEST_RUN), appetite)
+        pieces = 1 if isinstance(self.place, Local) else _RUNS_A_WORKER * self.place.processes
+        room = self._room(max(min(room, _LONGEST_RUN), appetite), count // pieces)
         for run, columns in self._computed(Chunks.of(self.points.shape or (1,), room).runs()):
             for name, values in whole.items():
                 values.reshape(count, *columns[name].shape[1:])[run.start : run.stop] = columns[name]
@@ -226,13 +234,21 @@ class _Sweep:
         appetite = self.place.appetite
         # In a larger box, more points have neighbours.
         room = max(min(32 * appetite, self.points.count // _FEWEST_SAVES, _LONGEST_RUN), appetite)
+        room = self._room(room, min(self.points.count // _FEWEST_SAVES, _LONGEST_UNSAVED))
         for run, columns in self._computed(store.missing(room)):
             store.write(run, columns)
+
+    def _room(self, usual: int, most: int) -> int:
+        """The points of a run: up to `most`, if the job is large enough to keep a grid on the device."""
+        call = self.call
+        if can_stay(call.request, call.system) and repays(Stint.NEIGHBOURS, call.request, 1, 1):
+            return max(min(most, longest_run(call.request, call.system, call.inputs)), usual)
+        return usual
 
     def _computed(self, wanted: Iterable[range]) -> Iterator[tuple[range, Columns]]:
         call = self.call if isinstance(self.place, Local) else self.call.asking(device=cpu_if_any())
         remarker, lost = Remarker(call), dict[str, None]()
-        for run, columns in self.place.compute(wanted, self._take, self._tick):
+        for run, columns in self.place.compute(self.call, wanted, self.points.box, self._tick):
             yield run, columns
             value, remarks = columns["r0"], columns["remarks"]
             remarker.read(value, columns["closed"], remarks, functools.partial(self._point, run))
@@ -243,9 +259,6 @@ class _Sweep:
 
     def _point(self, run: range, places: np.ndarray) -> dict[str, Any]:
         return self.points.take(run.start + places)
-
-    def _take(self, run: range) -> tuple[dict[str, Any], Shape]:
-        return self.points.take(np.arange(run.start, run.stop)), box_of(self.points.shape, run)
 
     def _tick(self, count: int) -> None:
         self.done = min(self.done + count, self.points.count)

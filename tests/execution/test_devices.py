@@ -10,7 +10,7 @@ from command_line import refusal
 from tiny_model import EXACT, GRID, MODEL, in_subprocess
 
 import jaxseason as js
-from jaxseason._execution import executor
+from jaxseason._execution import devices, executor
 from jaxseason._execution.devices import local_devices, require_float64
 from jaxseason._execution.placement import placed
 from jaxseason._execution.widths import block_widths, width_for
@@ -68,9 +68,13 @@ def usual():
 def memory_for(monkeypatch):
     """Make kernels of more than so many lanes run out of memory. Gives the widths that were tried."""
 
-    def limit(lanes, message="RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes."):
+    def limit(
+        lanes,
+        message="RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes.",
+        kind=jax.errors.JaxRuntimeError,
+    ):
         def fail(*_):
-            raise jax.errors.JaxRuntimeError(message)
+            raise kind(message)
 
         def compiled(signature, device, real=executor.compiled):
             tried.add(signature.width)
@@ -99,8 +103,9 @@ def test_blocks_go_to_every_device_unless_jax_or_dask_cuda_names_one(usual, tmp_
     np.testing.assert_allclose(np.load(tmp_path / "r0.npy"), usual.r0, rtol=1e-6)
 
 
-def test_blocks_shrink_until_they_fit(memory_for):
-    tried = memory_for(30)
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError], ids=["first call", "later call"])
+def test_blocks_shrink_until_they_fit(memory_for, kind):
+    tried = memory_for(30, kind=kind)
     np.testing.assert_allclose(js.sweep(MODEL, GRID, device="cpu", block=100).r0, EXACT, rtol=1e-6)
     assert tried >= {100, 50, 25}
 
@@ -126,6 +131,14 @@ def test_blocks_are_larger_on_a_gpu_and_smaller_for_a_large_model():
     on_cpu, on_gpu = ([block_widths(system, layout)[0] for system in (large, small)] for layout in Layout)
     assert on_cpu[0] < on_cpu[1] < on_gpu[0] < on_gpu[1]
     assert [width_for(count, on_gpu[1], Layout.GPU) for count in (100, 1000, 10**5)] == [128, 2048, 2**15]
+
+
+def test_a_small_job_stays_on_the_cpu_unless_the_user_has_chosen(monkeypatch):
+    monkeypatch.setattr(devices, "local_devices", lambda kind: [kind or "the best"])
+    assert [devices.devices_for(None, count) for count in (100, 10**5)] == [["cpu"], ["the best"]]
+    assert devices.devices_for("gpu", 100) == ["gpu"]
+    with jax.default_device("cpu"):
+        assert devices.devices_for(None, 100) == ["the best"]
 
 
 def test_a_device_without_float64_is_named():

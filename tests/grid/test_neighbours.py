@@ -7,7 +7,7 @@ import xarray as xr
 
 import jaxseason as js
 from jaxseason import Status
-from jaxseason._grid import calibration, walker
+from jaxseason._grid import calibration, nodes
 from jaxseason._sweep.bench import bench
 
 AXIS = np.linspace(1.0, 2.0, 47)
@@ -101,8 +101,8 @@ def test_points_that_share_an_orbit_search_once_and_still_end_on_their_own(monke
         searched.append(problem.batch.lanes)
         return coarse_orbit(plan, problem, *rest)
 
-    searched, coarse_orbit = [], walker.coarse_orbit
-    monkeypatch.setattr(walker, "coarse_orbit", counting)
+    searched, coarse_orbit = [], nodes.coarse_orbit
+    monkeypatch.setattr(nodes, "coarse_orbit", counting)
     model = js.Model(allee, dict(N=0.5, I=0.0), ["I"], dict(beta=2.0, threshold=0.2), 1.0)
     found = js.sweep(model, dict(beta=AXIS, threshold=np.linspace(0.1, 0.7, 47)))
     assert searched == [47] and not found.status.any()
@@ -159,8 +159,8 @@ def test_meshes_that_are_finer_in_one_season_take_fewer_steps_and_meet_their_err
         steps.append(first_mesh.steps)
         return correct(plan, problem, first_mesh, *rest)
 
-    steps, correct = [], walker.correct
-    monkeypatch.setattr(walker, "correct", counting)
+    steps, correct = [], nodes.correct
+    monkeypatch.setattr(nodes, "correct", counting)
     graded_steps, found = steps_and_result()
     assert not found.status.any() and found.error.max() <= 1e-6
     assert (abs(found.r0 * found.gamma / found.get("beta", 20.0) - 1) <= found.error).all()
@@ -178,19 +178,19 @@ def test_a_gradient_from_neighbours_gains_what_their_finer_mesh_adds(monkeypatch
         zeros = tuple(0 * x for x in r0.gradient_corrections)
         return prediction._replace(forecasts=(r0._replace(gradient_corrections=zeros),))
 
-    corrected, predicted = worst_miss(), walker.predicted
-    monkeypatch.setattr(walker, "predicted", uncorrected)
+    corrected, predicted = worst_miss(), nodes.predicted
+    monkeypatch.setattr(nodes, "predicted", uncorrected)
     assert corrected < 1e-6 and corrected < worst_miss() / 4
 
 
 def test_what_finer_meshes_add_is_held_to_the_error_of_the_mesh(monkeypatch):
-    right, predicted = js.sweep(MODEL, GRID), walker.predicted
+    right, predicted = js.sweep(MODEL, GRID), nodes.predicted
 
     def spoilt(*args):
         [r0] = (prediction := predicted(*args)).forecasts
         return prediction._replace(forecasts=(r0._replace(correction=r0.correction + 1e-3),))
 
-    monkeypatch.setattr(walker, "predicted", spoilt)
+    monkeypatch.setattr(nodes, "predicted", spoilt)
     found = js.sweep(MODEL, GRID)
     assert (found.r0 != right.r0).any()
     np.testing.assert_allclose(found.r0, right.r0, rtol=2e-6)

@@ -7,10 +7,19 @@ from types import ModuleType
 from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.loops import Shared, namespace, take, where_needed
+from jaxseason._floquet.batching.equals import distinct_lanes, first_equals
+from jaxseason._floquet.batching.loops import (
+    Packable,
+    Shared,
+    namespace,
+    packed,
+    take,
+    where_needed,
+)
 from jaxseason._floquet.batching.shapes import Array, Gradients, Integers, Mask
 from jaxseason._tracing.layout import Layout
 from jaxseason._tracing.reverse import MAY_SPOIL, pulled_back, reversible
@@ -23,6 +32,7 @@ Returned = TypeVar("Returned")
 BUSY: set[Callable[..., object]] = set()
 IN_TURN: set[Callable[..., object]] = set()
 FEWEST_BUSY_LANES = 64
+_LANES_FOR_ONE = 8  # where all are equal. XLA compiles a single lane of a long program slowly
 
 
 class Executor(Protocol):
@@ -34,6 +44,10 @@ class Executor(Protocol):
     @property
     def width(self) -> int:
         """The most lanes of one block."""
+
+    @property
+    def packs(self) -> bool:
+        """Whether it runs inside a program that has many blocks of lanes."""
 
     def narrowed(self) -> "Executor":
         """For kernels that need much memory in each lane."""
@@ -62,7 +76,7 @@ class Code:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Batch:
+class Batch(Packable):
     """Work on a point's scalars is mapped over the lanes; what no swept input touches is done only once."""
 
     code: Code = dataclasses.field(metadata=dict(static=True))
@@ -84,6 +98,10 @@ class Batch:
     def on_cpu(self) -> bool:
         """Whether the work is laid out for one."""
         return self.executor.layout is Layout.CPU
+
+    @property
+    def block_width(self) -> int | None:
+        return self.executor.width if self.executor.packs else None
 
     @property
     def xp(self) -> ModuleType:
@@ -123,7 +141,7 @@ class Batch:
             chosen, copies = chosen[:1], 0 * copies
         elif self.xp is np:
             rows = fewer.values if beside is None else (*fewer.values, beside)
-            chosen, copies = _distinct_lanes(np.concatenate([x.reshape(-1, self.lanes) for x in rows]))
+            chosen, copies = distinct_lanes(np.concatenate([x.reshape(-1, self.lanes) for x in rows]))
         return take(fewer, chosen), chosen, copies
 
     def map(self, function: Callable[..., Returned], *args: object) -> Returned:
@@ -179,6 +197,8 @@ def once_for_equals(
 
     If `read` is None, no two lanes are taken for equal.
     """
+    if read is not None and batch.executor.packs:
+        return _once_in_a_program(function, batch, read, wanted, args, beside)
     if read is None or namespace(wanted) is not np or not batch.swept:
         return function(batch, wanted, *args)
     asked = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
@@ -190,6 +210,27 @@ def once_for_equals(
     places = np.zeros(len(wanted), int)
     places[asked] = copies
     return take(found, places)
+
+
+def _once_in_a_program(
+    function: Callable[..., Returned],
+    batch: Batch,
+    read: Collection[int],
+    wanted: Mask,
+    args: tuple,
+    beside: Integers | None,
+) -> Returned:
+    keys = [x for k, x in zip(batch.swept, batch.values, strict=True) if k in read]
+    if not keys:
+        some = jnp.full(_LANES_FOR_ONE, wanted.argmax())
+        return take(function(*take((batch, wanted, *args), some)), jnp.zeros(batch.lanes, int))
+    if len(keys) == len(batch.swept) or batch.lanes <= batch.executor.width:
+        return function(batch, wanted, *args)
+    if beside is not None and beside.size > 1:
+        keys.append(beside.astype(keys[0].dtype))
+    firsts = first_equals(jnp.concatenate([x.reshape(-1, batch.lanes) for x in keys]), wanted)
+    leading, width = wanted & (firsts == jnp.arange(batch.lanes)), batch.for_costly_lanes().executor.width
+    return take(packed(leading, width, lambda part: function(*part), (batch, wanted, *args)), firsts)
 
 
 def kernel(
@@ -228,10 +269,10 @@ def gradient_kernel(
         if batch.system.primitives.isdisjoint(MAY_SPOIL):
             return batch.executor(function, batch, *args)
         careful = dataclasses.replace(batch, code=dataclasses.replace(batch.code, careful=True))
-        if batch.xp is not np:
+        if batch.xp is not np and not batch.executor.packs:
             return batch.executor(function, careful, *args)
         found = batch.executor(function, batch, *args)
-        spoilt = lanes.add_up(lanes.anywhere(~np.isfinite(x)) for x in jax.tree.leaves(found))
+        spoilt = lanes.add_up(lanes.anywhere(~batch.xp.isfinite(x)) for x in jax.tree.leaves(found))
         return where_needed(
             spoilt, lambda some, _: batch.executor(function, some[0], *some[1]), (careful, args), found
         )
@@ -245,14 +286,3 @@ class Static(Generic[Returned]):
     """An argument of a kernel for each value of which it is compiled anew."""
 
     value: Returned
-
-
-def _distinct_lanes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.unique` along the lanes, by a hash, which is many times as fast."""
-    bits = np.ascontiguousarray(rows, float).view(np.uint64)
-    weights = np.arange(1, len(bits) + 1, dtype=np.uint64)[:, None] ** 3 * np.uint64(0x9E3779B97F4A7C15)
-    hashes = ((bits ^ (bits >> np.uint64(29))) * (weights | np.uint64(1))).sum(0)
-    _, chosen, copies = np.unique(hashes, return_index=True, return_inverse=True)
-    if len(chosen) < len(copies) and (bits.take(chosen[copies], axis=1) == bits).all():
-        return chosen, copies
-    return np.arange(len(copies)), np.arange(len(copies))

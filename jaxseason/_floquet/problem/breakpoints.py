@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.batch import Batch, Code, Static, kernel
-from jaxseason._floquet.batching.loops import Shared, choose, namespace, take, unshared
+from jaxseason._floquet.batching.batch import Batch, Code, Static, kernel, once_for_equals
+from jaxseason._floquet.batching.loops import Shared, choose, is_shared, namespace, take, unshared
 from jaxseason._floquet.batching.shapes import Array, Breakpoints, Integers, Mask, Reals, Scalar
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.interpreter import arguments_used
@@ -60,6 +60,27 @@ def partition_of(batch: Batch, roomy: bool) -> Partition:
     ):
         found = found._replace(breakpoints=Shared(breakpoints[:, :1]))
     return take(found, copies)
+
+
+def partition_like(batch: Batch, sample: Partition) -> Partition:
+    """Under a trace, where no number can tell whether lanes share their breakpoints: as a sample's do.
+
+    `sample` has one lane. A lane that departs from its shared breakpoints is not `complete`.
+    """
+    seasonal = seasonal_leaves(batch.code)
+    if seasonal.isdisjoint(batch.swept):
+        return take(sample, jnp.zeros(batch.lanes, int))
+    found = once_for_equals(
+        lambda some, _: _search(some.narrowed(), Static(_USUAL_ROOM)),
+        batch,
+        seasonal,
+        jnp.ones(batch.lanes, bool),
+    )
+    if not is_shared(sample.breakpoints):
+        return found
+    common = unshared(sample.breakpoints)
+    same = lanes.everywhere(abs(unshared(found.breakpoints) - common) <= margin(common[-1]) / 8)
+    return found._replace(breakpoints=sample.breakpoints, complete=found.complete & same)
 
 
 @functools.lru_cache(maxsize=256)

@@ -12,7 +12,7 @@ from jaxseason._floquet.batching.batch import Batch, kernel
 from jaxseason._floquet.batching.loops import Shared
 from jaxseason._floquet.batching.shapes import Index, Integers, Mask, Reals, Scalar, Vector
 from jaxseason._floquet.problem import delayed_field, linearised, linearity, periodicity
-from jaxseason._floquet.problem.breakpoints import Partition, ordinary_state, partition_of
+from jaxseason._floquet.problem.breakpoints import Partition, ordinary_state, partition_like, partition_of
 from jaxseason._floquet.problem.lags import Lags, survey_lags
 from jaxseason._floquet.problem.mesh import at_probes
 from jaxseason._model.status import Status
@@ -44,19 +44,22 @@ class Problem(NamedTuple):
         return self.fastest_rate * self.period
 
 
-def pose(batch: Batch, rtol: float, *, roomy: bool = False, cured: bool = False) -> Problem:
+def pose(
+    batch: Batch, rtol: float, *, roomy: bool = False, cured: bool = False, like: Partition | None = None
+) -> Problem:
     """Test all that needs no integration.
 
     Args:
         roomy: Whether each lane has room for the most undeclared breakpoints, and not just for a few.
         cured: Whether the infected of the initial state are shared out among the uninfected.
+        like: A sample for `partition_like`.
     """
     if batch.system.delays:
         batch = batch.for_costly_lanes()
         plain = pose(delayed_field.undelayed(batch), rtol, roomy=roomy, cured=cured)
         lags = survey_lags(batch, rtol)
         return plain._replace(batch=batch, lags=lags, status=lags.status_beside(plain.status, plain.period))
-    found = partition_of(batch, roomy)
+    found = partition_of(batch, roomy) if like is None else partition_like(batch, like)
     if not isinstance(found.breakpoints, Shared):
         batch = batch.for_costly_lanes()
     options = Shared((float(rtol), float(cured)))

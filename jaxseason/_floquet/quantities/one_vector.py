@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Static
-from jaxseason._floquet.batching.loops import iterate, where_needed
+from jaxseason._floquet.batching.loops import iterate, namespace, where_needed
 from jaxseason._floquet.batching.shapes import Array, Gradients, Index, Mask, Matrix, Reals, Vector, host
 from jaxseason._floquet.methods import explicit_kernels
 from jaxseason._floquet.methods.adjoint import Objective
@@ -81,34 +81,34 @@ class ByOneVector(Threshold[UniformMesh, UniformMesh]):
         """The corrected value, what it may be off by, and by how much the forecast has missed it."""
 
     def summary(self, found: Spectral, gradient: Gradient) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        xp = namespace(found.value)
         perron = found.multiplier.perron
-        right, left = (host.maximum(x, perron_floor() / 4) for x in (perron.right, perron.left))
-        adjoint = (host.log(left), gradient.closing) if self.wrt else ()
-        return (host.log(right), *adjoint), (found.root.slope, found.root.chord, left * right)
+        right, left = (xp.maximum(x, perron_floor() / 4) for x in (perron.right, perron.left))
+        adjoint = (xp.log(left), gradient.closing) if self.wrt else ()
+        return (xp.log(right), *adjoint), (found.root.slope, found.root.chord, left * right)
 
     def _iterated(self, here: OnMesh[UniformMesh], forecast: Forecast, room: Reals, wanted: Mask) -> _Tried:
-        batch, mesh, y = here.along
+        xp, (batch, mesh, y) = here.problem.batch.xp, here.along
         slope, chord, weights = forecast.rough
         setting = _Setting(
             batch, mesh, here.problem.period, here.orbit.damped_response, slope, chord, weights, room
         )
         first = _Attempt(forecast.value, y, forecast.smooth[0])
-        return iterate(
-            self._one_period, setting, _Tried(first, first, host.full_like(room, host.inf)), wanted
-        )
+        return iterate(self._one_period, setting, _Tried(first, first, xp.full_like(room, xp.inf)), wanted)
 
     def _one_period(self, setting: _Setting, last: _Tried, _: Mask, turn: Index) -> tuple[_Tried, Mask]:
+        xp = setting.batch.xp
         tried, u = last.better, self._log_divisor(last.better.value)
-        along, x = Along(setting.batch, setting.mesh, tried.y), shares(host.exp(tried.log_right))
-        later = explicit_kernels.propagate(*along, x, host.exp(-u), watched=self.corrects_orbit)
+        along, x = Along(setting.batch, setting.mesh, tried.y), shares(xp.exp(tried.log_right))
+        later = explicit_kernels.propagate(*along, x, xp.exp(-u), watched=self.corrects_orbit)
         log_radius, spread = collatz_wielandt(along, u, x, later.x, setting.weights / x)
         value, error, miss = self._judged(setting, tried.value, log_radius, spread)
         newton = lanes.apply(setting.response, later.y - tried.y)
         of_orbit = _ORBIT_WEIGHT * lanes.distance(newton, tried.y, later.y)
-        departure = host.where(
-            later.sound & (miss + of_orbit < max(NEAR_MISS, self.rtol)), error + of_orbit, host.inf
+        departure = xp.where(
+            later.sound & (miss + of_orbit < max(NEAR_MISS, self.rtol)), error + of_orbit, xp.inf
         )
-        log_right = host.log(shares(later.x * host.exp(-log_radius) + perron_floor()))
+        log_right = xp.log(shares(later.x * xp.exp(-log_radius) + perron_floor()))
         promising = (departure > setting.room) & (setting.room > 0) & (departure < last.departure / 4)
         return _Tried(tried, _Attempt(value, tried.y + newton, log_right), departure), promising & (
             turn + 1 < _MOST_PERIODS
@@ -128,12 +128,12 @@ class PredictedGrowth(ByOneVector, Growth[UniformMesh, UniformMesh]):
         return self.leads and not self.wrt
 
     def _log_divisor(self, value: Reals) -> Reals:
-        return host.zeros_like(value)
+        return namespace(value).zeros_like(value)
 
     def _judged(
         self, setting: _Setting, value: Reals, log_radius: Reals, spread: Reals
     ) -> tuple[Reals, Reals, Reals]:
-        size = host.maximum(abs(log_radius), LEAST_GROWTH)
+        size = setting.batch.xp.maximum(abs(log_radius), LEAST_GROWTH)
         return (
             log_radius / setting.period,
             spread / size,
@@ -146,7 +146,7 @@ class PredictedGrowth(ByOneVector, Growth[UniformMesh, UniformMesh]):
         if self.wrt:
             return super().corrected(here, forecast, room, wanted)
         _, better, departure = self._iterated(here, forecast, room, wanted)
-        unit = host.maximum(abs(better.value), LEAST_GROWTH / here.problem.period)
+        unit = here.problem.batch.xp.maximum(abs(better.value), LEAST_GROWTH / here.problem.period)
         return Corrected(self._improved(forecast, better), departure, unit, better.y, ())
 
 
@@ -167,6 +167,7 @@ class PredictedReproduction(ByOneVector, Reproduction[UniformMesh, UniformMesh])
     def corrected(
         self, here: OnMesh[UniformMesh], forecast: Forecast, room: Reals, wanted: Mask
     ) -> Corrected:
+        xp = here.problem.batch.xp
         tried, better, departure = self._iterated(here, forecast, room, wanted)
         gradient = no_gradients(here.problem.batch, self.wrt)
         if self.wrt:
@@ -178,25 +179,26 @@ class PredictedReproduction(ByOneVector, Reproduction[UniformMesh, UniformMesh])
             gradient, good = where_needed(
                 good, lambda context, _: self._by_one_adjoint(*context), at, (gradient, good)
             )
-            departure = host.where(good, departure, host.inf)
+            departure = xp.where(good, departure, xp.inf)
         return Corrected(
-            self._improved(forecast, better), departure, host.exp(better.value), better.y, gradient
+            self._improved(forecast, better), departure, xp.exp(better.value), better.y, gradient
         )
 
     def _by_one_adjoint(self, here: OnMesh[UniformMesh], forecast: Forecast) -> tuple[Gradients, Mask]:
         """The gradient by one adjoint period map, and whether the forecast cotangents came back unchanged."""
-        problem, orbit, one = here.problem, here.orbit, host.ones_like(forecast.value)
+        xp = here.problem.batch.xp
+        problem, orbit, one = here.problem, here.orbit, xp.ones_like(forecast.value)
         (log_right, log_left, closing), chord = forecast.smooth, forecast.rough[1]
-        left, right = host.exp(log_left), shares(host.exp(log_right))
+        left, right = xp.exp(log_left), shares(xp.exp(log_right))
         left /= lanes.total(left * right)
-        aim = Objective(host.exp(-forecast.value), one, left, right, problem.period, one < 0)
+        aim = Objective(xp.exp(-forecast.value), one, left, right, problem.period, one < 0)
         y, response = as_gradients_see_it(problem, orbit)
         back = explicit_kernels.adjoint(problem.batch, here.along.mesh, Static(self.wrt), aim, y, closing)
         per_root = back.infection * aim.infection
-        departure = lanes.total(abs(back.x - left) * right) / host.minimum(-chord, 1)
+        departure = lanes.total(abs(back.x - left) * right) / xp.minimum(-chord, 1)
         if linearised.is_seasonal(problem.batch):
             missed = lanes.apply(lanes.transposed(response), back.y - closing)
-            departure += host.where(orbit.closed, host.inf, lanes.total(abs(missed * y)) / per_root)
+            departure += xp.where(orbit.closed, xp.inf, lanes.total(abs(missed * y)) / per_root)
             gradients = back.gradients
         else:
             gathered = Gathered(back.y, back.gradients, back.infection, endless=())

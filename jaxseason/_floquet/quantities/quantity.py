@@ -9,7 +9,7 @@ import numpy as np
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch
 from jaxseason._floquet.batching.loops import namespace, where_needed
-from jaxseason._floquet.batching.shapes import Array, Gradients, Integers, Mask, Reals, Vector, host
+from jaxseason._floquet.batching.shapes import Array, Gradients, Integers, Mask, Reals, Vector
 from jaxseason._floquet.methods.discretisation import Along, Direction, MeshKind
 from jaxseason._floquet.orbits.orbit import Orbit
 from jaxseason._floquet.problem.problem import Problem
@@ -149,7 +149,7 @@ class Quantity(abc.ABC, Generic[MeshKind, EstimateKind]):
         """The infected that an adaptive mesh should follow, if any."""
         return None
 
-    # The rest lets the points of a grid start from their neighbours. It runs on NumPy alone.
+    # The rest lets the points of a grid start from their neighbours.
 
     @property
     def corrects_orbit(self) -> bool:
@@ -157,7 +157,7 @@ class Quantity(abc.ABC, Generic[MeshKind, EstimateKind]):
         return False
 
     def coordinate(self, value: Array) -> Array:
-        return host.log(value) if self.logarithmic else value
+        return namespace(value).log(value) if self.logarithmic else value
 
     def relative(self, change: Array, unit: Array) -> Reals:
         """The largest relative change of the value that this change of its `coordinate` makes."""
@@ -173,14 +173,15 @@ class Quantity(abc.ABC, Generic[MeshKind, EstimateKind]):
 
     def corrected(self, here: OnMesh[MeshKind], forecast: Forecast, room: Reals, wanted: Mask) -> Corrected:
         """On the neighbours' mesh alone. A departure above `room` is of no use."""
-        zero = host.zeros(len(wanted))
+        xp = here.problem.batch.xp
+        zero = xp.zeros(len(wanted))
         found = self.estimate(
             here, self.resumed(here.problem.batch, forecast), Trend(zero, zero, zero.astype(int) + 2), wanted
         )
         errors, value = self.uncertainty(here, found, found), self.coordinate(found.value)
         miss = self.relative(value - forecast.value, found.unit)
         good = wanted & (found.status == Status.OK) & errors.conclusive & (miss < NEAR_MISS)
-        departure = host.where(good, errors.slack + errors.rounding + errors.residual, host.inf)
+        departure = xp.where(good, errors.slack + errors.rounding + errors.residual, xp.inf)
         gradient = no_gradient(here.problem, self.wrt)
         if self.wrt:
             gradient = where_needed(

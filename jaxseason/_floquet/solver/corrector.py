@@ -5,11 +5,13 @@ is integrated on the neighbours' third mesh. Its error is that of the mesh, whic
 which its own integration still departs. A point that is unlike them in any way is left to a cold start.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.loops import in_groups
-from jaxseason._floquet.batching.shapes import Mask, Reals, Vector, host
+from jaxseason._floquet.batching.loops import in_groups, namespace
+from jaxseason._floquet.batching.shapes import Mask, Reals, Scalar, Vector, host
 from jaxseason._floquet.methods.discretisation import Along, CourseKind, MeshKind
 from jaxseason._floquet.orbits.orbit import Orbit, PredictedOrbit
 from jaxseason._floquet.orbits.periodic import PeriodicOrbit
@@ -45,13 +47,14 @@ class Prediction(NamedTuple):
 
     @property
     def usable(self) -> Mask:
-        return lanes.everywhere(
-            host.array([lanes.everywhere(host.isfinite(x.value)) for x in self.forecasts])
+        xp = namespace(self.y)
+        return functools.reduce(
+            operator.and_, [lanes.everywhere(xp.isfinite(x.value)) for x in self.forecasts]
         )
 
     @property
     def mesh_error(self) -> Reals:
-        return host.maximum.reduce([x.mesh_error for x in self.forecasts])
+        return functools.reduce(namespace(self.y).maximum, [x.mesh_error for x in self.forecasts])
 
     @property
     def coarse_orbit(self) -> PredictedOrbit:
@@ -93,18 +96,11 @@ def with_coarse_offset(plan: Plan, problem: Problem, coarse: UniformMesh, solved
 
 
 def coarse_orbit(
-    plan: Plan, problem: Problem, coarse: UniformMesh, predicted: PredictedOrbit | None
+    plan: Plan, problem: Problem, coarse: UniformMesh, predicted: PredictedOrbit | None, wanted: Mask
 ) -> Orbit:
     """From each point's own start. A search that heads for the predicted orbit stops early."""
-    orbits, everyone = PeriodicOrbit(plan.method, plan.orbits.rtol), host.ones(problem.batch.lanes, bool)
-    return orbits.search(
-        problem,
-        coarse,
-        problem.start,
-        everyone,
-        cold=everyone,
-        most_steps=_MOST_ORBIT_STEPS,
-        predicted=predicted,
+    return PeriodicOrbit(plan.method, plan.orbits.rtol).search(
+        problem, coarse, problem.start, wanted, cold=wanted, most_steps=_MOST_ORBIT_STEPS, predicted=predicted
     )
 
 
@@ -124,7 +120,8 @@ def correct(
     course: CourseKind,
     prediction: Prediction,
     coarse: Orbit | None,
-    share: float,
+    share: float | Scalar,
+    wanted: Mask,
 ) -> Confirmation:
     """On the third mesh of this course.
 
@@ -132,28 +129,28 @@ def correct(
         coarse: Each point's `coarse_orbit`, if the plan `searches_on_a_coarse_mesh`.
         share: Of rtol, the most that a departure may be.
     """
-    level, everyone = host.int64(PREDICTED_LEVEL), host.ones(problem.batch.lanes, bool)
-    groups = plan.method.groups(problem, course, level, everyone)
+    groups = plan.method.groups(problem, course, host.int64(PREDICTED_LEVEL), wanted)
+    context = problem, course, prediction, coarse, wanted
     if groups is None:
-        return _on_one_mesh(plan, share, problem, course, prediction, coarse)
+        return _on_one_mesh(plan, share, *context)
     blank = Confirmation(plan.blank(problem), prediction)
-    return in_groups(
-        groups, lambda part: _on_one_mesh(plan, share, *part), (problem, course, prediction, coarse), blank
-    )
+    return in_groups(groups, lambda part: _on_one_mesh(plan, share, *part), context, blank)
 
 
 def _on_one_mesh(
     plan: Plan[MeshKind, CourseKind],
-    share: float,
+    share: float | Scalar,
     problem: Problem,
     course: CourseKind,
     prediction: Prediction,
     coarse: Orbit | None,
+    wanted: Mask,
 ) -> Confirmation:
+    xp = problem.batch.xp
     method, around = plan.method, prediction.surroundings
     # Where all is much slower than next door, any prediction would seem to hold.
-    ok = (problem.pace == around.pace) | (abs(host.log(problem.pace / around.pace)) < 1)
-    mesh = method.mesh(problem, course, prediction.y, host.int64(PREDICTED_LEVEL), ok | True)[0]
+    ok = wanted & ((problem.pace == around.pace) | (abs(xp.log(problem.pace / around.pace)) < 1))
+    mesh = method.mesh(problem, course, prediction.y, host.int64(PREDICTED_LEVEL), wanted)[0]
     if coarse is None:
         orbits, along = plan.orbits.on_mesh(problem, mesh, plan.orbits.first(problem, ok), ok)
         orbit = orbits.orbit
@@ -165,12 +162,12 @@ def _on_one_mesh(
         )
         ok &= is_predicted(coarse, prediction)
     here, unconserved = (
-        OnMesh(problem, along, orbit, problem.period + host.nan, ok),
+        OnMesh(problem, along, orbit, problem.period + xp.nan, ok),
         orbit.unconserved(problem.start) * (coarse is not None),
     )
     results, forecasts = list[Result](), list[Forecast]()
     for quantity, forecast in zip(plan.quantities, prediction.forecasts, strict=True):
-        room = host.minimum(share * quantity.rtol, quantity.rtol - forecast.mesh_error) - unconserved
+        room = xp.minimum(share * quantity.rtol, quantity.rtol - forecast.mesh_error) - unconserved
         found = quantity.corrected(here, forecast, room, ok)
         # No integration tests the correction, and a far node with too coarse a mesh may have spoilt it.
         largest = forecast.mesh_error * (1.0 if quantity.logarithmic else found.unit)
@@ -178,16 +175,15 @@ def _on_one_mesh(
         departure = found.departure + unconserved
         if not method.regular:  # the mesh's error may differ from the neighbours' by all that the value does
             departure = departure + quantity.relative(better.value - forecast.value, found.unit)
-        value = (host.exp if quantity.logarithmic else host.asarray)(better.value + better.correction)
+        value = (xp.exp if quantity.logarithmic else xp.asarray)(better.value + better.correction)
         pairs = list(zip(found.gradient, forecast.gradient_corrections, strict=True))
         ok = ok & (departure - unconserved <= room)
         for own, correction in pairs:  # a neighbour may have no gradient where this point has one
-            ok &= ~lanes.anywhere(host.isfinite(own) & host.isnan(correction))
+            ok &= ~lanes.anywhere(xp.isfinite(own) & xp.isnan(correction))
         gradient = tuple(
-            host.where(host.isfinite(own), own + found.unit * correction, host.nan)
-            for own, correction in pairs
+            xp.where(xp.isfinite(own), own + found.unit * correction, xp.nan) for own, correction in pairs
         )
-        zero = host.zeros(len(ok), int)
+        zero = xp.zeros(len(ok), int)
         results.append(
             Result(
                 value,
@@ -212,7 +208,7 @@ def _on_one_mesh(
     )
     if plan.request.wrt:  # see `_with_gradient`
         ok &= ~features.stand_out(problem.period)
-    status, y = host.where(ok, Status.OK, Status.NOT_DONE), orbit.y if coarse is None else here.along.y
+    status, y = xp.where(ok, Status.OK, Status.NOT_DONE), orbit.y if coarse is None else here.along.y
     results[0] = results[0]._replace(remarks=problem.open_ended * int(Remark.OPEN_ENDED))
     surroundings = around._replace(pace=problem.pace, log_clearance=features.log_clearance)
     return Confirmation(

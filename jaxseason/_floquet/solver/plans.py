@@ -19,6 +19,7 @@ from jaxseason._floquet.orbits.histories import PeriodicHistory
 from jaxseason._floquet.orbits.periodic import PeriodicOrbit
 from jaxseason._floquet.orbits.solver import OrbitSolver
 from jaxseason._floquet.problem import delayed_field, linearised
+from jaxseason._floquet.problem.breakpoints import Partition
 from jaxseason._floquet.problem.problem import Problem, pose
 from jaxseason._floquet.quantities.delayed_thresholds import (
     DelayedAveraged,
@@ -50,10 +51,13 @@ class Plan(Generic[MeshKind, CourseKind]):
     def method(self) -> Discretisation[MeshKind, CourseKind]:
         return self.orbits.method
 
-    def posed(self, batch: Batch, earlier: Problem | None = None) -> Problem:
-        """The points, ready for this pass. `earlier` is what the pass before made of them."""
+    def posed(self, batch: Batch, earlier: Problem | None = None, like: Partition | None = None) -> Problem:
+        """The points, ready for this pass. `earlier` is what the pass before made of them.
+
+        `like` is as for `pose`.
+        """
         request, last = self.request, not self.method.provisional
-        pose_with = functools.partial(pose, batch, request.rtol, cured=request.cured)
+        pose_with = functools.partial(pose, batch, request.rtol, cured=request.cured, like=like)
         # Room for many breakpoints in every lane is costly. Under a trace nothing can tell if it is needed.
         problem = earlier or pose_with(roomy=last and batch.xp is not np)
         if last and batch.xp is np and not problem.partition.complete.all():

@@ -194,7 +194,7 @@ class _MeshSetting(NamedTuple):
 
 
 def _with_r0(here: OnMesh[MeshKind], track: Track) -> OnMesh[MeshKind]:
-    value = host.where(track.estimate.status == Status.OK, _extrapolated(track), host.nan)
+    value = here.problem.batch.xp.where(track.estimate.status == Status.OK, _extrapolated(track), np.nan)
     return here._replace(r0=value, r0_is_final=track.convergence.status == Status.OK)
 
 

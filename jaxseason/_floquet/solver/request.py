@@ -33,6 +33,7 @@ class Request:
     r0_rtol: float | None = None  # if R0 needs more digits than the rest
     device: str | None = None
     block: int | None = None  # the lanes of a block, if not the default
+    job_size: int | None = None  # the points that this process solves in all, if the call is one part of them
 
 
 class Result(NamedTuple):

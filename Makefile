@@ -3,7 +3,7 @@ BIN := .venv/bin
 # uv installs in a fraction of pip's time. Bytecode is compiled once, since every test process imports JAX.
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint docs pictures test-versions benchmarks experiments gpu-check
+.PHONY: demo test test-slow lint docs pictures test-versions benchmarks experiments gpu-check gpu-report
 
 demo: .venv/installed
 	$(BIN)/jaxseason sweep malaria_immunity:persistence --vary alpha_n=0.1:0.9:200 --vary d_v=0.03:0.12:200 \
@@ -11,6 +11,10 @@ demo: .venv/installed
 
 test: .venv/installed-for-tests
 	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
+
+# Each compiles whole programs for another kind of model.
+test-slow: .venv/installed-for-tests
+	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
@@ -47,9 +51,18 @@ experiments: .venv/installed-for-tests
 gpu-check: .venv-gpu/installed
 	.venv-gpu/bin/python -m benchmarks.gpu_check $(ARGS)
 
+# For a machine that has a GPU: its tests, then its speed beside plain JAX there, and then that of one CPU core.
+SPEED := .venv-gpu/bin/python -m benchmarks.speed --sections peers --peers plain_jax $(ARGS)
+gpu-report: .venv-gpu/installed
+	.venv-gpu/bin/python -c "import jax; print(jax.devices('gpu'))"
+	.venv-gpu/bin/python -m pytest -m '' tests/execution/test_devices.py tests/execution/test_back_ends.py
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(SPEED) --output benchmarks/results/gpu
+	JAX_PLATFORMS=cpu $(SPEED) --output benchmarks/results/cpu
+	XLA_PYTHON_CLIENT_PREALLOCATE=false .venv-gpu/bin/python -m benchmarks.back_ends
+
 .venv-gpu/installed: pyproject.toml | $(BIN)/uv
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-gpu
-	$(BIN)/uv pip install --quiet --python .venv-gpu/bin/python --editable '.[cuda]'
+	$(BIN)/uv pip install --quiet --python .venv-gpu/bin/python --editable '.[cuda,test]'
 	touch $@
 
 $(BIN)/uv:

@@ -2,6 +2,7 @@
 
 Nothing is run on a GPU, so this says what one would be asked to do, and nothing of its speed or results.
 It fails if a loop over steps has no known length, or if a step of malaria_immunity takes too many launches.
+Then it compiles the programs of the device's back end, and counts what a whole sweep asks of the GPU.
 """
 
 import argparse
@@ -9,21 +10,25 @@ import os
 import re
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 from unittest import mock
 
 import jax
 from jax.experimental import topologies
+from jaxlib import _jax
 
 import jaxseason as js
 from benchmarks.cases import CASES
 from jaxseason._execution import executor
 from jaxseason._execution.executor import Signature
+from jaxseason._execution.resident.station import Station
 from jaxseason._tracing.layout import Layout
 
 GRIDS = {case.model_name.partition(":")[0]: case.grid(10) for case in CASES.values()}
 MOST_LAUNCHES = 15
+_WHOLE_SIDE = 513
 _STEPPING = ("_propagate", "period_map", "averages", "adjoint")
 _A100 = dict(
     threads_per_block_limit=1024,
@@ -53,11 +58,11 @@ class Loop(NamedTuple):
     inner: bool  # it holds other loops
 
 
-def kernels_of(work: Callable[[], object]) -> list[Signature]:
-    """Those that `work` runs."""
+def kernels_of(work: Callable[[], object]) -> Counter[Signature]:
+    """Those that `work` runs, and how often."""
     with mock.patch.object(executor, "compiled", wraps=executor.compiled) as compiled:
         work()
-    return list(dict.fromkeys(call.args[0] for call in compiled.call_args_list))
+    return Counter(call.args[0] for call in compiled.call_args_list)
 
 
 def loops_of(program: str) -> list[Loop]:
@@ -107,6 +112,43 @@ def _report(name: str, gpu: jax.Device) -> bool:
     return good
 
 
+def _bytes_moved(compiled: jax.stages.Compiled) -> float:
+    """By XLA's cost model. Without a GPU only the CPU's client can run that, on the GPU's optimised code."""
+    [module] = compiled.runtime_executable().hlo_modules()
+    return _jax.hlo_module_cost_analysis(jax.devices("cpu")[0].client, module)["bytes accessed"]
+
+
+def _report_sweep(title: str, points: object, gpu: jax.Device) -> None:
+    """The sweep runs on the CPU, in a GPU's layout."""
+    with (
+        mock.patch.dict(os.environ, JAXSEASON_LAYOUT="gpu", JAXSEASON_BACK_END="device"),
+        mock.patch.object(Station, "download", autospec=True, side_effect=Station.download) as downloads,
+    ):
+        calls = kernels_of(lambda: js.sweep(CASES["immunity_12"].model(), points, device="cpu"))
+    print(f"\n{title}\n  {'':<14}{'CPU s':>6}{'calls':>7}{'kernels':>9}{'decisions':>11}{'MB':>9}")
+    totals = Counter[str]()
+    for signature, count in calls.items():
+        if signature.program is None:  # the host steers it, and waits for it
+            totals.update(calls=count, waits=count)
+            continue
+        start = time.process_time()
+        with jax.enable_x64(True):
+            compiled = executor.lower(signature, gpu)[0].compile()
+        text, megabytes = compiled.as_text(), _bytes_moved(compiled) / 1e6
+        kernels = text.count(" fusion(")
+        decisions = text.count(" conditional(") + sum(loop.length is None for loop in loops_of(text))
+        totals.update(
+            calls=count, kernels=count * kernels, decisions=count * decisions, megabytes=count * megabytes
+        )
+        cells = f"{time.process_time() - start:>6.1f}{count:>7}{kernels:>9}{decisions:>11}{megabytes:>9.0f}"
+        print(f"  {signature.function.__name__:<14}{cells}", flush=True)
+    print(
+        f"  In all: {totals['calls']} calls, and {totals['waits'] + downloads.call_count} waits for results. "
+        f"If each loop and branch ran once, the programs\n  would launch {totals['kernels']:,} kernels, wait "
+        f"for {totals['decisions']:,} decisions, and move {totals['megabytes']:,.0f} MB."
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu_check", description=__doc__)
     parser.add_argument("--models", nargs="+", choices=js.catalogue.names(), default=js.catalogue.names())
@@ -114,6 +156,9 @@ def main() -> int:
     models, gpu = parser.parse_args().models, _a100()
     print("A loop of unknown length runs over tiles of steps, over probes or over breakpoints.")
     failed = [name for name in models if not _report(name, gpu)]
+    case = CASES["immunity_12"]
+    _report_sweep(f"malaria_immunity, {_WHOLE_SIDE} × {_WHOLE_SIDE}", case.grid(_WHOLE_SIDE), gpu)
+    _report_sweep("malaria_immunity, 65,536 scattered points", case.scattered(2**16), gpu)
     print(f"\nFAILED: {', '.join(failed)}" if failed else "\nPassed")
     return int(bool(failed))
 

@@ -1,12 +1,13 @@
-"""Peak memory of a sweep into a store, for one million points and for ten million.
+"""Peak memory of a sweep into a store, on the device's back end, from 100,000 points to ten million.
 
     python -m benchmarks.store_memory
 
 Each sweep has a process of its own. A first, small one fills a compilation cache, or the compiler's memory
-would set both peaks and hide any growth. It fails if the ratio exceeds 1.5. POSIX only.
+would set the peaks and hide any growth. It fails if the ratio exceeds 1.5. POSIX only.
 """
 
 import multiprocessing
+import os
 import resource
 import sys
 import tempfile
@@ -19,7 +20,7 @@ import numpy as np
 
 import jaxseason as js
 
-COLUMNS = 1000
+COUNTS, COLUMNS = (10**5, 10**6, 10**7), 1000
 LARGEST_RATIO = 1.5
 
 
@@ -45,10 +46,13 @@ def in_new_process(count: int, folder: Path) -> float:
 
 
 def main() -> int:
+    os.environ.setdefault("JAXSEASON_BACK_END", "device")
     with tempfile.TemporaryDirectory() as folder:
-        _, small, large = (in_new_process(count, Path(folder)) for count in (10**4, 10**6, 10**7))
-    print(f"1,000,000 points: {small:.0f} MB\n10,000,000 points: {large:.0f} MB\nratio: {large / small:.2f}")
-    return int(large > LARGEST_RATIO * small)
+        _, *peaks = (in_new_process(count, Path(folder)) for count in (COUNTS[0] // 2, *COUNTS))
+    for count, peak in zip(COUNTS, peaks, strict=True):
+        print(f"{count:,} points: {peak:.0f} MB")
+    print(f"ratio: {peaks[-1] / peaks[0]:.2f}")
+    return int(peaks[-1] > LARGEST_RATIO * peaks[0])
 
 
 if __name__ == "__main__":

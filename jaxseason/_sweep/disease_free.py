@@ -66,7 +66,7 @@ def as_dataset(call: Call, found: Result) -> xr.Dataset:
     settings = dict(
         method="disease-free orbit", rtol=call.request.rtol, device=platform_for(call.request.device)
     )
-    attrs = provenance("trajectory", call.model, call.params, **settings)
+    attrs = provenance("trajectory", call.model, call.params, (), **settings)
     return xr.Dataset(
         {name: series(name) for name in system.shapes}, dict(time=times), attrs | about_compartments(system)
     )

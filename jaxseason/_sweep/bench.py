@@ -107,7 +107,7 @@ def bench(
         call.run(swept, chosen.shape)
     on_one_thread = time.perf_counter() - start
     steering = on_one_thread - sum(laps), on_one_thread
-    on_cpu = call.asking(device="cpu").run(swept, chosen.shape)[0] if devices[0].platform != "cpu" else None
+    on_cpu = call.asking(device="cpu").run(swept, chosen.shape)[0] if _is_accelerated(devices) else None
     title = f"{model.name}: {chosen.size:,} points over {', '.join(points.columns)}, {_hardware(devices)}"
     return Timing(
         title, tracing, compiling, running, steering, dict(+finished), result, on_cpu, call.request.rtol
@@ -126,6 +126,10 @@ def _default_grid(model: Model, params: Params) -> dict[str, np.ndarray]:
         if isinstance(value, int | float) and value and name != model.period:
             return {name: value * np.linspace(0.9, 1.1, _DEFAULT_POINTS)}
     raise ModelError("The model has no plain number to vary. Choose a grid with --vary.")
+
+
+def _is_accelerated(devices: list[jax.Device]) -> bool:
+    return devices[0].platform != "cpu"
 
 
 def _hardware(devices: list[jax.Device]) -> str:

@@ -63,7 +63,7 @@ def test_bench_counts_the_points_of_each_pass():
 
 
 def test_bench_compares_another_device_with_the_cpu(monkeypatch):
-    monkeypatch.setattr("jaxseason._sweep.bench._is_accelerated", lambda: True)
+    monkeypatch.setattr("jaxseason._sweep.bench._is_accelerated", lambda devices: True)
     timing = bench(HOST_VECTOR, dict(scale=[1.0, 2.0, np.nan]))
     assert "values differ by at most 0.0e+00, and 0 statuses differ" in str(timing)
     timing.on_cpu.value[0] *= 1.001

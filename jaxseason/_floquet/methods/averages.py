@@ -73,18 +73,11 @@ class Quadrature(NamedTuple):
 
     def added_unwatched(self, batch: Batch, times: Vector, states: Array, weights: Vector) -> "Quadrature":
         """With no test of the signs, and all the nodes in one piece of code."""
-        nodes = [
-            linearised.infection_and_transfer(batch, t, jnp.maximum(y, 0))
-            for t, y in zip(times, states, strict=True)
-        ]
-        infection, transfer = (
-            lanes.add_up(weight * matrix.entries for weight, matrix in zip(weights, matrices, strict=True))
-            for matrices in zip(*nodes, strict=True)
-        )
+        infection, transfer = linearised.weighted_sums(batch, times, jnp.maximum(states, 0), weights)
         return self._replace(
             time=self.time + lanes.add_up(weights),
-            infection=self.infection + infection,
-            transfer=self.transfer + transfer,
+            infection=self.infection + infection.entries,
+            transfer=self.transfer + transfer.entries,
         )
 
     def averages(self, batch: Batch, y: Vector) -> Averages:

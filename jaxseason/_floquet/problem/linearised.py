@@ -150,11 +150,20 @@ class Sparse(NamedTuple):
 
 def infection_and_transfer(batch: Batch, t: Reals, y: Vector) -> tuple[Sparse, Sparse]:
     """The matrices F and V."""
-    system = batch.system
-    infection, transfer = batch.map(
-        functools.partial(_blocks, system), t, parted(system, system.uninfected, y)
-    )
+    infection, transfer = _submatrices(batch, t, y)
     return _sparse(batch, infection), _sparse(batch, transfer)
+
+
+def weighted_sums(batch: Batch, times: Vector, states: Array, weights: Vector) -> tuple[Sparse, Sparse]:
+    """Of F and of V, over several points of the orbit."""
+    nodes = [_submatrices(batch, t, y) for t, y in zip(times, states, strict=True)]
+    infection, transfer = jax.tree.map(lambda *parts: lanes.add_up(map(jnp.multiply, weights, parts)), *nodes)
+    return _sparse(batch, infection), _sparse(batch, transfer)
+
+
+def _submatrices(batch: Batch, t: Reals, y: Vector) -> tuple[Submatrices, Submatrices]:
+    system = batch.system
+    return batch.map(functools.partial(_blocks, system), t, parted(system, system.uninfected, y))
 
 
 def signs_hold(batch: Batch, t: Reals, y: Vector) -> Mask:
@@ -214,7 +223,7 @@ def _sparse(batch: Batch, blocks: Submatrices) -> Sparse:
     places = [np.mgrid[spans[to], spans[source]].reshape(2, -1) for to, source in blocks]
     rows, columns = np.concatenate([np.zeros((2, 0), int), *places], axis=1)
     entries = [jnp.zeros((0, batch.lanes)), *(block.reshape(-1, batch.lanes) for block in blocks.values())]
-    return Sparse(system.size(system.infected), rows, columns, jnp.concatenate(entries))
+    return Sparse(system.size(system.infected), rows, columns, jnp.concatenate(materialised(entries)))
 
 
 @jax.jit(static_argnums=0)

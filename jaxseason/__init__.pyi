@@ -5,6 +5,7 @@ from ._climate.gridded import read_climatology as read_climatology
 from ._climate.maps import r0_map as r0_map
 from ._climate.mean_year import mean_year as mean_year
 from ._climate.records import read_climate as read_climate
+from ._climate.whole_record import whole_record as whole_record
 from ._control.control import optimal_control as optimal_control
 from ._control.strategies import compare_strategies as compare_strategies
 from ._dynamics.branch import branch as branch

@@ -10,7 +10,7 @@ import typer
 
 from jaxseason._cli import parsing
 from jaxseason._cli.loading import load_object
-from jaxseason._cli.subject import Subject
+from jaxseason._cli.subject import RecordSubject
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import DAYS_PER_UNIT
 
@@ -39,7 +39,7 @@ def moment(option: str, text: str) -> str | float:
 
 
 @dataclasses.dataclass(kw_only=True)
-class History(Subject):
+class History(RecordSubject):
     """A subject whose climate is taken as it happened, not as a mean year."""
 
     climate_files: Annotated[

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -133,6 +134,9 @@ class BareSubject:
 
     @functools.cached_property
     def model(self) -> Model:
+        return self._loaded()
+
+    def _loaded(self) -> Model:
         configure_cache(not self.no_cache)
         model = load_model(self.model_name)
         require_known("parameter", self.values, model.params)
@@ -164,8 +168,8 @@ class BareSubject:
 
 
 @dataclasses.dataclass(kw_only=True)
-class Subject(BareSubject):
-    """MODEL, --set and --climate."""
+class RecordSubject(BareSubject):
+    """MODEL, --set and the record of --climate."""
 
     climate_files: Annotated[
         list[Path] | None,
@@ -185,13 +189,38 @@ class Subject(BareSubject):
         """The climate record as it was read, or None."""
         return self.climate_format.read(self.climate_files) if self.climate_files else None
 
+
+@dataclasses.dataclass(kw_only=True)
+class Subject(RecordSubject):
+    """A model under a climate that repeats: the record's mean year, or all of its years."""
+
+    whole_record: Annotated[
+        bool,
+        typer.Option("--whole-record", help="Take its whole years day by day, in place of the mean year."),
+    ] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.whole_record and not self.climate_files:
+            raise ModelError("--whole-record needs a record. Add --climate FILE.")
+
+    @functools.cached_property
+    def model(self) -> Model:
+        model = self._loaded()
+        if not self.whole_record:
+            return model
+        self._require_unset(self.record)
+        return js.whole_record(self.record, model.replace(params=self.values))
+
     @functools.cached_property
     def params(self) -> dict[str, Any]:
-        """What to pass as a verb's `params`: the mean year's forcings, and --set."""
-        return (self._forcings() if self.climate_files else {}) | self.values
+        """What to pass as a verb's `params`: the climate's forcings, and --set."""
+        if self.whole_record:  # the model holds both, but for a parameter that was its period
+            return {name: x for name, x in self.model.params.items() if name in {*self.record, *self.values}}
+        forcings = js.mean_year(self.record, self.model, self.values) if self.climate_files else {}
+        self._require_unset(forcings)
+        return forcings | self.values
 
-    def _forcings(self) -> dict[str, Any]:
-        forcings = js.mean_year(self.record, self.model, self.values)
-        for name in forcings.keys() & self.values.keys():
+    def _require_unset(self, variables: Iterable[str]) -> None:
+        for name in self.values.keys() & set(variables):
             raise ModelError(f"--climate and --set both give {name}. Leave out one of the two.")
-        return forcings

@@ -44,13 +44,13 @@ def mean_year(
     Returns:
         "temperature", "rainfall" or both → forcing.
     """
-    period = _period(model, params, time_unit)
+    period = model_year(model, params, time_unit)
     variables = climate_variables(record)
-    kept = variables if model is None else _taken_by(model, variables)
+    kept = variables if model is None else taken_by(model, variables)
     return {name: _forcing(name, record_series(record, name), period) for name in kept}
 
 
-def _period(model: Model | None, params: Params | None, time_unit: str | None) -> float:
+def model_year(model: Model | None, params: Params | None, time_unit: str | None) -> float:
     """A year, in the unit of time."""
     if model is None:
         require_known("time unit", [time_unit or "day"], DAYS_PER_UNIT)
@@ -85,7 +85,7 @@ def climate_variables(record: Any) -> list[str]:
     return variables
 
 
-def _taken_by(model: Model, variables: list[str]) -> list[str]:
+def taken_by(model: Model, variables: list[str]) -> list[str]:
     wanted = [name for name in _RANGES if name in model.params]
     if not wanted:
         raise ModelError(
@@ -119,8 +119,8 @@ def record_series(record: xr.Dataset | pd.DataFrame, name: str) -> pd.Series:
     return series
 
 
-def by_day_of_year(series: pd.Series) -> pd.Series:
-    """Daily values, indexed by the day of the year from 0. 29 February counts as a second 28 February."""
+def by_date(series: pd.Series) -> pd.Series:
+    """Daily values, from a record whose rows are shorter than a month."""
     step, days = usual_step(series.index), series.groupby(series.index.normalize())
     # A day with few of its hours would lean to the day or to the night.
     daily = days.mean()[days.count() >= 0.75 * (DAY / step)]
@@ -128,6 +128,12 @@ def by_day_of_year(series: pd.Series) -> pd.Series:
         lengths = np.minimum(lengths_in_days(daily.index), _LONGEST_GAP)
         spread = [daily[lengths > later].shift(later, freq="D") for later in range(lengths.max())]
         daily = pd.concat(spread).groupby(level=0).mean()
+    return daily
+
+
+def by_day_of_year(series: pd.Series) -> pd.Series:
+    """Daily values, indexed by the day of the year from 0. 29 February counts as a second 28 February."""
+    daily = by_date(series)
     dates = daily.index
     return daily.set_axis(dates.day_of_year - 1 - (dates.is_leap_year & (dates.day_of_year >= 60)))
 

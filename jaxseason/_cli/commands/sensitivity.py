@@ -174,6 +174,11 @@ def best_start(
     """Find when to begin a yearly intervention, so that R0 is lowest."""
     texts = dict(length=length, factor=factor, value=value)
     window = {key: parsing.number(text, f"--{key} {text}") for key, text in texts.items() if text is not None}
+    if window and subject.whole_record:
+        raise ModelError(
+            "Under --whole-record this intervention would come once in the record, not once a year. Write it "
+            "into the model, as with js.forcing.Window, and give only the --parameter that holds its start."
+        )
     _require_free([] if window else [parameter], subject)
     result = js.best_start(subject.model, parameter, subject.params, rtol=rtol, device=device, **window)
     outputs.save(result)

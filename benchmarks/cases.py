@@ -1,6 +1,7 @@
 """The models and grids on which speed is measured."""
 
 import dataclasses
+import importlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -29,8 +30,10 @@ class Case:
         return EQUATIONS[self.model_name.partition(":")[0]]
 
     def model(self) -> "js.Model":
-        build = dict(ages=_age_model, own=_own_model).get(self.model_name)
-        model = build() if build else js.catalogue.load(self.model_name)
+        if self.model_name in ("own", "aedes", "larval"):  # late, as they import JAX
+            model = importlib.import_module(f"benchmarks.{self.model_name}_model").MODEL
+        else:
+            model = _age_model() if self.model_name == "ages" else js.catalogue.load(self.model_name)
         return model.replace(params=self.overrides)
 
     def grid(self, side: int | None = None) -> dict[str, np.ndarray]:
@@ -62,12 +65,6 @@ def each_point(points: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield points | dict(zip(swept, values, strict=True))
 
 
-def _own_model() -> "js.Model":
-    from benchmarks.own_model import MODEL
-
-    return MODEL
-
-
 def _age_model() -> "js.Model":
     import jax.numpy as jnp  # late, because a worker is pinned to its core before JAX loads
 
@@ -92,4 +89,8 @@ CASES = dict(
     ages=Case("ages", dict(beta=(0.2, 1.0), eps=(0.0, 0.8)), side=16),
 )
 # No peer has the equations of a user's own model.
-TIMED_CASES = CASES | dict(own=Case("own", dict(T_mean=(20.0, 28.0), control=(0.0, 0.1))))
+GRID_CASES = CASES | dict(own=Case("own", dict(T_mean=(20.0, 28.0), control=(0.0, 0.1))))
+TIMED_CASES = GRID_CASES | dict(
+    aedes=Case("aedes", {}, overrides=dict(warming=2.0)),
+    larvae=Case("larval", dict(T_mean=(14.0, 19.0), T_amp=(13.0, 16.0))),  # the coldest have no mosquitoes
+)

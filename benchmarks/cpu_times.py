@@ -41,7 +41,7 @@ def measure(fields: dict, file: str, seconds: float, warm_in_full: bool) -> Timi
     work = Workload(**fields)
     if work.is_cold:
         return dict(first_calls=_first_calls, demo=_demo)[work.kind](work, Path(file))
-    if work.kind == "map" and _map_file() is None:
+    if work.kind in ("map", "band") and _map_file() is None:
         return Timing(skipped=f"set JAXSEASON_DATA to a folder that holds {_MAP_FILES[0]}")
     _warm_up(work if warm_in_full else work.thinned(_WARM_UP_SIDE))
     return _warm(_call(work), seconds, Path(file))
@@ -85,12 +85,18 @@ def _demo(work: Workload, file: Path) -> Timing:
 
 @functools.cache
 def _call(work: Workload) -> Callable[[], "xr.Dataset | float"]:
+    if work.kind == "record":
+        from benchmarks import record_model
+
+        return functools.partial(js.sweep, record_model.model(work.years), {})
     case, some = TIMED_CASES[work.case], slice(None, None, work.stride)
     model = case.model()
     if work.kind == "point":
         return functools.partial(js.r0, model)
-    if work.kind == "map":
+    if work.kind in ("map", "band"):
         climate = js.read_climatology(_map_file())
+        if work.kind == "band":
+            climate = climate.sortby("lat").sel(lat=slice(-50, 50, 3)).isel(lon=slice(None, None, 6))
         cells = climate.isel({dim: some for dim in climate.dims if dim != "month"})
         return functools.partial(js.r0_map, model, cells)
     if work.kind == "scattered":
@@ -137,7 +143,7 @@ def _compilations() -> list[str]:
 def _values(result: "xr.Dataset | float") -> dict[str, np.ndarray]:
     if not hasattr(result, "data_vars"):
         return dict(r0=np.array([result]))
-    return {name: result[name].values for name in ("r0", "elasticity") if name in result}
+    return {name: np.atleast_1d(result[name].values) for name in ("r0", "elasticity") if name in result}
 
 
 def _record(seconds: float, values: dict[str, np.ndarray], file: Path) -> Timing:

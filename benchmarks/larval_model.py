@@ -13,8 +13,6 @@ import jaxseason as js
 from benchmarks.own_model import hump
 from jaxseason.forcing import briere
 
-CLIMATES = dict(T_mean=(14.0, 19.0), T_amp=(13.0, 16.0))  # in the coldest of them the mosquitoes die out
-
 
 def larvae(t: Array, y: SimpleNamespace, p: SimpleNamespace) -> tuple[dict[str, Array], dict[str, Array]]:
     T = p.T_mean + p.T_amp * jnp.cos(2 * jnp.pi * (t - 200) / 365)

@@ -136,6 +136,9 @@ def _revision(result: Result) -> list[str]:
     new, old, target = result["new"], result.get("old"), result["target"]
     if old is None:
         return [f"{new['points']:,}", _cpu_time(new), "", "", "", "", f"{new['flagged']:,}"]
+    if "ratio" not in result:
+        flagged = f"{new['flagged']:,}, {old['flagged']:,}"
+        return [f"{new['points']:,}", _cpu_time(new), _cpu_time(old), "", "", "", flagged]
     thinned = f", thinned to {old['points']:,} points" if old["points"] < new["points"] else ""
     elasticities = f"; elasticities {result['elasticity_gap']:.1e}" if "elasticity_gap" in result else ""
     disputed = f"; {result['flagged_by_one']:,} by one alone" if result["flagged_by_one"] else ""
@@ -144,7 +147,7 @@ def _revision(result: Result) -> list[str]:
         _cpu_time(new),
         _cpu_time(old) + thinned,
         _figure(result["ratio"]),
-        f"{target:g}" + ", missed" * (result["ratio"] < target),
+        "" if target is None else f"{target:g}" + ", missed" * (result["ratio"] < target),
         f"{result['gap']:.1e}{elasticities}",
         f"{new['flagged']:,}, {old['flagged']:,}{disputed}",
     ]

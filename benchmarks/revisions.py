@@ -17,7 +17,7 @@ from benchmarks.workloads import Workload
 
 
 class Comparison(TypedDict, total=False):
-    target: float
+    target: float | None
     new: Timing
     old: Timing
     ratio: float  # of the times a point
@@ -36,6 +36,7 @@ def compare(
         for tree in filter(None, (worker.ROOT, old_tree)):  # or one fresh process would compile its bytecode
             compileall.compile_dir(tree / "jaxseason", quiet=2)
         trees = [worker.ROOT, old_tree] if old_tree else [worker.ROOT]
+        commit = "" if revision is None else commit_of(revision)
         for works in batches:
             with contextlib.ExitStack() as stack:
                 caches = [Path(tempfile.mkdtemp(dir=scratch)) for _ in trees]
@@ -43,7 +44,8 @@ def compare(
                     stack.enter_context(worker.started(1, *x)) for x in zip(trees, caches, strict=True)
                 ]
                 for work in works:
-                    yield work.label, _compared(work, workers, thin, seconds, scratch)
+                    result = _compared(work, workers, thin, seconds, scratch)
+                    yield work.label, Comparison(target=work.target(commit)) | result
 
 
 def _compared(
@@ -52,7 +54,7 @@ def _compared(
     """The trees take turns, and the best time of each counts."""
     # In the release a block costs what its coldest cell does, so a thinned map is slower a point.
     old_work = work.thinned(thin) if thin and work.kind != "map" else work
-    turns, folder = 1 if work.is_cold or work.kind == "map" else worker.TURNS, tempfile.mkdtemp(dir=scratch)
+    turns, folder = 1 if work.is_cold or work.is_long else worker.TURNS, tempfile.mkdtemp(dir=scratch)
 
     def timed(k: int) -> Timing:
         return workers[k](
@@ -67,10 +69,16 @@ def _compared(
     new, *old = (
         min(tree, key=lambda timing: timing.get("seconds", 0)) for tree in zip(*timings, strict=True)
     )
-    result = Comparison(target=work.target, new=new)
+    result = Comparison(new=new)
     if old:
         result |= Comparison(old=old[0]) | _contrast(new, old[0], old_work.stride // work.stride)
     return result
+
+
+def commit_of(revision: str) -> str:
+    """The full hash, or "" for a revision that is no commit."""
+    command = ["git", "rev-parse", "--verify", "--end-of-options", f"{revision}^{{commit}}"]
+    return subprocess.run(command, cwd=worker.ROOT, capture_output=True, text=True).stdout.strip()
 
 
 def export(revision: str, folder: Path) -> Path:
@@ -103,7 +111,8 @@ def _largest(differences: np.ndarray) -> float:
 
 
 def _contrast(new: Timing, old: Timing, stride: int) -> Comparison:
-    if "seconds" not in new or "seconds" not in old:
+    # The time of a refusal says nothing about that of an answer.
+    if any("seconds" not in timing or timing["flagged"] == timing["points"] for timing in (new, old)):
         return Comparison()
     ratio = (old["seconds"] / old["points"]) / (new["seconds"] / new["points"])
     with np.load(new["values"]) as ours, np.load(old["values"]) as theirs:

@@ -15,8 +15,10 @@ sections:
   gradients    the same with gradients="all"
   scattered    a seeded table of points
   map          the whole NCEP grid, from the folder that JAXSEASON_DATA names
+  climates     mosquitoes that crash: Aedes on a part of that grid, and larvae with adults; 40 years of days
   small        sweeps of 100 and of 1,024 points, on every case
   point        one warm js.r0
+A row shows its target only beside the release for which it was set.
 """
 
 import argparse
@@ -32,7 +34,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import report, revisions, worker, workloads
-from benchmarks.cases import CASES, GRID_SIDE, MAIN_CASES, TIMED_CASES
+from benchmarks.cases import CASES, GRID_SIDE, MAIN_CASES
 from benchmarks.references import RESULTS, checked_values
 
 FORMAT_VERSION = 2
@@ -60,7 +62,7 @@ class Run:
 
     def revision(self) -> Iterator[tuple[str, Result]]:
         options = self.options
-        batches = workloads.batches(options.rows or workloads.ROWS, options.cases or TIMED_CASES)
+        batches = workloads.batches(options.rows or workloads.ROWS, options.cases or workloads.CASE_NAMES)
         if options.quick:
             batches = [[work.shrunk() for work in works] for works in batches]
         return revisions.compare(batches, options.revision, options.thin, self.seconds)
@@ -129,7 +131,7 @@ def _options() -> argparse.Namespace:
     )
     for name, choices, default in (
         ("sections", SECTIONS, None),
-        ("cases", TIMED_CASES, None),
+        ("cases", workloads.CASE_NAMES, None),
         ("peers", PEERS, PEERS),
         ("rows", workloads.ROWS, None),
     ):
@@ -160,11 +162,12 @@ def _options() -> argparse.Namespace:
     if options.thin is not None and not (options.revision and options.thin >= thinnest):
         parser.error(f"--thin goes with --revision, and takes a side of at least {thinnest}")
     if options.revision or options.alone:
-        if not workloads.batches(options.rows or workloads.ROWS, options.cases or TIMED_CASES):
+        if not workloads.batches(options.rows or workloads.ROWS, options.cases or workloads.CASE_NAMES):
             parser.error("none of these rows has one of these cases")
         options.sections = ["revision", *(options.sections or ())]
-    elif options.rows or "own" in (options.cases or ()):
-        parser.error("--rows and the case own go with --revision or --alone")
+    elif options.rows or set(options.cases or ()) - set(CASES):
+        others = ", ".join(case for case in workloads.CASE_NAMES if case not in CASES)
+        parser.error(f"--rows and the cases {others} go with --revision or --alone")
     options.sections = options.sections or SECTIONS
     return options
 

@@ -1,25 +1,34 @@
-"""The work on which two revisions are compared, and how many times as fast as 6a0265d it should be."""
+"""The work on which two revisions are compared, and how many times as fast as a release it should be."""
 
 import dataclasses
 import math
 from collections.abc import Collection
 from typing import Literal
 
-from benchmarks.cases import GRID_SIDE, TIMED_CASES
+from benchmarks.cases import GRID_CASES, GRID_SIDE
 
-RELEASE = "6a0265d"
+RELEASE, SECOND_RELEASE = "6a0265d", "c6faed7"
 _LARGEST_SMALL_SIDE = 32
-_QUICK_SIDE = 33
+_QUICK_SIDE, _QUICK_YEARS = 33, 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
     row: str  # the name by which --rows chooses it
-    kind: Literal["first_calls", "demo", "grid", "gradients", "scattered", "map", "point"]
+    kind: Literal["first_calls", "demo", "grid", "gradients", "scattered", "map", "band", "record", "point"]
     case: str
     side: int  # it has about side × side points
-    target: float
+    targets: dict[str, float] = dataclasses.field(default_factory=dict, compare=False)  # by commit
     stride: int = 1  # only one in this many values of each axis is taken
+    years: int = 0  # of a record
+
+    def target(self, commit: str) -> float | None:
+        return next((ratio for short, ratio in self.targets.items() if commit.startswith(short)), None)
+
+    @property
+    def is_long(self) -> bool:
+        """A release may take a minute for it, so the trees take one turn each."""
+        return self.kind == "map" or self.row == "climates"
 
     @property
     def is_cold(self) -> bool:
@@ -35,6 +44,8 @@ class Workload:
             gradients=f"{self.case}, {grid}, all gradients",
             scattered=f"{self.case}, scattered",
             map=f"{self.case}, NCEP map" + " (thinned)" * (self.stride > 1),
+            band=f"{self.case}, NCEP map from 50° S to 50° N, 1 cell in {18 * self.stride**2}",
+            record=f"{self.years} years of daily weather, one point",
             point=f"{self.case}, one point",
         )[self.kind]
 
@@ -47,24 +58,34 @@ class Workload:
     def shrunk(self) -> "Workload":
         if self.kind == "map":
             return self.thinned(_QUICK_SIDE // 4)
+        if self.row == "climates":
+            return dataclasses.replace(self, stride=6, years=min(self.years, _QUICK_YEARS))
         return dataclasses.replace(self, side=min(self.side, _QUICK_SIDE))
 
 
 WORKLOADS = (
-    Workload("first_calls", "first_calls", "own", 65, 5),
-    Workload("demo", "demo", "immunity_12", 200, 4),
-    Workload("grids", "grid", "immunity_12", 513, 7),
-    Workload("grids", "grid", "immunity_365", GRID_SIDE, 12),
-    Workload("grids", "grid", "thermal", GRID_SIDE, 15),
-    Workload("grids", "grid", "rainfall", GRID_SIDE, 15),
-    Workload("grids", "grid", "own", GRID_SIDE, 10),
-    Workload("gradients", "gradients", "immunity_365", GRID_SIDE, 8),
-    Workload("scattered", "scattered", "immunity_365", 256, 2.5),
-    Workload("map", "map", "thermal", 103, 2.5),
-    *(Workload("small", "grid", case, side, 1) for case in TIMED_CASES for side in (10, _LARGEST_SMALL_SIDE)),
-    *(Workload("point", "point", case, 1, 0.2) for case in ("immunity_12", "immunity_365", "own")),
+    Workload("first_calls", "first_calls", "own", 65, {RELEASE: 5}),
+    Workload("demo", "demo", "immunity_12", 200, {RELEASE: 4}),
+    Workload("grids", "grid", "immunity_12", 513, {RELEASE: 7}),
+    Workload("grids", "grid", "immunity_365", GRID_SIDE, {RELEASE: 12}),
+    Workload("grids", "grid", "thermal", GRID_SIDE, {RELEASE: 15}),
+    Workload("grids", "grid", "rainfall", GRID_SIDE, {RELEASE: 15}),
+    Workload("grids", "grid", "own", GRID_SIDE, {RELEASE: 10}),
+    Workload("gradients", "gradients", "immunity_365", GRID_SIDE, {RELEASE: 8}),
+    Workload("scattered", "scattered", "immunity_365", 256, {RELEASE: 2.5}),
+    Workload("map", "map", "thermal", 103, {RELEASE: 2.5, SECOND_RELEASE: 5}),
+    Workload("climates", "band", "aedes", 18, {SECOND_RELEASE: 15}),
+    Workload("climates", "scattered", "larvae", 23, {SECOND_RELEASE: 8}),
+    Workload("climates", "record", "weather", 1, years=40),
+    *(
+        Workload("small", "grid", case, side, {RELEASE: 1})
+        for case in GRID_CASES
+        for side in (10, _LARGEST_SMALL_SIDE)
+    ),
+    *(Workload("point", "point", case, 1, {RELEASE: 0.2}) for case in ("immunity_12", "immunity_365", "own")),
 )
 ROWS = tuple(dict.fromkeys(work.row for work in WORKLOADS))
+CASE_NAMES = tuple(dict.fromkeys(work.case for work in WORKLOADS))
 
 
 def batches(rows: Collection[str], cases: Collection[str]) -> list[list[Workload]]:

@@ -15,9 +15,9 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 
 _STAGES = 5
-_NODES = (legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real + 1) / 2
+NODES = (legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real + 1) / 2
 _POWERS = np.arange(1, _STAGES + 1)
-_TABLEAU = (_NODES[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(_NODES[:, None] ** (_POWERS - 1))
+_TABLEAU = (NODES[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(NODES[:, None] ** (_POWERS - 1))
 _AGREEMENT, _NUDGE, _EXTINCT = 1e-8, 1e-5, 1e-100
 _FIRST_STEPS, _MOST_DOUBLINGS = 32, 8
 
@@ -76,11 +76,11 @@ def _elasticities(
         equations = equations_at({**params, name: params[name] * np.exp(step)})
         mesh = _mesh(_edges(equations, at.kinks), at.mesh.counts)
         y = _newton_step(equations, mesh, at.y)  # what one step leaves is even in the nudge, and cancels
-        return _log_radius(*_strain(equations, mesh, y, at.block), growth, at.log_r0)
+        return log_radius(*_strain(equations, mesh, y, at.block), growth, at.log_r0)
 
     F, V = _strain(equations_at(params), at.mesh, at.y, at.block)
     growth = _local_growth(F, V, at.log_r0)
-    fall = _log_radius(F, V, growth, at.log_r0 - _NUDGE) - _log_radius(F, V, growth, at.log_r0 + _NUDGE)
+    fall = log_radius(F, V, growth, at.log_r0 - _NUDGE) - log_radius(F, V, growth, at.log_r0 + _NUDGE)
     return [float((nudged(name, _NUDGE) - nudged(name, -_NUDGE)) / fall) for name in wrt]
 
 
@@ -105,7 +105,7 @@ def _edges(equations: Equations, kinks: np.ndarray) -> np.ndarray:
 
 def _mesh(edges: np.ndarray, counts: np.ndarray) -> _Mesh:
     opening, length, count = (np.repeat(x, counts)[:, None] for x in (edges[:-1], np.diff(edges), counts))
-    angle = np.pi * (np.concatenate(list(map(np.arange, counts)))[:, None] + _NODES) / count
+    angle = np.pi * (np.concatenate(list(map(np.arange, counts)))[:, None] + NODES) / count
     share = np.minimum((1 - np.cos(angle)) / 2, 1 - 1e-10)  # the last node stays on its own side of a jump
     return _Mesh(counts, opening + length * share, length * np.sin(angle) * np.pi / (2 * count))
 
@@ -175,7 +175,7 @@ def _local_growth(F: np.ndarray, V: np.ndarray, log_lambda: float) -> np.ndarray
     return np.linalg.eigvals(F * np.exp(-log_lambda) - V).real.max(-1)
 
 
-def _log_radius(F: np.ndarray, V: np.ndarray, growth: np.ndarray, log_lambda: float) -> float:
+def log_radius(F: np.ndarray, V: np.ndarray, growth: np.ndarray, log_lambda: float) -> float:
     """`growth` is taken out of the steps and integrated by itself. A good one saves steps."""
     unit = np.eye(F.shape[-1])
     factors = _stages(F * np.exp(-log_lambda) - V - growth[..., None, None] * unit)[:, -1]
@@ -190,14 +190,14 @@ def _log_radius(F: np.ndarray, V: np.ndarray, growth: np.ndarray, log_lambda: fl
 
 def _root(F: np.ndarray, V: np.ndarray, guess: float) -> float:
     """ln R0: by Brent's method if there is no good guess, and then by secant steps."""
-    rough = functools.cache(lambda x: _log_radius(F, V, _local_growth(F, V, x), x))
+    rough = functools.cache(lambda x: log_radius(F, V, _local_growth(F, V, x), x))
     if not (np.isfinite(guess) and rough(guess - 0.01) > 0 > rough(guess + 0.01)):
         near = np.log(abs(np.linalg.eigvals(F.sum((0, 1)) @ np.linalg.inv(V.sum((0, 1))))).max())
         step = 0.25 if rough(near) > 0 else -0.25
         while rough(near) * rough(near + step) > 0:
             near, step = near + step, 2 * step
         guess = brentq(rough, near, near + step, xtol=1e-3)
-    radius = functools.partial(_log_radius, F, V, _local_growth(F, V, guess))
+    radius = functools.partial(log_radius, F, V, _local_growth(F, V, guess))
     x, step, value = guess, 1e-6, radius(guess)
     for _ in range(30):
         x, before, value = x + step, value, radius(x + step)

@@ -7,7 +7,16 @@ import pandas as pd
 import pytest
 from reference import REFERENCE
 
-from benchmarks import oracle, random_models, report, revisions, worker, workloads
+from benchmarks import (
+    crash_equations,
+    crash_oracle,
+    oracle,
+    random_models,
+    report,
+    revisions,
+    worker,
+    workloads,
+)
 from benchmarks.cases import CASES
 from benchmarks.peers import c_kernel, collocation, reduced_collocation, scipy_loop
 from benchmarks.references import thermal_r0
@@ -45,6 +54,12 @@ def wave(t, depth, period=365):
 def test_the_oracle_on_hard_cases(F, V, period, jumps, expected):
     value = oracle.r0(lambda t: np.array(F(t)), lambda t: np.array(V), period, jumps)
     assert value == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+def test_the_crash_oracle_follows_mosquitoes_through_a_deadly_summer():
+    params = dict(warming=4.0, swing=8.0, K=2.0, biting=2.02e-4)
+    equations = crash_equations.aedes_under_harmonics(26.0, np.zeros(1), np.zeros(1), params)
+    assert crash_oracle.r0(equations) == pytest.approx(0.702484, abs=5e-7)
 
 
 def test_the_thermal_solver_follows_the_temperature_given():
@@ -91,7 +106,7 @@ def test_a_worker_runs_on_the_tree_that_it_is_given(tmp_path):
 def test_only_large_warm_work_is_thinned_and_a_grid_keeps_its_ends():
     for work in workloads.WORKLOADS:
         stride = work.thinned(65).stride
-        assert (stride == 1) == (work.row in ("first_calls", "demo", "small", "point"))
+        assert (stride == 1) == (work.row in ("first_calls", "demo", "small", "point", "climates"))
         if work.row in ("grids", "gradients"):
             assert (work.side - 1) / stride == 64
 
@@ -103,6 +118,25 @@ def test_revisions_are_compared_at_the_points_that_they_share(shape):
     old.flat[1:3] *= [0.999, np.nan]
     found = revisions.gaps(dict(r0=new), dict(r0=old), stride=2)
     assert found == dict(gap=pytest.approx(1e-3), flagged_by_one=1)
+
+
+def test_a_target_belongs_to_one_release():
+    [[work]] = workloads.batches(["map"], ["thermal"])
+    assert [work.target(commit) for commit in ("6a0265d12", "c6faed712", "2f44d4012", "")] == [
+        2.5,
+        5,
+        None,
+        None,
+    ]
+    timing = dict(seconds=2.0, points=4, flagged=0)
+    result = dict(target=None, new=timing, old=timing, ratio=1.0, gap=0.0, flagged_by_one=0)
+    assert report.rows("revision", "x", result) == "| x | 4 | 2 s (2/s) | 2 s (2/s) | 1 |  | 0.0e+00 | 0, 0 |"
+
+
+def test_a_refusal_is_timed_but_has_no_ratio():
+    new, old = dict(seconds=2.0, points=1, flagged=0), dict(seconds=1.0, points=1, flagged=1)
+    result = dict(target=None, new=new, old=old) | revisions._contrast(new, old, 1)
+    assert report.rows("revision", "x", result) == "| x | 1 | 2 s (0.5/s) | 1 s (1/s) |  |  |  | 0, 1 |"
 
 
 def test_a_row_says_that_it_was_thinned_and_that_it_missed_its_target():

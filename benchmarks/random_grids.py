@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 import jaxseason as js
-from benchmarks import random_references, random_systems
+from benchmarks import random_references
 from benchmarks.random_systems import Structure
+from benchmarks.random_thermal import Thermal
 from benchmarks.references import relative_error
 
 AXES = dict(loss=np.linspace(1, 5, 46), swing=np.linspace(0, 1, 46))  # just enough to use neighbours
@@ -15,9 +16,9 @@ _ORACLE_POINTS = 3
 _TIGHTER, _TIGHTEST = 1e-2, 1e-10
 
 
-def compare(structure: Structure, model: js.Model, seed: int, rtol: float = 1e-6) -> pd.DataFrame:
+def compare(structure: Structure | Thermal, model: js.Model, seed: int, rtol: float = 1e-6) -> pd.DataFrame:
     """As `random_models.compare`: a row for each point `against` a scattered table, and a few the oracle."""
-    params = random_systems.draw(structure, seed)
+    params = structure.draw(seed)
     with warnings.catch_warnings(action="ignore", category=js.ModelWarning):
         grid = js.sweep(model, AXES, params, rtol=rtol)
         # Shuffled, so that no row lies beside its neighbours.

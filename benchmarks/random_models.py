@@ -17,9 +17,10 @@ import pandas as pd
 import xarray as xr
 
 import jaxseason as js
-from benchmarks import random_grids, random_orbits, random_references, random_spellings, random_systems
+from benchmarks import random_grids, random_orbits, random_references, random_spellings
 from benchmarks.random_spellings import Choice
 from benchmarks.random_systems import Structure
+from benchmarks.random_thermal import Thermal
 from benchmarks.references import RESULTS, relative_error
 from jaxseason._sweep.points import Points, SweptColumn
 
@@ -32,7 +33,7 @@ _MOST_ROWS_PRINTED = 20
 class Family(NamedTuple):
     """Models that share one compilation."""
 
-    structure: Structure
+    structure: Structure | Thermal
     call: Literal["single", "sweep"]
     models: int
     declared: bool = False
@@ -48,6 +49,8 @@ FAMILIES = (  # smaller where each model is slow
     Family(Structure(3, "constant", ("kink",)), "single", 350),
     Family(Structure(4, "larval"), "sweep", 400),
     Family(Structure(8, "births", stiff=True), "sweep", 50),
+    Family(Thermal(larvae=False), "sweep", 60),
+    Family(Thermal(larvae=True), "sweep", 60),
 )
 
 
@@ -57,7 +60,7 @@ def compare(family: Family, choice: Choice, seeds: Sequence[int], rtol: float = 
     R0 is computed with gradients and without, since they take different paths. The worse of the two counts.
     """
     structure, rows = family.structure, []
-    draws = [random_systems.draw(structure, seed) for seed in seeds]
+    draws = [structure.draw(seed) for seed in seeds]
     model = random_spellings.model(structure, choice, family.declared)
     with warnings.catch_warnings(action="ignore", category=js.ModelWarning):  # the table says as much
         plain, found = (_computed(family, model, draws, rtol, wrt) for wrt in ((), structure.wrt))
@@ -165,7 +168,7 @@ def _check_orbits(options: argparse.Namespace) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.random_models", description=__doc__)
-    parser.add_argument("--seeds", type=int, help="models of each family (default: 2,000 in all)")
+    parser.add_argument("--seeds", type=int, help="models of each family (default: 2,120 in all)")
     parser.add_argument("--families", type=int, nargs="+", metavar="INDEX")
     parser.add_argument(
         "--orbits", action="store_true", help="features in a compartment, and rival attractors"
@@ -203,9 +206,12 @@ def main() -> int:
         )
 
     check = grids if options.grids else oracles if options.oracles else models
-    return int(
-        not _check(check.__name__, {k: FAMILIES[k].structure for k in options.families or every}, check)
-    )
+    families = {k: FAMILIES[k].structure for k in options.families or every}
+    if options.oracles:
+        families = {k: structure for k, structure in families.items() if isinstance(structure, Structure)}
+        if not families:
+            parser.error("--oracles leaves out the thermal families, whose crashes plain LSODA cannot follow")
+    return int(not _check(check.__name__, families, check))
 
 
 if __name__ == "__main__":

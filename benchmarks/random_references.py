@@ -10,21 +10,25 @@ from jax.typing import ArrayLike
 from scipy.integrate import OdeSolution, solve_ivp
 from scipy.optimize import root
 
-from benchmarks import oracle, quick_oracle, random_systems
+from benchmarks import crash_equations, crash_oracle, oracle, quick_oracle, random_systems, random_thermal
 from benchmarks.random_systems import ORBITS, PERIOD, Structure
+from benchmarks.random_thermal import Thermal
 from benchmarks.references import cached, relative_error
 
-_CODE = "".join(Path(module.__file__).read_text("utf-8") for module in (quick_oracle, random_systems))
+_SOURCES = quick_oracle, random_systems, crash_oracle, crash_equations, random_thermal
+_CODE = "".join(Path(module.__file__).read_text("utf-8") for module in _SOURCES)
 _BURN_IN, _NUDGE = 20, 1e-3
 
 
-def exact(structure: Structure, params: Mapping[str, ArrayLike]) -> tuple[float, np.ndarray]:
+def exact(structure: Structure | Thermal, params: Mapping[str, ArrayLike]) -> tuple[float, np.ndarray]:
     """NaN where the oracle fails its own check."""
 
     def solve() -> tuple[float, list[float]]:
-        equations = functools.partial(random_systems.equations, structure)
+        thermal = isinstance(structure, Thermal)
+        family, solver = (random_thermal, crash_oracle) if thermal else (random_systems, quick_oracle)
+        equations = functools.partial(family.equations, structure)
         try:
-            return quick_oracle.r0_and_elasticities(equations, params, structure.wrt)
+            return solver.r0_and_elasticities(equations, params, structure.wrt)
         except ArithmeticError:
             return np.nan, [np.nan] * len(structure.wrt)
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 import jaxseason as js
-from benchmarks import random_systems
+from benchmarks import random_systems, random_thermal
 from benchmarks.random_systems import MONTHS, ORBITS, PERIOD, Params, Spelling, Structure
+from benchmarks.random_thermal import Thermal
 
 _MONTH = PERIOD / MONTHS
 _KNOTS = np.arange(MONTHS + 1) * _MONTH
@@ -171,7 +172,7 @@ _WHOLE_LOOPS = "while_loop", "long_scan"
 Choice = dict[str, tuple[str, str]]  # for each thing that is spelt, a key of WAYS and one of PLACES
 
 
-def choices(structures: list[Structure], seed: int) -> list[Choice]:
+def choices(structures: list[Structure | Thermal], seed: int) -> list[Choice]:
     """Dealt from shuffled packs, so that no way comes twice before each has come once."""
     rng = np.random.default_rng(seed)
 
@@ -190,16 +191,19 @@ def choices(structures: list[Structure], seed: int) -> list[Choice]:
     return [choice(_parts(structure)) for structure in structures]
 
 
-def _parts(structure: Structure) -> list[str]:
+def _parts(structure: Structure | Thermal) -> list[str]:
     special = dict(windows=["pulse", "season"], kink=["positive"], capped=["lesser"], clipped=["share"])
-    parts = [part for name in (*structure.features, structure.orbit) for part in special.get(name, [name])]
+    names = random_thermal.PARTS if isinstance(structure, Thermal) else (*structure.features, structure.orbit)
+    parts = [part for name in names for part in special.get(name, [name])]
     return [part for part in ("cosine", "unchanged", "guard", "outer_guard", *parts) if part in WAYS]
 
 
-def model(structure: Structure, choice: Choice, declared: bool = False) -> js.Model:
+def model(structure: Structure | Thermal, choice: Choice, declared: bool = False) -> js.Model:
     """With `declared`, the model states the times of its windows."""
     spelt = {part: functools.partial(PLACES[place], WAYS[part][way]) for part, (way, place) in choice.items()}
     guard, outer_guard = spelt.pop("guard"), spelt.pop("outer_guard")
+    if isinstance(structure, Thermal):
+        return random_thermal.model(structure, Spelling(**spelt), guard, outer_guard)
     spell, orbit = Spelling(**spelt), ORBITS[structure.orbit]
 
     def field(t: Array, y: Params, p: Params) -> tuple[dict, dict]:

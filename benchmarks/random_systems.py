@@ -95,6 +95,9 @@ class Structure:
         )
         return "pace", "loss", "swing", *(name for name in used if used[name])
 
+    def draw(self, seed: int) -> dict[str, ArrayLike]:
+        return draw(self, seed)
+
 
 def draw(structure: Structure, seed: int) -> dict[str, ArrayLike]:
     """One model's parameters. For every fourth seed the matrices are reducible."""

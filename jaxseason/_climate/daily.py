@@ -10,10 +10,10 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxseason._climate.mean_year import YEAR, by_date
+from jaxseason._floquet import MOST_BREAKPOINTS
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._tables.cadence import is_monthly
 
-MOST_DAYS = 500_000  # the most jumps that a period may have
 _LONGEST_GAP = 31  # days
 _MISSING_AT_AN_END = 7  # days, which the first or last year may lack and still count as whole
 
@@ -48,10 +48,10 @@ def whole_years(record: Mapping[str, pd.Series]) -> tuple[range, dict[str, np.nd
             f"The record holds no whole year from January to December: it has {spans}. "
             "Give a longer record, or use its mean year."
         )
-    if YEAR * len(years) > MOST_DAYS:
+    if YEAR * len(years) > MOST_BREAKPOINTS:
         raise ModelError(
-            f"The record has {len(years):,} whole years, and a period may have at most {MOST_DAYS:,} jumps, "
-            f"one for each day. Give at most {MOST_DAYS // YEAR:,} years."
+            f"The record has {len(years):,} whole years, and a period may have at most "
+            f"{MOST_BREAKPOINTS:,} jumps, one for each day. Give at most {MOST_BREAKPOINTS // YEAR:,} years."
         )
     dates = _calendar(years)
     values = {name: _filled(name, series.reindex(dates)) for name, series in days.items()}

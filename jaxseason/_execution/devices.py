@@ -12,8 +12,9 @@ from jaxseason._tracing.layout import Layout, layout_of
 
 _CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
-    # The first would undo `materialised`. The second can take minutes over a narrow block.
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    # The first would undo `materialised`. The second can take minutes over a narrow block. The third
+    # shares a few microseconds of work among threads, which takes ten times as long.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
     # The default spreads the rows of one step over threads, at twice the work.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }

@@ -19,7 +19,17 @@ from jaxseason._execution.in_turn import Flat, Forms, in_turn
 from jaxseason._execution.limits import mappings_run_short
 from jaxseason._execution.threads import stop_if_cancelled
 from jaxseason._execution.widths import width_for
-from jaxseason._floquet import BUSY, IN_TURN, Array, Batch, Code, Shared, host, in_blocks, is_shared
+from jaxseason._floquet import (
+    BUSY,
+    IN_TURN,
+    Array,
+    Batch,
+    Code,
+    Shared,
+    host,
+    in_blocks,
+    is_shared,
+)
 from jaxseason._grid.box import Box
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.layout import Layout, layout_of
@@ -68,7 +78,7 @@ class Blocks:
         span = blocks * width
         leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
         shared, shared_structure = jax.tree.flatten([x if is_shared(x) else None for x in leaves])
-        shared = [_in_precision(np.asarray(x), dtype) for x in shared]
+        shared = [x if isinstance(x, jax.Array) else _in_precision(np.asarray(x), dtype) for x in shared]
         arrays = [padded(_in_precision(x, dtype), -count % span) for x in leaves if not is_shared(x)]
         forms = [(x.shape, x.dtype) for x in shared] + [((*x.shape[:-1], width), x.dtype) for x in arrays]
         signature = Signature(
@@ -88,7 +98,9 @@ class Blocks:
             call(*fixed, *(x[..., k : k + span] for x in arrays), *[np.int32(count - k)] * (blocks > 1))
             for k in range(0, count, span)
         ]
-        return results.unflatten([_joined(parts, count) for parts in zip(*found, strict=True)])
+        # What is `Shared` stays on the device. Only a kernel of one block may give that.
+        pairs = zip(zip(*found, strict=True), _stays(results), strict=True)
+        return results.unflatten([parts[0] if stays else _joined(parts, count) for parts, stays in pairs])
 
 
 class Signature(NamedTuple):
@@ -259,6 +271,12 @@ def _in_precision(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
 def padded(array: np.ndarray, extra: int) -> np.ndarray:
     """Spare lanes repeat the last one, so they hold up no loop."""
     return np.concatenate([array, array[..., -1:].repeat(extra, -1)], axis=-1) if extra else array
+
+
+@functools.lru_cache(maxsize=1024)
+def _stays(results: jax.tree_util.PyTreeDef) -> list[bool]:
+    parts = jax.tree.leaves(results.unflatten(range(results.num_leaves)), is_shared)
+    return [is_shared(part) for part in parts for _ in jax.tree.leaves(part)]
 
 
 def _joined(blocks: Sequence[jax.Array], count: int) -> np.ndarray:

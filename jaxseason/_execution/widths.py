@@ -9,7 +9,7 @@ LARGEST_TILE = {Layout.CPU: 2**17, Layout.GPU: 2**20}  # neighbours help each ot
 _ENTRIES = {Layout.CPU: 2**16, Layout.GPU: 2**22}
 _MOST_LANES = {Layout.CPU: 256, Layout.GPU: 2**15}
 # A lane of the second pass holds a mesh of its own, and matrices nine times as large.
-_SECOND_PASS_SHARE = {Layout.CPU: 8, Layout.GPU: 64}
+_SECOND_PASS_SHARE = {Layout.CPU: 4, Layout.GPU: 64}
 _FEWEST_LANES = 16
 _FEWEST_GPU_LANES, _GPU_LADDER, _MOST_GPU_BLOCKS = 128, 16, 4
 
@@ -31,8 +31,11 @@ def corrector_span(layout: Layout, gradients: bool) -> tuple[int, int]:
 
 
 def cold_span(layout: Layout, first_pass: bool) -> tuple[int, int]:
-    """The blocks that one launch sorts by their needs, and those that then are solved together."""
-    return (64 if first_pass else 16, 4) if layout is Layout.CPU else (8, 2)
+    """The blocks that one launch sorts by their needs, and those that then are solved together.
+
+    The second pass keeps its meshes block by block.
+    """
+    return ((64, 4) if layout is Layout.CPU else (8, 2)) if first_pass else (8, 1)
 
 
 def width_for(count: int, most: int, layout: Layout) -> int:

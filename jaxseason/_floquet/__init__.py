@@ -32,7 +32,13 @@ from jaxseason._floquet.methods.features import feature_leaves
 from jaxseason._floquet.methods.radau import Radau5
 from jaxseason._floquet.orbits.orbit import Orbit
 from jaxseason._floquet.problem import linearised, linearity
-from jaxseason._floquet.problem.breakpoints import Partition, ordinary_state, sample_times, seasonal_leaves
+from jaxseason._floquet.problem.breakpoints import (
+    MOST_BREAKPOINTS,
+    Partition,
+    ordinary_state,
+    sample_times,
+    seasonal_leaves,
+)
 from jaxseason._floquet.problem.extinction import missed_populations
 from jaxseason._floquet.problem.linearised import all_that_is_indexed
 from jaxseason._floquet.problem.mesh import (
@@ -72,6 +78,7 @@ __all__ = [
     "FEWEST_LEVELS",
     "FINEST_R0",
     "IN_TURN",
+    "MOST_BREAKPOINTS",
     "MOST_STEPS",
     "NODE_MESH_SHARE",
     "ORDER",

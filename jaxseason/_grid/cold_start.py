@@ -20,7 +20,7 @@ from jaxseason._floquet import (
     namespace,
     solve,
 )
-from jaxseason._grid.sizes import group_size
+from jaxseason._grid.sizes import FEWEST_HANDED_ON, group_size
 from jaxseason._grid.work import Work, sample_and_rest
 from jaxseason._model.status import Status
 
@@ -33,7 +33,7 @@ _WIDEST_NEED = 2.0  # among delayed points that share their meshes, the most ste
 
 def solve_cold(work: Work, points: Array) -> None:
     """The first pass. Of many points a sample goes ahead, and shows how fine a first mesh pays."""
-    factor = 1.0
+    factor, points = 1.0, _worth_trying(work, points)
     if work.repays_calibration(len(points)):
         (sample, points), wishes = sample_and_rest(points, work.sample_size), list[float]()
         for group in _groups(work, sample):
@@ -41,6 +41,17 @@ def solve_cold(work: Work, points: Array) -> None:
         factor = common_factor(host.array(wishes))
     for group in _groups(work, points):
         _solved(work, group, factor)
+
+
+def _worth_trying(work: Work, points: Array) -> Array:
+    """Without those that cost less in the next pass. A pass is not worth compiling for a few points alone."""
+    if len(points) < FEWEST_HANDED_ON:
+        return points
+    later = work.plan.method.is_cheaper_later(work.part(points))
+    if (handed_on := int(later.sum())) < FEWEST_HANDED_ON:
+        return points
+    rest = points[~later]
+    return rest[:0] if len(rest) < min(handed_on, work.problem.batch.executor.width) else rest
 
 
 def _solved(work: Work, group: Array, factor: float) -> Solved:

@@ -35,7 +35,7 @@ def begin(
     solve_cold(work, walk(work, functools.partial(HostNodes, work)) if many else work.unfinished())
     problem, left = problem._replace(batch=problem.batch.narrowed()), work.unfinished()
     left = left[host.argsort(problem.fastest_rate[left], kind="stable")]
-    groups = pieces_of(left, problem.batch.executor.width)
+    groups = pieces_of(left, (1 if batch.system.question.resident else 8) * problem.batch.executor.width)
     return work.results, [HardPoints(group, *take((problem, work.results), group)) for group in groups]
 
 

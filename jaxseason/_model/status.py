@@ -110,12 +110,12 @@ _MESSAGES = {
         "it a positive rate of recovery or death, or take it out of `infected`."
     ),
     Status.TOO_MANY_JUMPS: (
-        "The field has too many undeclared jumps or kinks in a period. Declare them with `jumps=`, or use a "
-        "forcing from `js.forcing`."
+        "The field has over 500,000 jumps or kinks in a period, or over 1,500 within a short part of it. "
+        "Shorten the period, or smooth the forcing, as `js.forcing` does."
     ),
     Status.TOLERANCE_NOT_MET: (
-        "The error could not be brought below rtol. Loosen rtol, or move away from the point at which a "
-        "population dies out."
+        "The error could not be brought below rtol. js.r0 at this point tells whether a looser one can be "
+        "met."
     ),
     Status.OTHER_ROUTES_SUSTAIN: (
         "The other routes alone sustain the disease, so no control of this type is enough, and it has no "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxseason._floquet import Output
+from jaxseason._floquet import Output, Request
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
 from jaxseason._sweep.disease_free import as_dataset, inspection
@@ -158,7 +158,7 @@ def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> 
         *(np.float64(np.nan if status else x.value[0]) for x in results),
         np.float64(np.nan),
     )
-    cause = explanation(status, model, params)
+    cause = explanation(status, model, params, Request((Output.R0,), call.request.rtol))
     return Findings(status, r0, averaged, growth, orbit, infection, transfer, model, cause)
 
 

@@ -42,7 +42,7 @@ def disease_free(
     call = inspection(model, params, rtol, Output.ORBIT).asking(device=device)
     [orbit] = call.run()
     if status := Status(int(orbit.status[0])):
-        raise ModelError(explanation(status, model, params))
+        raise ModelError(explanation(status, model, params, call.request))
     return as_dataset(call, orbit)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
+from jaxseason._execution.call import Call
 from jaxseason._execution.engine import single_point
 from jaxseason._floquet import Array, Output, Request, all_that_is_indexed, host, linearity, sample_times
 from jaxseason._model.errors import ModelError
@@ -22,11 +23,19 @@ from jaxseason._tracing.switches import roughness
 from jaxseason._tracing.system import Inputs, System
 
 _REPEAT_PULSES = " With `replace`, list each pulse again for every year of the cycle."
+_NO_RTOL = (
+    "No looser one can be met either. The point may lie just where a population dies out, or the field may "
+    "need more steps than a mesh has. Move the point, or smooth the field's fastest changes."
+)
+_TRIED_RTOLS = 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 0.1
 _LONGEST_CYCLE = 6  # in periods, of those that are looked for
 
 
-def explanation(status: Status, model: Model, params: Params | None) -> str:
-    """The status's message, with what can be added for one point."""
+def explanation(status: Status, model: Model, params: Params | None, request: Request | None = None) -> str:
+    """The status's message, with what can be added for one point. `request` is what has failed."""
+    if status is Status.TOLERANCE_NOT_MET and request is not None:
+        remedy = looser_rtol(prepare(model, params, request), _NO_RTOL)
+        return f"The error could not be brought below rtol. {remedy}"
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
         system, has_delays = system.undelayed, system.delays > 0
@@ -52,6 +61,18 @@ def explanation(status: Status, model: Model, params: Params | None) -> str:
     if status is Status.NO_RESIDENT and not any(np.any(state.get(name, 0)) for name in resident):
         return f"The initial state holds none of the resident strain. Start {resident[0]} above 0 in `state`."
     return status.message
+
+
+def looser_rtol(call: Call, otherwise: str) -> str:
+    """The advice to loosen rtol, if a trial shows that it helps."""
+
+    def is_met(rtol: float) -> bool:
+        return not any(result.status[0] for result in call.asking(rtol=rtol).run())
+
+    looser = [rtol for rtol in _TRIED_RTOLS if rtol > call.request.rtol]
+    if not (looser and is_met(looser[-1])):
+        return otherwise
+    return f"Loosen rtol: {next(rtol for rtol in looser if rtol == looser[-1] or is_met(rtol)):g} can be met."
 
 
 def _about_cycles(model: Model, params: Params | None, period: float) -> str:

@@ -15,7 +15,7 @@ from jaxseason._model.status import Status
 from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.cautions import warn_of_closed_population
-from jaxseason._sweep.explanations import explanation
+from jaxseason._sweep.explanations import explanation, looser_rtol
 from jaxseason._sweep.preparation import prepare
 from jaxseason._tracing.system import System
 
@@ -28,9 +28,8 @@ _OUT_OF_NOTHING = (
     "cases, but not add to them."
 )
 _OUT_OF_REACH = (
-    "The chance of an outbreak could not be had to rtol. Loosen rtol, or move away from R0 = 1. No rtol "
-    "helps if the chance falls below 1e-277 in some season, as where fast rates meet a long pause in "
-    "transmission."
+    "No looser one can be met either. That happens if the chance falls below 1e-277 in some season, as where "
+    "fast rates meet a long pause in transmission."
 )
 
 
@@ -72,11 +71,15 @@ def outbreak_probability(
     with jax.enable_x64(True):
         period = float(system.period(call.inputs))
         phases = np.resize(moments % (period or 1.0), next(room for room in _ROOM if room >= len(moments)))
-        r0, chances = call.asking(times=tuple(phases)).run()
+        call = call.asking(times=tuple(phases))
+        r0, chances = call.run()
         if status := Status(int(r0.status[0])):
-            raise ModelError(explanation(status, model, params))
-        if status := Status(int(chances.status[0])):
-            raise ModelError(_OUT_OF_NOTHING if status is Status.NEGATIVE_TRANSFER else _OUT_OF_REACH)
+            raise ModelError(explanation(status, model, params, Request((Output.R0,), rtol)))
+        if chances.status[0] == Status.NEGATIVE_TRANSFER:
+            raise ModelError(_OUT_OF_NOTHING)
+        if chances.status[0]:
+            remedy = looser_rtol(call, _OUT_OF_REACH)
+            raise ModelError(f"The chance of an outbreak could not be had to rtol. {remedy}")
         if r0.closed[0]:
             warn_of_closed_population(call, {}, float(r0.value[0]))
     parts = linearised.parted(system, system.infected, chances.value[: 2 + len(moments), :, 0].T)

@@ -111,5 +111,5 @@ def _at_point(
     if status is Status.NO_WAY_OUT and output is Output.AVERAGED:
         status = Status.NO_AVERAGED_R0
     if status is not Status.OK:
-        raise ModelError(explanation(status, model, params))
+        raise ModelError(explanation(status, model, params, call.request))
     return np.float64(result.value[0])

@@ -36,6 +36,9 @@ def _by_library(x: Array, *, quarters: int) -> Array:
 def _by_polynomial(x: Array, *, quarters: int) -> Array:
     if x.size < _FEWEST_VECTORISED or x.dtype != np.float64:
         return _by_library(x, quarters=quarters)
+    if x.ndim > 1 and x.shape[-1] < _FEWEST_VECTORISED:  # only the last axis is vectorised
+        flat = lax.optimization_barrier(x.ravel())
+        return lax.optimization_barrier(_by_polynomial(flat, quarters=quarters)).reshape(x.shape)
     turns = lax.floor(x * (1 / math.pi) + (quarters + 1) / 2)
     for part in _PI_PARTS:
         x -= (turns - quarters / 2) * part

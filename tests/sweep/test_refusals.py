@@ -72,8 +72,10 @@ def test_too_many_jumps_are_flagged_and_fewer_are_not():
         return dict(I=new - y.I), dict(I=new)
 
     model = js.Model(field, dict(I=0.0), "I", dict(count=1.0), 1.0)
-    assert js.sweep(model, {}, dict(count=600.0)).status == Status.TOO_MANY_JUMPS
-    assert js.r0(model, dict(count=500.0)) == pytest.approx(2, rel=1e-6)
+    with pytest.raises(js.ModelError, match="over 500,000 jumps"):
+        js.r0(model, dict(count=600_000.0))
+    for count in (100.0, 3000.0):
+        assert js.r0(model, dict(count=count)) == pytest.approx(2, rel=1e-6)
 
 
 def test_a_tolerance_that_rounding_defeats_is_flagged_and_a_looser_one_is_met():
@@ -84,6 +86,10 @@ def test_a_tolerance_that_rounding_defeats_is_flagged_and_a_looser_one_is_met():
     model = js.Model(field, dict(N=1e-7, I=0.0), "I", dict(surplus=1e-7), 1.0)
     assert js.sweep(model, {}, rtol=1e-12).status == Status.TOLERANCE_NOT_MET
     assert js.r0(model, rtol=1e-4) == pytest.approx(1, rel=1e-4)
+    with pytest.raises(js.ModelError, match="Loosen rtol") as refusal:
+        js.r0(model, rtol=1e-12)
+    offered = float(str(refusal.value).split(": ")[-1].split()[0])
+    assert js.r0(model, rtol=offered) == pytest.approx(1, rel=3 * offered)
 
 
 FORKED = """

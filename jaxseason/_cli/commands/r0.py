@@ -34,9 +34,12 @@ def r0(
     model = subject.model
     point = js.sweep(model, {}, subject.params, **options)
     if status := Status(int(point["status"])):
-        from jaxseason._sweep.r0 import explanation
+        from jaxseason._floquet import Output, Request
+        from jaxseason._sweep.explanations import explanation
 
-        cause = explanation(status, model, subject.params)
+        cause = explanation(
+            status, model, subject.params, Request((Output.R0, *[Output.AVERAGED] * averaged), rtol)
+        )
         raise ModelError(f"No {number_in(point)} ({status.name.lower()}). {cause}")
     named = dict(number=point.attrs["number"]) if "number" in point.attrs else {}
     record = {"model": model.name, **named, **_values(point), "rtol": rtol}

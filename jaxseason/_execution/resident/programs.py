@@ -151,7 +151,7 @@ def from_cold(
     plan = first_pass(request.value, batch, many=True) if is_first else passes(request.value, batch)[1]
     problem = plan.posed(batch, like=sample.value)
     needed = plan.method.steps_needed(problem)
-    wanted &= jnp.isfinite(needed)
+    wanted &= jnp.isfinite(needed) & ~plan.method.is_cheaper_later(problem)
     effort = needed + problem.partition.pieces if is_first else jnp.nan_to_num(problem.pace)
 
     def solved(part: tuple[Problem, Reals]) -> tuple[Results, Reals]:

@@ -5,6 +5,7 @@ times as long (Hairer & Wanner, Solving Ordinary Differential Equations II, §IV
 fixed, so that the orbit, the root and the gradient all belong to one discrete problem.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import lax
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, kernel
-from jaxseason._floquet.batching.loops import choose, unshared
+from jaxseason._floquet.batching.loops import Shared, choose, unshared
 from jaxseason._floquet.batching.shapes import (
     Array,
     Breakpoints,
@@ -25,18 +26,24 @@ from jaxseason._floquet.batching.shapes import (
 )
 from jaxseason._floquet.methods import implicit_kernels, radau
 from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh, step_in
-from jaxseason._floquet.methods.features import DensePath, crosses
-from jaxseason._floquet.problem import linearised
-from jaxseason._floquet.problem.breakpoints import margin
+from jaxseason._floquet.methods.features import DensePath, crosses, cubic_path
+from jaxseason._floquet.problem.breakpoints import margin, windows_for
+from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import Linearised, at_opening
-from jaxseason._floquet.problem.mesh import MOST_STEPS, REFINEMENT, Step
+from jaxseason._floquet.problem.mesh import REFINEMENT, Nodes, Step, room_for_steps
+from jaxseason._floquet.problem.populations import scaled_entries
 from jaxseason._floquet.problem.problem import Problem
 from jaxseason._floquet.spectral import blocks
+from jaxseason._model.status import Status
 
 _FEWEST_STEPS = 8
 _FIRST_TOLERANCE = 1e-2
-_MOST_CROSSINGS = 400
 _TIGHTENING = 8.0  # the estimate is of order 4, so this is at least REFINEMENT times the steps
+_FLOOR_SHIFT = 0.05  # as a share of its logarithm
+_MOST_CROSSINGS = 400  # in a window of the period
+_CROSSING_STEP = 0.01  # times the tolerance and the period
+_REJECTED = 50.0  # times the tolerance, as the error of a step that must be much shorter
+_BARELY_NEGATIVE, _PLAINLY_NEGATIVE = 1e-7, 1e-3  # as shares of a population
 
 
 class AdaptiveCourse(NamedTuple):
@@ -46,31 +53,34 @@ class AdaptiveCourse(NamedTuple):
     infection: Reals
     reachable: Matrix
     longest_step: Reals
+    steps: Reals  # of the last mesh
+    held: Mask  # one level has been taken twice
 
 
 class _Draft(NamedTuple):
-    mesh: AdaptiveMesh
+    times: Vector
+    counts: Integers
     t: Reals
     piece: Integers
     length: Reals
-    y: Vector
+    z: Vector  # the orbit's unknowns
     x: Vector
-    y_peak: Vector
+    z_peak: Vector
     x_peak: Vector
     crossings: Integers
-    going: Mask
+    status: Integers  # NOT_DONE while it goes on
     tries: Index
 
 
 def laid_out(
     problem: Problem, course: AdaptiveCourse, y: Vector, level: Index, wanted: Mask
-) -> tuple[AdaptiveMesh, Mask]:
-    """A mesh that is finer with each level, and whether it reaches the period's end."""
+) -> tuple[AdaptiveMesh, Integers]:
+    """A mesh that is finer with each level, and OK or the reason why it stops short of the period's end."""
     xp, breakpoints = problem.batch.xp, unshared(problem.partition.breakpoints)
     breakpoints = xp.broadcast_to(breakpoints, (len(breakpoints), len(wanted)))
-    # A few of each population that has died out, so that the mesh can show them grow.
-    y = xp.where(y == 0, 1e-3 * problem.start, y)
-    return _lay_out(problem.batch, breakpoints, course, y, level + 0 * problem.period, wanted)
+    # A few in each compartment that has died out, so that the mesh can show them grow. A scale has its own.
+    y = xp.where((y == 0) & ~scaled_entries(problem.batch.code)[:, None], 1e-3 * problem.start, y)
+    return _lay_out(problem.batch, breakpoints, course, y, level - 1.0 * course.held, wanted)
 
 
 def step_factor(excess: Reals) -> Reals:
@@ -81,90 +91,133 @@ def step_factor(excess: Reals) -> Reals:
 @kernel
 def _lay_out(
     batch: Batch, breakpoints: Breakpoints, course: AdaptiveCourse, y: Vector, level: Reals, wanted: Mask
-) -> tuple[AdaptiveMesh, Mask]:
-    period, lane = breakpoints[-1], jnp.arange(batch.lanes)
+) -> tuple[AdaptiveMesh, Integers]:
+    period, lane, room = breakpoints[-1], jnp.arange(batch.lanes), room_for_steps(breakpoints)
     tolerance = jnp.maximum(_FIRST_TOLERANCE * _TIGHTENING**-level, 20 * lanes.epsilon())
     longest, shortest = jnp.minimum(period / _FEWEST_STEPS, course.longest_step), margin(period)
-    finer = REFINEMENT**-level
-
-    flow = Linearised(batch, course.infection)
+    # Meshes take turns with two floors, so they never agree on a value that depends on the floor.
+    log_floor = math.log(lanes.least_size()) * (1 - _FLOOR_SHIFT * (level % 2))
+    orbit, finer = Coordinates.with_scales(batch, y, log_floor), REFINEMENT**-level
 
     def try_step(draft: _Draft) -> _Draft:
-        step = step_in(breakpoints, draft.piece, draft.t, draft.length)
+        step, going = (
+            step_in(breakpoints, draft.piece, draft.t, draft.length),
+            draft.status == Status.NOT_DONE,
+        )
         cap = jnp.minimum(longest, step.closing - step.opening) * finer
         wish, left = jnp.maximum(jnp.minimum(draft.length, cap), shortest), step.closing - draft.t
-        step = step._replace(length=jnp.where(draft.going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
-        opened = draft
-        if batch.system.pulses:
-            y, x = jnp.split(at_opening(flow, step, jnp.concatenate([draft.y, draft.x])), [flow.split])
-            opened = draft._replace(y=y, x=_direction(x, course.reachable))
-        y, x, error, path = _trial(flow, step, opened)
+        step = step._replace(length=jnp.where(going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
+        z, x, error, path = _trial(orbit, course, step, draft)
         excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
         # No estimate of the error holds across a switch of the state, so only a tiny step may cross one.
-        crossing = crosses(batch, step, period, path)
-        excess = jnp.where(
-            crossing & (step.length > 0.01 * tolerance * period), jnp.maximum(excess, 50.0), excess
-        )
-        cornered = wish <= shortest
-        taken = draft.going & ((excess <= 1) | (cornered & jnp.isfinite(excess)))
+        crossing = going & crosses(batch, step, period, path)
+        too_long = crossing & (step.length > _CROSSING_STEP * tolerance * period)
+        # A long step of a population's stages has other solutions, in which a stage is negative.
+        too_long |= _lowest_stage(orbit, z) < 2 * _lowest_stage(orbit, draft.z) - _BARELY_NEGATIVE
+        excess, cornered = jnp.maximum(excess, too_long * _REJECTED), wish <= shortest
+        taken = going & ((excess <= 1) | (cornered & jnp.isfinite(excess)))
         closed = taken & (step.length >= left)
-        t = jnp.where(closed, step.closing, draft.t + taken * step.length)
-        mesh = draft.mesh._replace(
-            times=draft.mesh.times.at[draft.mesh.counts + 1, lane].set(jnp.where(taken, t, period)),
-            pieces=draft.mesh.pieces.at[draft.mesh.counts, lane].set(draft.piece.astype(jnp.int16)),
-            counts=draft.mesh.counts + taken,
-            sliding=draft.mesh.sliding | (draft.crossings >= _MOST_CROSSINGS),
-        )
-        y, x = choose(taken, (y, x), (draft.y, draft.x))
+        t, counts = jnp.where(closed, step.closing, draft.t + taken * step.length), draft.counts + taken
+        z, x = choose(taken, (z, x), (draft.z, draft.x))
+        crossings = draft.crossings + (crossing & (taken | (excess == jnp.inf)))
+        outcomes: list[tuple[Mask, int | Integers]] = [
+            (~going, draft.status),
+            (t >= period, Status.OK),
+            (crossings >= _MOST_CROSSINGS * windows_for(len(breakpoints)), Status.HELD_AT_A_JUMP),
+            (_lowest_stage(orbit, z) < -_PLAINLY_NEGATIVE, Status.NEGATIVE_ORBIT),
+            ((counts >= room) | (draft.tries >= 3 * room) | (cornered & ~taken), Status.TOLERANCE_NOT_MET),
+        ]
         return _Draft(
-            mesh=mesh,
+            times=draft.times.at[counts, lane].set(t),
+            counts=counts,
             t=t,
             piece=draft.piece + (closed & (t < period)),
             length=jnp.where(closed, longest, step.length * step_factor(excess)),
-            y=y,
+            z=z,
             x=x,
-            y_peak=jnp.maximum(draft.y_peak, jnp.abs(y)),
+            z_peak=jnp.maximum(draft.z_peak, jnp.abs(z)),
             x_peak=jnp.maximum(draft.x_peak, jnp.abs(x)),
-            crossings=draft.crossings + (draft.going & crossing & (taken | (excess == jnp.inf))),
-            going=draft.going
-            & ~mesh.sliding
-            & (t < period)
-            & (mesh.counts < MOST_STEPS)
-            & (taken | ~cornered),
+            crossings=crossings,
+            status=lanes.first_of(outcomes, Status.NOT_DONE),
             tries=draft.tries + 1,
         )
 
-    times = jnp.broadcast_to(period, (MOST_STEPS + 2, batch.lanes)).at[0].set(0)
-    blank = AdaptiveMesh(
-        breakpoints, times, jnp.zeros(times.shape, jnp.int16), 0 * lane, course.reachable, tolerance, lane < 0
-    )
-    x = course.x
     start = _Draft(
-        blank, 0 * period, blank.counts, longest, y, x, jnp.abs(y), x, blank.counts, wanted, jnp.array(0)
+        times=jnp.zeros((room + 2, batch.lanes)),
+        counts=0 * lane,
+        t=0 * period,
+        piece=0 * lane,
+        length=longest,
+        z=orbit.origin,
+        x=course.x,
+        z_peak=abs(orbit.origin),
+        x_peak=course.x,
+        crossings=0 * lane,
+        status=lanes.first_of([(wanted, Status.NOT_DONE)], Status.TOLERANCE_NOT_MET),
+        tries=jnp.array(0),
     )
-    end = lax.while_loop(lambda draft: draft.going.any() & (draft.tries < 3 * MOST_STEPS), try_step, start)
-    whole = end.t >= period
-    return end.mesh._replace(counts=jnp.where(whole, end.mesh.counts, 0)), whole
+    end = lax.while_loop(lambda draft: (draft.status == Status.NOT_DONE).any(), try_step, start)
+    counts = jnp.where(end.status == Status.OK, end.counts, 0)
+    mesh = AdaptiveMesh(breakpoints, Shared(end.times), lane, counts, course.reachable, tolerance, log_floor)
+    return mesh, end.status
 
 
-def _trial(flow: Linearised, step: Step, draft: _Draft) -> tuple[Vector, Vector, Reals, DensePath]:
-    """The next y, the next direction of x, the larger of their relative errors, and the path of y."""
-    batch, reachable, opening = flow.batch, draft.mesh.reachable, step.time(0.0)
-    nodes, y_error = implicit_kernels.follow_with_error(batch, step, draft.y)
-    matrices, growth = implicit_kernels.without_growth(flow, step, nodes, reachable)
-    xs = radau.linear_stages(matrices, step.length, draft.x[:, None])[:, :, 0]
-    slope = lanes.apply(blocks.apart(flow.matrix(opening, draft.y), reachable), draft.x) - growth * draft.x
-    x_error = radau.local_error(matrices[0], step.length, slope, xs - draft.x)
-    error = _relative(x_error, draft.x, xs[-1], 1e-3 * draft.x_peak + 1e-12)
-    y = draft.y + nodes.change
-    if linearised.is_seasonal(batch):
-        floor = 1e-9 * draft.y_peak + 1e-15 * lanes.largest(draft.y_peak)
-        # The method damps fast growth, which the estimate misses in a population under the floor.
-        own_growth = lanes.diagonal(linearised.disease_free_jacobian(batch, opening, draft.y)[1])
-        surge = 1e-3 * lanes.largest(step.length * own_growth) ** 4
-        error = jnp.maximum(jnp.maximum(error, surge), _relative(y_error, draft.y, y, floor))
-    error = jnp.where(lanes.everywhere(jnp.isfinite(y)), error, jnp.inf)
-    return y, _direction(xs[-1], reachable), error, implicit_kernels.path_through(draft.y, nodes)
+def _lowest_stage(orbit: Coordinates, z: Vector) -> Reals:
+    """Of all the populations' w, or 0."""
+    return -lanes.largest(jnp.maximum(-z[: orbit.size][scaled_entries(orbit.batch.code)], 0))
+
+
+def _trial(
+    orbit: Coordinates, course: AdaptiveCourse, step: Step, draft: _Draft
+) -> tuple[Vector, Vector, Reals, DensePath]:
+    """The next z, the next direction of x, the larger of their relative errors, and the path of y."""
+    if orbit.batch.system.pulses:
+        flow = Linearised(orbit.scaled, course.infection)
+        z, x = jnp.split(at_opening(flow, step, jnp.concatenate([draft.z, draft.x])), [flow.split])
+        draft = draft._replace(z=z, x=_direction(x, course.reachable))
+    found = implicit_kernels.orbit_step(orbit, step, draft.z)
+    x, infected_error = lax.cond(
+        course.x.any(),
+        lambda: _infected_trial(orbit, course, step, draft, found.nodes),
+        lambda: (draft.x, 0 * step.length),
+    )
+    error = jnp.maximum(_orbit_error(orbit, step, draft, found), infected_error)
+    path = cubic_path(orbit, draft.z, radau.coefficients(found.increments))
+    return draft.z + found.nodes.change, x, error, path
+
+
+def _orbit_error(orbit: Coordinates, step: Step, draft: _Draft, found: implicit_kernels.OrbitStep) -> Reals:
+    if found.jacobians is None:
+        return jnp.zeros_like(step.length)
+    z, size, peak = draft.z + found.nodes.change, orbit.size, draft.z_peak[: orbit.size]
+    solve = radau.stage_solver(found.jacobians, step.length)
+    error = implicit_kernels.orbit_error(orbit, step, draft.z, found, solve)
+    of_entries = _relative(error[:size], draft.z[:size], z[:size], 1e-9 * peak + 1e-15 * lanes.largest(peak))
+    of_scales = lanes.largest(abs(error[size:]))
+    # The method damps fast growth, which the estimate misses in a compartment under the floor.
+    pattern, entries = found.jacobians.at_node(0)
+    surge = 1e-3 * lanes.largest(jnp.maximum(step.length * entries[pattern.rows == pattern.columns], 0)) ** 4
+    largest = jnp.maximum(jnp.maximum(of_entries, of_scales), surge)
+    return jnp.where(lanes.everywhere(jnp.isfinite(z)), largest, jnp.inf)
+
+
+def _infected_trial(
+    orbit: Coordinates, course: AdaptiveCourse, step: Step, draft: _Draft, nodes: Nodes
+) -> tuple[Vector, Reals]:
+    """The next direction of x, and its relative error."""
+    # The step's opening comes last, after the three nodes.
+    times, states = (
+        jnp.concatenate([nodes.times, step.time(0.0)[None]]),
+        jnp.concatenate([nodes.states, draft.z[None]]),
+    )
+    rates = implicit_kernels.net_rates(orbit, course.infection, times, states)
+    rates = implicit_kernels.without_growth(rates, step.length, course.reachable)[0]
+    solve = radau.stage_solver(rates.at_node(slice(3)), step.length)
+    stages = radau.linear_stages(solve, draft.x[:, None])[:, :, 0]
+    slope = lanes.apply(rates.at_node(3).dense(), draft.x)
+    error = radau.local_error(solve, step.length, slope, stages - draft.x)
+    relative = _relative(error, draft.x, stages[-1], 1e-3 * draft.x_peak + 1e-12)
+    return _direction(stages[-1], course.reachable), relative
 
 
 def _direction(x: Vector, reachable: Matrix) -> Vector:

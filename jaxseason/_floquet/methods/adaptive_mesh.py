@@ -2,29 +2,34 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
+
+from jaxseason._floquet.batching.batch import Batch
+from jaxseason._floquet.batching.loops import Shared, take
 from jaxseason._floquet.batching.shapes import (
-    Array,
     Breakpoints,
     Index,
     Integers,
-    Mask,
     Matrix,
     Reals,
     Vector,
 )
 from jaxseason._floquet.problem.breakpoints import margin
-from jaxseason._floquet.problem.mesh import Step, row_of
+from jaxseason._floquet.problem.coordinates import Coordinates
+from jaxseason._floquet.problem.mesh import Step, room_for_steps, row_of, rows_reached
 from jaxseason._tracing.fence import materialised
 
 
 class AdaptiveMesh(NamedTuple):
     breakpoints: Breakpoints
-    times: Vector  # after a lane's last step, the period repeated
-    pieces: Array  # for each step, the smooth piece that holds it
+    # Those of a whole block, up to each lane's last step. So large a table stays on the device, uncut.
+    times: Shared[Vector]
+    columns: Integers  # each lane's there
     counts: Integers
     reachable: Matrix  # of the irreducible `blocks` that it follows apart; all ones if it follows them as one
     tolerance: Reals  # of a step
-    sliding: Mask  # it was given up, since the state crossed a switch again and again
+    log_floor: Reals  # see `Frame`
 
     @property
     def lane_steps(self) -> Integers:
@@ -34,9 +39,21 @@ class AdaptiveMesh(NamedTuple):
     def steps(self) -> Index:
         return self.counts.max()
 
+    @property
+    def room(self) -> int:
+        return room_for_steps(self.breakpoints)
+
     def step(self, k: Index) -> Step:
-        start = self.times[k]
-        return step_in(self.breakpoints, self.pieces[k], start, self.times[k + 1] - start)
+        period, ends = (
+            self.breakpoints[-1],
+            take(lax.dynamic_slice_in_dim(self.times.value, k, 2), self.columns),
+        )
+        start, end = materialised(jnp.where(k < self.counts, ends, period))
+        piece = jnp.where(start < period, rows_reached(self.breakpoints[1:], start), 0)
+        return step_in(self.breakpoints, piece, start, end - start)
+
+    def coordinates(self, batch: Batch, y: Vector) -> Coordinates:
+        return Coordinates.with_scales(batch, y, self.log_floor)
 
 
 def step_in(breakpoints: Breakpoints, piece: Integers, start: Reals, length: Reals) -> Step:

@@ -31,9 +31,10 @@ from jaxseason._floquet.batching.shapes import (
 )
 from jaxseason._floquet.problem import pulses
 from jaxseason._floquet.problem.breakpoints import breakpoint_motion, gaps
+from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import Linearised, at_opening, before_pulses
 from jaxseason._floquet.problem.linearised import free_pulse
-from jaxseason._floquet.problem.mesh import MOST_STEPS, Mesh, Step
+from jaxseason._floquet.problem.mesh import Mesh, Step
 from jaxseason._tracing.interpreter import arguments_used
 from jaxseason._tracing.system import Inputs, State
 
@@ -74,18 +75,18 @@ class _Reversal(NamedTuple):
 
 
 def adjoint_period(
-    batch: Batch,
+    orbit: Coordinates,
     mesh: Mesh,
     wrt: tuple[int, ...],
     aim: Objective,
-    y: Vector,
     closing: Vector,
     forward: ForwardStep,
     backward: BackwardStep,
 ) -> Cotangent:
-    """From the cotangents `closing` of y and `aim.left` of x at the period's end, back to t = 0."""
+    """From the cotangents `closing` of the orbit's unknowns and `aim.left` of x, back to t = 0."""
+    batch, y = orbit.batch, orbit.origin
     elastic = bool(breakpoint_leaves(batch.code) & set(wrt))
-    flow, split = Linearised(batch, aim.infection, aim.transfer, elastic), len(y)
+    flow, split = Linearised(orbit.scaled, aim.infection, aim.transfer, elastic), len(y)
     infected = (jnp.arange(split + len(aim.right)) >= split)[:, None]
     rescaled = lanes.anywhere(aim.left != 0) & ~aim.slow
     on_cpu = batch.on_cpu
@@ -140,7 +141,7 @@ def adjoint_period(
     gradients = *(jnp.zeros((*batch.code.leaves[k].shape, batch.lanes)) for k in wrt), jnp.zeros(batch.lanes)
     gradients += (jnp.zeros(batch.lanes),) * 2 * flow.elastic
     checkpoints, saved = (
-        lax.empty((MOST_STEPS // length, *origin.shape), origin.dtype),
+        lax.empty((mesh.room // length, *origin.shape), origin.dtype),
         lax.empty((length, *stages.shape), origin.dtype),
     )
     start = _Reversal(origin, checkpoints, saved, jnp.concatenate([closing, aim.left]), gradients)

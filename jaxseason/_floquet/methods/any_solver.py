@@ -24,6 +24,7 @@ from jaxseason._floquet.methods.features import Features, may_have_features, no_
 from jaxseason._floquet.methods.period_map import Excursion, PeriodMap, note_pulse
 from jaxseason._floquet.problem import linearised, pulses
 from jaxseason._floquet.problem.breakpoints import SAMPLES, Partition, margin
+from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import (
     DiseaseFree,
     Equation,
@@ -187,10 +188,10 @@ def _period_map(batch: Batch, control: StepControl, y: Vector) -> PeriodMap:
     def watch(seen: Excursion, _: Vector, z: tuple[Array, Array], __: Reals) -> Excursion:
         return seen._replace(low=jnp.minimum(seen.low, z[0].min(0)), high=jnp.maximum(seen.high, z[0].max(0)))
 
-    sizes, blank = _sizes(y), Excursion.begin(batch, y, gauged=False)
+    sizes, blank = _sizes(y), Excursion.begin(batch, y)
     scale, on_pulse = (
         (sizes, _DERIVATIVE_SLACK * sizes[:, None] / sizes),
-        functools.partial(note_pulse, batch),
+        functools.partial(note_pulse, Coordinates.plain(batch, y)),
     )
     (end, matrix), seen = _through_period(
         Variational(batch), control, (y, lanes.identity(y)), scale, blank, watch, on_pulse

@@ -4,8 +4,6 @@ The means use the quadrature of the Runge–Kutta method itself, so they converg
 0 is tested, and V ≤ 0 off its diagonal (Wang & Zhao 2008, assumptions A1 and A2).
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,11 +12,12 @@ from jax import lax
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch
 from jaxseason._floquet.batching.shapes import Array, Integers, Mask, Matrix, Reals, Vector
+from jaxseason._floquet.batching.sparse import Sparse
 from jaxseason._floquet.methods.features import may_switch
 from jaxseason._floquet.problem import linearised, pulses
+from jaxseason._floquet.problem.coordinates import Coordinates, Follow
 from jaxseason._floquet.problem.equations import DiseaseFree, march
-from jaxseason._floquet.problem.linearised import Sparse
-from jaxseason._floquet.problem.mesh import Mesh, Nodes, Step
+from jaxseason._floquet.problem.mesh import Mesh, Step
 from jaxseason._model.status import Status
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.ties import residue
@@ -84,7 +83,10 @@ class Quadrature(NamedTuple):
         infection, transfer = linearised.infection_and_transfer(batch, self.time, y)  # only for their places
         infection = infection._replace(entries=self.infection / self.time)
         transfer = transfer._replace(entries=self.transfer / self.time)
-        slack, off_diagonal = lanes.epsilon() ** 0.6, (transfer.rows != transfer.columns)[:, None]
+        slack, off_diagonal = (
+            lanes.epsilon() ** 0.6,
+            (transfer.pattern.rows != transfer.pattern.columns)[:, None],
+        )
         faults = [
             (self.stray[None], Status.BAD_INDEX),
             (~jnp.isfinite(jnp.concatenate([self.infection, self.transfer])), Status.NOT_FINITE),
@@ -104,19 +106,22 @@ class Quadrature(NamedTuple):
         return means._replace(transfer=means.transfer + spread, status=status, pulses=spread)
 
 
-def marched_averages(
-    batch: Batch, mesh: Mesh, y: Vector, follow: Callable[[Batch, Step, Vector], Nodes], watched: bool = True
-) -> Averages:
+def marched_averages(orbit: Coordinates, mesh: Mesh, follow: Follow, watched: bool = True) -> Averages:
+    batch, y = orbit.batch, orbit.uninfected(orbit.origin)
     added = Quadrature.added if watched else Quadrature.added_unwatched
 
-    def advance(step: Step, y: Vector, sums: Quadrature) -> tuple[Vector, Quadrature]:
-        nodes = follow(batch, step, y)
+    def advance(step: Step, z: Vector, sums: Quadrature) -> tuple[Vector, Quadrature]:
+        nodes = follow(orbit, step, z)
         weights = jnp.array(nodes.weights)[:, None] * step.length
-        return y + nodes.change, added(sums, batch, nodes.times, nodes.states, weights)
+        return z + nodes.change, added(sums, batch, nodes.times, orbit.at_nodes(nodes), weights)
+
+    def on_pulse(k: int, before: Vector, after: Vector, sums: Quadrature) -> Quadrature:
+        return tally_pulse(batch, k, orbit.uninfected(before), after, sums)
 
     blank = Quadrature.begin(batch, mesh.step(jnp.array(0)).time(0.0), y)
-    sums = march(DiseaseFree(batch), mesh, advance, y, blank, functools.partial(tally_pulse, batch))[1]
-    return sums.averages(batch, y)
+    return march(DiseaseFree(orbit.scaled), mesh, advance, orbit.origin, blank, on_pulse)[1].averages(
+        batch, y
+    )
 
 
 def tally_pulse(batch: Batch, k: int, before: Vector, _: Vector, sums: Quadrature) -> Quadrature:
@@ -130,6 +135,4 @@ def state_strays(batch: Batch, t: Reals, y: Vector) -> Mask:
 
 
 def _beyond_rounding(infection: Sparse, transfer: Sparse) -> Vector:
-    return transfer.entries - linearised.ROUNDING * lanes.epsilon() * abs(
-        infection.at(transfer.rows, transfer.columns)
-    )
+    return transfer.entries - linearised.ROUNDING * lanes.epsilon() * abs(infection.at(transfer.pattern))

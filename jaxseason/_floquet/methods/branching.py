@@ -29,13 +29,15 @@ from jaxseason._floquet.batching.shapes import (
 )
 from jaxseason._floquet.methods import explicit_kernels, implicit_kernels, lawson, radau
 from jaxseason._floquet.methods.adaptive import step_factor
+from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
 from jaxseason._floquet.problem import linearised, pulses
+from jaxseason._floquet.problem.coordinates import Coordinates, Follow
 from jaxseason._floquet.problem.equations import DiseaseFree, at_opening, before_pulses
-from jaxseason._floquet.problem.mesh import MOST_STEPS, Mesh, Nodes, Step, take_step
+from jaxseason._floquet.problem.mesh import Mesh, Step, take_step
 from jaxseason._tracing.fence import materialised
 
 _SEGMENT = 64  # steps between two checkpoints
-_MOST_TRIES = 8 * MOST_STEPS
+_TRIES_A_STEP = 8  # for each that a mesh has room for
 _UNBALANCED = 1e-6  # of a compartment's flows: more than constants that were rounded can create
 
 
@@ -99,22 +101,21 @@ def explicit_period_map(batch: Batch, mesh: Mesh, y: Vector, p: Vector, times: S
         cubic = lawson.hermite(change, opening, closing)
         return _advanced(line, backward, cubic, times.value, p)._replace(matrix=matrix)
 
-    return _backward(batch, mesh, y, p, times.value, explicit_kernels.follow, back)
+    return _backward(Coordinates.plain(batch, y), mesh, p, times.value, explicit_kernels.follow, back)
 
 
 @kernel
 def implicit_period_map(
-    batch: Batch, mesh: Mesh, y: Vector, p: Vector, times: Shared[Vector], tolerance: Reals
+    batch: Batch, mesh: AdaptiveMesh, y: Vector, p: Vector, times: Shared[Vector], tolerance: Reals
 ) -> Lineage:
     """The chance has fast layers of its own, as before a jump. So each step is cut by local error control."""
+    orbit = mesh.coordinates(batch, y)
 
     def back(step: Step, first: Vector, _: Vector, line: Lineage) -> Lineage:
-        increments = implicit_kernels.follow(batch, step, first).states - first
-        orbit = radau.Cubic(t0=step.start, t1=step.start + step.length, y0=first, increments=increments)
-        whole = _reversed(step)
+        path, whole = implicit_kernels.dense_step(orbit, step, first)[1], _reversed(step)
 
         def flows(s: Reals) -> _Transposed:
-            return _Transposed.at(batch, -s, orbit.evaluate(-s))
+            return _Transposed.at(batch, -s, path(lanes.ratio(-s - step.start, step.length))[0])
 
         def try_part(state: tuple[Lineage, Reals, Reals]) -> tuple[Lineage, Reals, Reals]:
             line, left, wish = state
@@ -122,7 +123,7 @@ def implicit_period_map(
             part = whole._replace(start=whole.start + (step.length - left), length=length)
             further, error = _radau_step(flows, part, line, times.value)
             excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
-            lost = (line.tries >= _MOST_TRIES) | ~lanes.everywhere(jnp.isfinite(line.chance))
+            lost = (line.tries >= _TRIES_A_STEP * mesh.room) | ~lanes.everywhere(jnp.isfinite(line.chance))
             taken = (left > 0) & ((excess <= 1) | (wish <= step.margin))
             line = choose(taken, further, line)._replace(tries=line.tries + (left > 0))
             return (
@@ -135,7 +136,7 @@ def implicit_period_map(
             0
         ]
 
-    return _backward(batch, mesh, y, p, times.value, implicit_kernels.follow, back)
+    return _backward(orbit, mesh, p, times.value, implicit_kernels.follow, back)
 
 
 def _radau_step(
@@ -147,7 +148,7 @@ def _radau_step(
     )
     nodes = step.time(jnp.array(radau.FRACTIONS)[:, None])
     jacobians = jax.vmap(lambda s, p: flows(s).jacobian(p))(nodes, line.chance + found["increments"])
-    matrix = radau.linear_stages(jacobians, step.length, line.matrix)[-1]
+    matrix = radau.linear_stages(radau.stage_solver(jacobians, step.length), line.matrix)[-1]
     sizes = jnp.maximum(abs(p), abs(line.chance))
     floor = 1e-12 * lanes.largest(sizes) + 1e-12 * lanes.least_size()
     # The method damps fast growth, which the estimate misses in a chance under the floor.
@@ -181,11 +182,12 @@ def _advanced(line: Lineage, step: Step, cubic: tuple[Vector, ...], times: Vecto
     )
 
 
-def _across_pulses(batch: Batch, step: Step, y: Vector, line: Lineage, times: Vector) -> Lineage:
+def _across_pulses(orbit: Coordinates, step: Step, z: Vector, line: Lineage, times: Vector) -> Lineage:
     """Back across those that open this step. A case at the very time of a pulse meets it."""
+    batch = orbit.batch
 
-    def pulse(k: int, y: Vector, _: Vector, line: Lineage) -> Lineage:
-        survival = lanes.transposed(pulses.matrix(batch, k, y))
+    def pulse(k: int, z: Vector, _: Vector, line: Lineage) -> Lineage:
+        survival = lanes.transposed(pulses.matrix(batch, k, orbit.uninfected(z)))
         chance = lanes.apply(survival, line.chance)
         return line._replace(
             chance=chance,
@@ -197,35 +199,34 @@ def _across_pulses(batch: Batch, step: Step, y: Vector, line: Lineage, times: Ve
 
     if not batch.system.pulses_change(batch.system.infected):
         return line
-    return before_pulses(DiseaseFree(batch), step, y, line, pulse)
+    return before_pulses(DiseaseFree(orbit.scaled), step, z, line, pulse)
 
 
 def _backward(
-    batch: Batch,
+    orbit: Coordinates,
     mesh: Mesh,
-    y: Vector,
     p: Vector,
     times: Vector,
-    follow: Callable[[Batch, Step, Vector], Nodes],
+    follow: Follow,
     back: Callable[[Step, Vector, Vector, Lineage], Lineage],
 ) -> Lineage:
-    """`back` takes a step, the uninfected at its two ends, and the chances so far."""
-    segments = -(-mesh.steps // _SEGMENT)
+    """`back` takes a step, the orbit's unknowns at its two ends, and the chances so far."""
+    batch, y, segments = orbit.batch, orbit.origin, -(-mesh.steps // _SEGMENT)
 
     def opened(step: Step, y: Vector) -> Vector:
-        return at_opening(DiseaseFree(batch), step, y)
+        return at_opening(DiseaseFree(orbit.scaled), step, y)
 
     def step_on(first: Index, k: Index, ys: StageVectors) -> StageVectors:
         step = mesh.step(first + k)
         y = opened(step, ys[k])
-        return ys.at[k + 1].set(y + follow(batch, step, y).change)
+        return ys.at[k + 1].set(y + follow(orbit, step, y).change)
 
     def step_back(first: Index, last: Index, ys: StageVectors, j: Index, line: Lineage) -> Lineage:
         step, k = mesh.step(first + last - j), last - j
         y = opened(step, ys[k])
-        creates = (step.length > 0) & _Transposed.at(batch, step.time(0.0), y).creates()
+        creates = (step.length > 0) & _Transposed.at(batch, step.time(0.0), orbit.uninfected(y)).creates()
         line = back(step, y, ys[k + 1], line._replace(creates=line.creates | creates))
-        return _across_pulses(batch, step, ys[k], line, times)
+        return _across_pulses(orbit, step, ys[k], line, times)
 
     def one_segment(turn: Index, state: tuple[StageVectors, Lineage]) -> tuple[StageVectors, Lineage]:
         # Out to the last segment, which sets the checkpoints, and then back.
@@ -245,5 +246,5 @@ def _backward(
         jnp.stack([p]).repeat(len(times), 0),
     )
     start = Lineage(p, unit, 0 * p, p, samples, jnp.zeros(batch.lanes, bool), jnp.zeros(batch.lanes, int))
-    checkpoints = jnp.zeros((MOST_STEPS // _SEGMENT + 1, *y.shape)).at[0].set(y)
+    checkpoints = jnp.zeros((mesh.room // _SEGMENT + 1, *y.shape)).at[0].set(y)
     return lax.fori_loop(0, 2 * segments - 1, one_segment, (checkpoints, start))[1]

@@ -13,27 +13,27 @@ from jaxseason._floquet.batching.batch import Batch
 from jaxseason._floquet.batching.shapes import Index, Mask, Reals, Vector
 from jaxseason._floquet.methods.features import regime
 from jaxseason._floquet.problem import linearised
+from jaxseason._floquet.problem.coordinates import Coordinates, Follow
 from jaxseason._floquet.problem.equations import DiseaseFree, march
-from jaxseason._floquet.problem.mesh import Mesh, Nodes, Step
+from jaxseason._floquet.problem.mesh import Mesh, Step
 
 _NARROW, _WIDE = 0.6, 0.4  # as powers of the rounding, shares of the period on either side of a switch
 
 
-def jumps_on_orbit(
-    batch: Batch, mesh: Mesh, y: Vector, follow: Callable[[Batch, Step, Vector], Nodes]
-) -> Mask:
+def jumps_on_orbit(orbit: Coordinates, mesh: Mesh, follow: Follow) -> Mask:
     """The mesh must be an adaptive one, in which no step turns a switch and turns it back."""
+    batch = orbit.batch
 
-    def advance(step: Step, y: Vector, found: Mask) -> tuple[Vector, Mask]:
-        change = follow(batch, step, y).change
+    def advance(step: Step, z: Vector, found: Mask) -> tuple[Vector, Mask]:
+        change = follow(orbit, step, z).change
 
         def at(share: Reals) -> tuple[Reals, Vector]:
-            return step.time(share), jnp.maximum(y + share * change, 0)
+            return step.time(share), jnp.maximum(orbit.uninfected(z + share * change), 0)
 
-        return y + change, found | _jumps_between(batch, at, period / step.length)
+        return z + change, found | _jumps_between(batch, at, period / step.length)
 
     period = batch.map(batch.system.period)
-    return march(DiseaseFree(batch), mesh, advance, y, jnp.zeros(batch.lanes, bool))[1]
+    return march(DiseaseFree(orbit.scaled), mesh, advance, orbit.origin, jnp.zeros(batch.lanes, bool))[1]
 
 
 def _jumps_between(batch: Batch, at: Callable[[Reals], tuple[Reals, Vector]], period: Reals) -> Mask:

@@ -86,6 +86,7 @@ class Collocation(Discretisation[Grid, DelayedCourse]):
         course: DelayedCourse,
         along: Along[Grid],
         features: Features,
+        stumbled: Mask,
         direction: Callable[[], Direction | None],
     ) -> DelayedCourse:
         if not features.crossed.any():

@@ -70,6 +70,10 @@ class Discretisation(abc.ABC, Generic[MeshKind, CourseKind]):
         """Those of the coarsest mesh that is worth trying. Infinite where the method is unfit for a point."""
         return problem.batch.xp.where(problem.status == Status.NOT_DONE, 1.0, np.inf)
 
+    def is_cheaper_later(self, problem: Problem) -> Mask:
+        """Whether a point that has no neighbours would cost less in the next pass, among many like it."""
+        return problem.batch.xp.zeros(problem.batch.lanes, bool)
+
     @abc.abstractmethod
     def first_course(self, problem: Problem, steps: Reals) -> CourseKind:
         """`steps` are those wished of the first mesh, which a method that chooses its own may ignore."""
@@ -85,9 +89,10 @@ class Discretisation(abc.ABC, Generic[MeshKind, CourseKind]):
         course: CourseKind,
         along: Along[MeshKind],
         features: Features,
+        stumbled: Mask,
         direction: Callable[[], Direction | None],
     ) -> CourseKind:
-        """With what this mesh has shown."""
+        """With what this mesh has shown. Where the search for the orbit has `stumbled`, it gave no value."""
         return course
 
     def follows(self, features: Features, period: Reals) -> Mask:

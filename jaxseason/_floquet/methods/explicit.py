@@ -12,12 +12,16 @@ from jaxseason._floquet.methods.features import Features
 from jaxseason._floquet.methods.period_map import PeriodMap
 from jaxseason._floquet.problem import linearised
 from jaxseason._floquet.problem.breakpoints import Partition, is_like_a_jump, seasonal_leaves
-from jaxseason._floquet.problem.mesh import ERROR_RATIO, MOST_STEPS, REFINEMENT, UniformMesh, uniform_mesh
+from jaxseason._floquet.problem.extinction import growth_of_few
+from jaxseason._floquet.problem.mesh import ERROR_RATIO, REFINEMENT, UniformMesh, uniform_mesh
+from jaxseason._floquet.problem.populations import populations_of
 from jaxseason._floquet.problem.problem import Problem
 from jaxseason._floquet.spectral.perron import Perron
 from jaxseason._model.status import Status
 
 _FEWEST_STEPS, _MOST_FIRST_STEPS = 6, 2048
+_MOST_CHEAP_STEPS, _CHEAP_STEPS_A_PIECE = 150, 4  # of a first mesh that costs as much as the second pass
+_DYING_OUT = -5.0  # ln of what is left of a few after a period
 
 
 class Explicit(RungeKutta[UniformMesh, UniformMesh]):
@@ -31,10 +35,27 @@ class Explicit(RungeKutta[UniformMesh, UniformMesh]):
 
     def steps_needed(self, problem: Problem) -> Reals:
         xp, period, longest = problem.batch.xp, problem.period, problem.partition.longest_step
-        stable = problem.pace / lawson.LONGEST_STABLE_STEP
-        resolved = xp.where(is_like_a_jump(longest, period), xp.inf, period / longest)
+        stable, windows = problem.pace / lawson.LONGEST_STABLE_STEP, problem.partition.windows
+        resolved = xp.where(is_like_a_jump(longest, period / windows), xp.inf, period / longest)
         needed = xp.maximum(xp.maximum(stable, resolved), _FEWEST_STEPS)
-        return xp.where((problem.status == Status.NOT_DONE) & (needed <= _MOST_FIRST_STEPS), needed, xp.inf)
+        return xp.where(
+            (problem.status == Status.NOT_DONE) & (needed <= windows * _MOST_FIRST_STEPS), needed, xp.inf
+        )
+
+    def is_cheaper_later(self, problem: Problem) -> Mask:
+        """Fast rates hold an explicit step short all through a crash, which a scale takes in a few steps.
+
+        And one adaptive mesh is enough to tell that a population dies out. But lanes that share their
+        times take such cheap steps that neither matters.
+        """
+        batch, partition = problem.batch, problem.partition
+        if is_shared(partition.breakpoints) or not populations_of(batch.code):
+            return super().is_cheaper_later(problem)
+        growth = growth_of_few(batch, problem.period, problem.start)
+        # Near its capacity a population returns about as fast as a few would grow.
+        steps = batch.xp.maximum(self.steps_needed(problem), growth.max(0) / lawson.LONGEST_STABLE_STEP)
+        costly = steps > _MOST_CHEAP_STEPS + _CHEAP_STEPS_A_PIECE * partition.pieces
+        return costly | (growth.mean(0) < _DYING_OUT)
 
     def first_course(self, problem: Problem, steps: Reals) -> UniformMesh:
         return uniform_mesh(problem.partition.breakpoints, steps)
@@ -53,7 +74,7 @@ class Explicit(RungeKutta[UniformMesh, UniformMesh]):
         return ~features.crossed & ~is_like_a_jump(features.longest_step, period)
 
     def can_refine(self, course: UniformMesh, steps: Integers, level: Index) -> Mask:
-        return REFINEMENT * steps + len(unshared(course.breakpoints)) <= MOST_STEPS
+        return REFINEMENT * steps + len(unshared(course.breakpoints)) <= course.room
 
     def orbit_leaves(self, batch: Batch, mesh: UniformMesh | None = None) -> frozenset[int]:
         return linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)

@@ -36,6 +36,7 @@ from jaxseason._floquet.methods.features import DensePath, Features, cubic_path,
 from jaxseason._floquet.methods.period_map import PeriodMap, marched_period_map
 from jaxseason._floquet.methods.sampling import marched_samples
 from jaxseason._floquet.problem import linearised, pulses
+from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import (
     DiseaseFree,
     Equation,
@@ -162,44 +163,46 @@ def period_map(batch: Batch, mesh: Mesh, y: Vector) -> PeriodMap:
         # The last stage is a method of order 2 for the step's end.
         return stages["change"][0], matrix, end - stages["stages"][-1][0]
 
-    return marched_period_map(batch, mesh, y, advance, explicit=True)
+    return marched_period_map(Coordinates.plain(batch, y), mesh, y, advance, explicit=True)
 
 
 @kernel
 def averages(batch: Batch, mesh: Mesh, y: Vector) -> Averages:
-    return marched_averages(batch, mesh, y, follow)
+    return marched_averages(Coordinates.plain(batch, y), mesh, follow)
 
 
 @busy_kernel
 def unwatched_averages(batch: Batch, mesh: Mesh, y: Vector) -> Averages:
     """For an orbit along which `propagate` has already watched the signs."""
-    return marched_averages(batch, mesh, y, functools.partial(follow, busy=True), watched=False)
+    return marched_averages(
+        Coordinates.plain(batch, y), mesh, functools.partial(follow, busy=True), watched=False
+    )
 
 
 @kernel
 def features(batch: Batch, mesh: Mesh, y: Vector) -> Features:
-    return marched_features(batch, mesh, y, _dense_step)
+    return marched_features(Coordinates.plain(batch, y), mesh, _dense_step)
 
 
-def _dense_step(batch: Batch, step: Step, y: Vector) -> tuple[Vector, DensePath]:
+def _dense_step(orbit: Coordinates, step: Step, y: Vector) -> tuple[Vector, DensePath]:
     """Hermite's cubic, from the values and the slopes at the step's ends."""
-    change = follow(batch, step, y).change
+    batch, change = orbit.batch, follow(orbit, step, y).change
     opening, closing = (
         step.length * linearised.disease_free_rates(batch, step.time(share), y + share * change)
         if linearised.is_seasonal(batch)
         else change
         for share in (0.0, 1.0)
     )
-    return change, cubic_path(y, lawson.hermite(change, opening, closing))
+    return change, cubic_path(orbit, y, lawson.hermite(change, opening, closing))
 
 
 @kernel
 def sampled_orbit(batch: Batch, mesh: Mesh, y: Vector, times: Vector) -> StageVectors:
-    return marched_samples(batch, mesh, y, times, follow)
+    return marched_samples(Coordinates.plain(batch, y), mesh, times, follow)
 
 
-def follow(batch: Batch, step: Step, y: Vector, busy: bool = False) -> Nodes:
-    stages, change = (y,) * len(lawson.WEIGHTS), jnp.zeros_like(y)
+def follow(orbit: Coordinates, step: Step, y: Vector, busy: bool = False) -> Nodes:
+    batch, stages, change = orbit.batch, (y,) * len(lawson.WEIGHTS), jnp.zeros_like(y)
     if linearised.is_seasonal(batch):
         found = runge_kutta_step(batch, DiseaseFree(batch).rates, step, y, busy)[2]
         stages, change = found["stages"], found["change"]
@@ -213,7 +216,7 @@ def follow(batch: Batch, step: Step, y: Vector, busy: bool = False) -> Nodes:
 def adjoint(
     batch: Batch, mesh: Mesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
 ) -> Cotangent:
-    return adjoint_period(batch, mesh, wrt.value, aim, y, closing, _forward, _backward)
+    return adjoint_period(Coordinates.plain(batch, y), mesh, wrt.value, aim, closing, _forward, _backward)
 
 
 def _forward(flow: Linearised, step: Step, z: Vector) -> StageVectors:

@@ -23,6 +23,7 @@ from jaxseason._floquet.batching.loops import choose
 from jaxseason._floquet.batching.shapes import Array, Index, Integers, Mask, Reals, Scalar, Vector, host
 from jaxseason._floquet.problem import linearised
 from jaxseason._floquet.problem.breakpoints import SAMPLES, WIDTHS_WITHIN
+from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import DiseaseFree, march
 from jaxseason._floquet.problem.mesh import REFINEMENT, Mesh, Step
 from jaxseason._model.precision import working_dtype
@@ -34,8 +35,8 @@ from jaxseason._tracing.ties import very_few
 
 # From a share of a step to the uninfected there, and then at each lag before it.
 DensePath = Callable[[Reals], Sequence[Vector]]
-# From a step and the uninfected at its start, to their change over it and the path between.
-DenseStep = Callable[[Batch, Step, Vector], tuple[Vector, DensePath]]
+# From a step and the orbit's unknowns at its start, to their change over it and the path between.
+DenseStep = Callable[[Coordinates, Step, Vector], tuple[Vector, DensePath]]
 
 _WIDTHS_A_STEP = WIDTHS_WITHIN / REFINEMENT**2  # on a third mesh
 # An orbit that only just stays beyond a level for a thousandth of the period passes it by about this share
@@ -151,11 +152,11 @@ def regime(batch: Batch, t: Reals, *ys: Vector) -> Array:
     return _read(batch, t, ys).regime
 
 
-def cubic_path(y: Vector, coefficients: Sequence[Vector]) -> DensePath:
-    """y + a θ + b θ² + c θ³, kept positive between positive ends, where a cubic through a crash would dip."""
+def cubic_path(orbit: Coordinates, z: Vector, coefficients: Sequence[Vector]) -> DensePath:
+    """z + a θ + b θ² + c θ³, kept positive between positive ends, where a cubic through a crash would dip."""
     a, b, c = coefficients
-    least = 1e-3 * jnp.maximum(jnp.minimum(y, y + a + b + c), 0)
-    return lambda share: [jnp.maximum(y + share * (a + share * (b + share * c)), least)]
+    least = jnp.where(orbit.is_scale, -jnp.inf, 1e-3 * jnp.maximum(jnp.minimum(z, z + a + b + c), 0))
+    return lambda share: [orbit.uninfected(jnp.maximum(z + share * (a + share * (b + share * c)), least))]
 
 
 def crosses(batch: Batch, step: Step, period: Reals, path: DensePath) -> Mask:
@@ -262,12 +263,13 @@ class Scan(NamedTuple):
         )
 
 
-def marched_features(batch: Batch, mesh: Mesh, y: Vector, dense_step: DenseStep) -> Features:
+def marched_features(orbit: Coordinates, mesh: Mesh, dense_step: DenseStep) -> Features:
+    batch = orbit.batch
     period = batch.map(batch.system.period)
 
-    def advance(step: Step, y: Vector, scan: Scan) -> tuple[Vector, Scan]:
-        change, path = dense_step(batch, step, y)
-        return y + change, scan.through(batch, step, period, path, step.length)
+    def advance(step: Step, z: Vector, scan: Scan) -> tuple[Vector, Scan]:
+        change, path = dense_step(orbit, step, z)
+        return z + change, scan.through(batch, step, period, path, step.length)
 
-    blank = Scan.begin(batch, mesh.step(jnp.array(0)).time(0.0), [y])
-    return march(DiseaseFree(batch), mesh, advance, y, blank)[1].features()
+    blank = Scan.begin(batch, mesh.step(jnp.array(0)).time(0.0), [orbit.uninfected(orbit.origin)])
+    return march(DiseaseFree(orbit.scaled), mesh, advance, orbit.origin, blank)[1].features()

@@ -28,7 +28,6 @@ from jaxseason._floquet.problem.breakpoints import Partition
 from jaxseason._floquet.problem.problem import Problem
 from jaxseason._floquet.problem.remarks import Remark
 from jaxseason._floquet.spectral.perron import Perron
-from jaxseason._model.status import Status
 
 _BRANCHING_SHARE = 0.1  # of the mesh's tolerance, for a step of the chance of an outbreak
 
@@ -40,34 +39,50 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
     def first_course(self, problem: Problem, steps: Reals) -> AdaptiveCourse:
         xp, system = problem.batch.xp, problem.batch.system
         x = xp.zeros((system.size(system.infected), problem.batch.lanes))
-        return AdaptiveCourse(x, x[0], xp.ones((len(x), *x.shape)), problem.partition.longest_step)
+        longest, reachable = problem.partition.longest_adaptive_step, xp.ones((len(x), *x.shape))
+        return AdaptiveCourse(
+            x, x[0], reachable, longest, problem.period / longest + problem.partition.pieces, x[0] > 0
+        )
 
     def mesh(
         self, problem: Problem, course: AdaptiveCourse, y: Vector, level: Index, wanted: Mask
     ) -> tuple[AdaptiveMesh, Integers]:
-        mesh, whole = laid_out(problem, course, y, level, wanted)
-        return mesh, lanes.first_of(
-            [(whole, Status.OK), (mesh.sliding, Status.HELD_AT_A_JUMP)], Status.TOLERANCE_NOT_MET
-        )
+        return laid_out(problem, course, y, level, wanted)
 
     def next_course(
         self,
         course: AdaptiveCourse,
         along: Along[AdaptiveMesh],
         features: Features,
+        stumbled: Mask,
         direction: Callable[[], Direction | None],
     ) -> AdaptiveCourse:
         xp = along.batch.xp
         longest = xp.minimum(course.longest_step, xp.where(features.resolved, xp.inf, features.longest_step))
+        # A mesh that only failed to suit the orbit need not be any finer for that.
+        course = course._replace(
+            longest_step=longest, steps=1.0 * along.mesh.counts, held=course.held | stumbled
+        )
         if (infected := direction()) is None:
-            return course._replace(longest_step=longest)
+            return course
         # Blocks that have been taken apart stay apart.
         reachable = course.reachable
         if infected.reachable is not None:
             reachable = xp.where(lanes.everywhere(infected.reachable > 0), reachable, infected.reachable)
         # Apart, each block needs a start of its own, which the Perron vector of the whole does not give.
         x = xp.where(lanes.everywhere(reachable > 0) | lanes.everywhere(infected.x == 0), infected.x, 1.0)
-        return AdaptiveCourse(x, infected.infection, reachable, longest)
+        return course._replace(x=x, infection=infected.infection, reachable=reachable)
+
+    def groups(
+        self, problem: Problem, course: AdaptiveCourse, level: Index, wanted: Mask
+    ) -> list[Integers] | None:
+        """A block takes as long as its longest mesh, so lanes whose last meshes were alike go together."""
+        batch, width = problem.batch, problem.batch.executor.width
+        if batch.xp is not host or batch.lanes <= 1:
+            return None
+        asked = host.flatnonzero(wanted)
+        asked = asked[host.argsort(-course.steps[asked], kind="stable")]
+        return [asked[start : start + width] for start in range(0, len(asked), width)]
 
     def period_map(self, batch: Batch, mesh: AdaptiveMesh, y: Vector) -> PeriodMap:
         return implicit_kernels.period_map(batch, mesh, y)

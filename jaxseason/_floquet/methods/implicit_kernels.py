@@ -14,17 +14,9 @@ from jax import lax
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Static, gradient_kernel, kernel
-from jaxseason._floquet.batching.loops import namespace
-from jaxseason._floquet.batching.shapes import (
-    Gradients,
-    Index,
-    Mask,
-    Matrix,
-    Reals,
-    StageMatrices,
-    StageVectors,
-    Vector,
-)
+from jaxseason._floquet.batching.loops import Shared, namespace
+from jaxseason._floquet.batching.shapes import Gradients, Index, Mask, Matrix, Reals, StageVectors, Vector
+from jaxseason._floquet.batching.sparse import Sparse
 from jaxseason._floquet.methods import radau
 from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective, adjoint_period
@@ -34,92 +26,160 @@ from jaxseason._floquet.methods.features import DensePath, Features, cubic_path,
 from jaxseason._floquet.methods.period_map import PeriodMap, marched_period_map
 from jaxseason._floquet.methods.sampling import marched_samples
 from jaxseason._floquet.problem import linearised, pulses
-from jaxseason._floquet.problem.equations import DiseaseFree, Linearised, march
-from jaxseason._floquet.problem.mesh import Nodes, Step, take_step
+from jaxseason._floquet.problem.coordinates import Coordinates
+from jaxseason._floquet.problem.equations import Linearised, march
+from jaxseason._floquet.problem.mesh import Nodes, Step
 from jaxseason._floquet.spectral import blocks
 from jaxseason._floquet.spectral.logarithms import LogMatrix, log_matrix
 from jaxseason._floquet.spectral.perron import Perron, perron_of_logs, perron_with_zeros
+from jaxseason._tracing.fence import materialised
+from jaxseason._tracing.staging import staged
+
+_NEWTON_STEPS_OF_A_SCALE = 30  # from above, each brings an exponential down by only a factor of e
+_GROWTH_HORIZON = 3  # log₂ of the steps over which the growth of frozen matrices is judged
 
 
-def follow_with_error(batch: Batch, step: Step, y: Vector) -> tuple[Nodes, Vector]:
-    """One step of the uninfected."""
-    increments, error = jnp.zeros((3, *y.shape)), jnp.zeros_like(y)
-    if linearised.is_seasonal(batch):
-        _, error, found = take_step(radau.Radau5(in_lanes=True), DiseaseFree(batch).rates, step, y)
-        increments = found["increments"]
-    return Nodes(_times(step), y + increments, tuple(radau.COUPLING[-1]), increments[-1]), error
+class OrbitStep(NamedTuple):
+    nodes: Nodes
+    increments: StageVectors
+    jacobians: Sparse | None  # if the orbit moves
 
 
-def follow(batch: Batch, step: Step, y: Vector) -> Nodes:
-    return follow_with_error(batch, step, y)[0]
+def orbit_step(orbit: Coordinates, step: Step, z: Vector) -> OrbitStep:
+    increments, jacobians, times = jnp.zeros((3, *z.shape)), None, _times(step)
+    if linearised.is_seasonal(orbit.batch):
+        at_nodes = jax.vmap(functools.partial(_finite_jacobian, orbit.scaled))
+        increments, jacobians = radau.newton(
+            staged(functools.partial(at_nodes, times), increments), step.length, z, _damping(orbit, z)
+        )
+    nodes = Nodes(times, z + increments, tuple(radau.COUPLING[-1]), increments[-1])
+    return OrbitStep(nodes, increments, jacobians)
 
 
-def _dense_step(batch: Batch, step: Step, y: Vector) -> tuple[Vector, DensePath]:
-    nodes = follow(batch, step, y)
-    return nodes.change, path_through(y, nodes)
+def _finite_jacobian(batch: Batch, t: Reals, z: Vector) -> tuple[Vector, Sparse]:
+    rates, (pattern, entries) = linearised.sparse_jacobian(batch, t, z)
+    return rates, Sparse(pattern, jnp.where(jnp.isfinite(entries), entries, 0.0))
 
 
-def path_through(y: Vector, nodes: Nodes) -> DensePath:
-    return cubic_path(y, radau.coefficients(nodes.states - y))
+def _damping(orbit: Coordinates, z: Vector) -> radau.Damping | None:
+    """A population is taken to feel its own density from about its initial size on."""
+    if not orbit.has_scales:
+        return None
+    room = jnp.concatenate([jnp.full_like(z[: orbit.size], jnp.inf), orbit.initial_scales - z[orbit.size :]])
+    return radau.Damping(1.0 * orbit.is_scale, jnp.maximum(room, 0), _NEWTON_STEPS_OF_A_SCALE)
+
+
+def orbit_error(
+    orbit: Coordinates, step: Step, z: Vector, found: OrbitStep, solve: radau.StageSolver
+) -> Vector:
+    slope = linearised.disease_free_rates(orbit.scaled, step.time(0.0), z)
+    return radau.local_error(solve, step.length, slope, found.increments)
+
+
+def follow(orbit: Coordinates, step: Step, z: Vector) -> Nodes:
+    return orbit_step(orbit, step, z).nodes
+
+
+def dense_step(orbit: Coordinates, step: Step, z: Vector) -> tuple[Vector, DensePath]:
+    found = orbit_step(orbit, step, z)
+    return found.nodes.change, cubic_path(orbit, z, radau.coefficients(found.increments))
 
 
 def _times(step: Step) -> Vector:
     return step.time(jnp.array(radau.FRACTIONS)[:, None])
 
 
-def without_growth(
-    flow: Linearised, step: Step, nodes: Nodes, reachable: Matrix | None
-) -> tuple[StageMatrices, Vector]:
+def without_growth(rates: Sparse, length: Reals, reachable: Matrix) -> tuple[Sparse, Vector]:
     """The matrices at the nodes less each block's growth rate in mid-step, and those rates.
 
     The rates are integrated exactly. Nothing then grows within the step, so the method, which damps all that
     is fast, damps only what decays.
     """
-    matrices = jax.vmap(flow.matrix)(nodes.times, nodes.states)
-    reachable = jnp.ones_like(matrices[0, ..., :1]) if reachable is None else reachable
-    matrices, unit = blocks.apart(matrices, reachable), lanes.identity(reachable)
-    pace = 1.1 * lanes.speed(matrices[1]) * step.length + 1
-    squarings = jnp.ceil(jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max()) + 6).astype(int)
-    radius = blocks.radii(jnp.abs(unit + matrices[1] * step.length / pace), reachable, squarings)
-    growth = jnp.where(step.length > 0, (radius - 1) * pace / step.length, 0.0)
-    return matrices - growth[:, None] * unit, growth
+    rows, columns = rates.pattern.rows, rates.pattern.columns
+    rates = rates._replace(entries=blocks.apart(rates.entries, reachable, (rows, columns)))
+    middle = rates.at_node(1).dense()
+    pace = 1.1 * lanes.speed(middle) * length + 1
+    squarings = (
+        jnp.ceil(jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max())).astype(int) + _GROWTH_HORIZON
+    )
+    radius = blocks.radii(jnp.abs(lanes.identity(middle) + middle * (length / pace)), reachable, squarings)
+    growth = materialised(jnp.where(length > 0, (radius - 1) * pace / length, 0.0))
+    return rates._replace(entries=rates.entries - (rows == columns)[:, None] * growth[rows]), growth
 
 
-class _LogMonodromy(NamedTuple):
-    """What pulses do to y, and to the logarithms of the infected's fundamental matrix."""
+def net_rates(
+    orbit: Coordinates, infection: Reals, times: Vector, states: StageVectors, transfer: Reals | float = 1.0
+) -> Sparse:
+    """infection × F − transfer × V, at each node."""
 
-    batch: Batch
+    def at_node(t: Reals, z: Vector) -> Sparse:
+        return linearised.net_rates(orbit.batch, t, orbit.uninfected(z), infection, transfer)
+
+    return jax.vmap(at_node)(times, states)
+
+
+class _Fundamental(NamedTuple):
+    """What pulses do to the orbit's unknowns, and to a fundamental matrix of the infected."""
+
+    orbit: Coordinates
     reachable: Matrix
 
-    def pulsed(self, k: int, z: tuple[Vector, LogMatrix]) -> tuple[Vector, LogMatrix]:
-        (y, so_far), system = z, self.batch.system
+    @property
+    def batch(self) -> Batch:
+        return self.orbit.batch
+
+    def pulsed(self, k: int, state: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
+        (z, matrix), system = state, self.batch.system
         if system.pulse_changes(k, system.infected):
-            so_far = log_matrix(blocks.apart(pulses.matrix(self.batch, k, y), self.reachable)).times(so_far)
-        return pulses.uninfected(self.batch, k, y), so_far
+            survival = pulses.matrix(self.batch, k, self.orbit.uninfected(z))
+            matrix = lanes.product(blocks.apart(survival, self.reachable), matrix)
+        return pulses.uninfected(self.orbit.scaled, k, z), matrix
+
+
+class _Folded(NamedTuple):
+    """The product of all steps but the last few, whose own product cannot yet have underflowed."""
+
+    product: LogMatrix  # its largest entry is 1
+    log_scale: Reals
+    growth: Vector  # that has been split off those few
+    steps: Shared[Index]  # of them
+
+    def times(self, recent: Matrix) -> "_Folded":
+        fastest = lanes.highest(self.growth)
+        product = log_matrix(recent).scaled((self.growth - fastest)[:, None]).times(self.product)
+        top = lanes.highest(product.logs)
+        log_scale = self.log_scale + top + fastest
+        return _Folded(
+            product.scaled(-top), log_scale, jnp.zeros_like(self.growth), Shared(0 * self.steps.value)
+        )
 
 
 @kernel
 def _log_monodromy(batch: Batch, mesh: AdaptiveMesh, y: Vector, infection: Reals) -> tuple[LogMatrix, Reals]:
     """The product is kept as logarithms, so that no block is lost however far it dips."""
+    orbit, most_recent = mesh.coordinates(batch, y), 16 if lanes.in_float64() else 2
     unit = jnp.broadcast_to(lanes.identity(mesh.reachable), mesh.reachable.shape)
 
     def advance(
-        step: Step, z: tuple[Vector, LogMatrix], log_scale: Reals
-    ) -> tuple[tuple[Vector, LogMatrix], Reals]:
-        y, so_far = z
-        nodes = follow(batch, step, y)
-        matrices, growth = without_growth(Linearised(batch, infection), step, nodes, mesh.reachable)
-        factor, fastest = (
-            log_matrix(radau.linear_stages(matrices, step.length, unit)[-1]),
-            lanes.highest(growth),
+        step: Step, state: tuple[Vector, Matrix], folded: _Folded
+    ) -> tuple[tuple[Vector, Matrix], _Folded]:
+        nodes = follow(orbit, step, state[0])
+        rates = net_rates(orbit, infection, nodes.times, nodes.states)
+        rates, growth = without_growth(rates, step.length, mesh.reachable)
+        recent = radau.linear_stages(radau.stage_solver(rates, step.length), state[1])[-1]
+        folded = folded._replace(
+            growth=folded.growth + growth * step.length, steps=Shared(folded.steps.value + 1)
         )
-        so_far = factor.scaled((growth - fastest)[:, None] * step.length).times(so_far)
-        top = lanes.highest(so_far.logs)
-        return (y + nodes.change, so_far.scaled(-top)), log_scale + top + fastest * step.length
+        recent, folded = lax.cond(
+            folded.steps.value == most_recent, lambda: (unit, folded.times(recent)), lambda: (recent, folded)
+        )
+        return (state[0] + nodes.change, recent), folded
 
-    equation, start = _LogMonodromy(batch, mesh.reachable), (y, log_matrix(unit))
-    (_, whole), log_scale = march(equation, mesh, advance, start, jnp.zeros(batch.lanes))
-    return whole, log_scale
+    blank = _Folded(log_matrix(unit), jnp.zeros(batch.lanes), jnp.zeros_like(unit[0]), Shared(jnp.array(0)))
+    (_, recent), folded = march(
+        _Fundamental(orbit, mesh.reachable), mesh, advance, (orbit.origin, unit), blank
+    )
+    return folded.times(recent)[:2]
 
 
 def monodromy(batch: Batch, mesh: AdaptiveMesh, y: Vector, infection: Reals) -> Matrix:
@@ -138,54 +198,63 @@ def spectrum(batch: Batch, mesh: AdaptiveMesh, y: Vector, infection: Reals) -> P
 
 @kernel
 def period_map(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> PeriodMap:
-    def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
-        nodes, error = follow_with_error(batch, step, y)
-        jacobians = _jacobians(batch, nodes.times, nodes.states)
-        return nodes.change, radau.linear_stages(jacobians, step.length, matrix)[-1], error
+    orbit = mesh.coordinates(batch, y)
 
-    return marched_period_map(batch, mesh, y, advance, explicit=False)
+    def advance(step: Step, z: Vector, matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
+        found = orbit_step(orbit, step, z)
+        assert found.jacobians is not None
+        solve = radau.stage_solver(found.jacobians, step.length)
+        return (
+            found.nodes.change,
+            radau.linear_stages(solve, matrix)[-1],
+            orbit_error(orbit, step, z, found, solve),
+        )
 
-
-def _jacobians(batch: Batch, times: Vector, states: StageVectors) -> StageMatrices:
-    return jax.vmap(functools.partial(linearised.disease_free_jacobian, batch))(times, states)[1]
+    return marched_period_map(orbit, mesh, y, advance, explicit=False)
 
 
 @kernel
 def averages(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> Averages:
-    return marched_averages(batch, mesh, y, follow)
+    return marched_averages(mesh.coordinates(batch, y), mesh, follow)
 
 
 @kernel
 def features(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> Features:
-    return marched_features(batch, mesh, y, _dense_step)
+    return marched_features(mesh.coordinates(batch, y), mesh, dense_step)
 
 
 @kernel
 def jumps(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> Mask:
-    return jumps_on_orbit(batch, mesh, y, follow)
+    return jumps_on_orbit(mesh.coordinates(batch, y), mesh, follow)
 
 
 @kernel
 def sampled_orbit(batch: Batch, mesh: AdaptiveMesh, y: Vector, times: Vector) -> StageVectors:
-    return marched_samples(batch, mesh, y, times, follow)
+    return marched_samples(mesh.coordinates(batch, y), mesh, times, follow)
 
 
 @gradient_kernel
 def adjoint(
     batch: Batch, mesh: AdaptiveMesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
 ) -> Cotangent:
-    return adjoint_period(batch, mesh, wrt.value, aim, y, closing, _forward, _backward)
+    orbit = mesh.coordinates(batch, y)
+    if orbit.has_scales:
+        closing = orbit.closing_cotangent(closing)
+    back = adjoint_period(orbit, mesh, wrt.value, aim, closing, functools.partial(_forward, orbit), _backward)
+    if not orbit.has_scales:
+        return back
+    return back._replace(y=lanes.apply(lanes.transposed(orbit.entry_derivative(y)), back.y[: orbit.size]))
 
 
-def _forward(flow: Linearised, step: Step, z: Vector) -> StageVectors:
+def _forward(orbit: Coordinates, flow: Linearised, step: Step, both: Vector) -> StageVectors:
     """The start, the growth rate that is left out, and the three stages. So x is off by a positive factor."""
-    y, x = z[: flow.split], z[flow.split :]
-    nodes = follow(flow.batch, step, y)
-    matrices, growth = without_growth(flow, step, nodes, None)
-    stages = jnp.concatenate(
-        [nodes.states, radau.linear_stages(matrices, step.length, x[:, None])[:, :, 0]], 1
-    )
-    return jnp.concatenate([z[None], jnp.concatenate([0 * y, growth])[None], stages])
+    z, x = both[: flow.split], both[flow.split :]
+    nodes, transfer = follow(orbit, step, z), 1.0 if flow.transfer is None else flow.transfer
+    rates = net_rates(orbit, flow.infection, nodes.times, nodes.states, transfer)
+    rates, growth = without_growth(rates, step.length, jnp.ones((len(x), len(x), 1)))
+    infected = radau.linear_stages(radau.stage_solver(rates, step.length), x[:, None])[:, :, 0]
+    stages = jnp.concatenate([nodes.states, infected], 1)
+    return jnp.concatenate([both[None], jnp.concatenate([0 * z, growth])[None], stages])
 
 
 def _backward(

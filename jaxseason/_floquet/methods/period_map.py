@@ -4,13 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch
-from jaxseason._floquet.batching.loops import namespace
+from jaxseason._floquet.batching.loops import choose, namespace
 from jaxseason._floquet.batching.shapes import Mask, Matrix, Reals, Vector
 from jaxseason._floquet.problem import linearised, pulses
+from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import Variational, march
 from jaxseason._floquet.problem.mesh import Mesh, Step
 
@@ -105,8 +107,8 @@ class Excursion(NamedTuple):
     gauge: Gauge | None
 
     @classmethod
-    def begin(cls, batch: Batch, y: Vector, *, gauged: bool) -> "Excursion":
-        return cls(jnp.zeros_like(y), y, y, not_overdrawn(batch), Gauge.begin(y) if gauged else None)
+    def begin(cls, batch: Batch, y: Vector, gauge: Gauge | None = None) -> "Excursion":
+        return cls(jnp.zeros_like(y), y, y, not_overdrawn(batch), gauge)
 
     def moved(self, y: Vector, change: Vector) -> "Excursion":
         return self._replace(
@@ -128,38 +130,68 @@ class Excursion(NamedTuple):
 
 
 def note_pulse(
-    batch: Batch, k: int, before: tuple[Vector, Matrix], after: tuple[Vector, Matrix], seen: Excursion
+    orbit: Coordinates, k: int, before: tuple[Vector, Matrix], after: tuple[Vector, Matrix], seen: Excursion
 ) -> Excursion:
     assert seen.overdrawn is not None
-    overdrawn = seen.overdrawn | pulses.overdraws(batch, k, before[0])
+    overdrawn = seen.overdrawn | pulses.overdraws(orbit.batch, k, orbit.uninfected(before[0]))
     return seen.moved(before[0], after[0] - before[0])._replace(overdrawn=overdrawn)
 
 
 def marched_period_map(
-    batch: Batch,
+    orbit: Coordinates,
     mesh: Mesh,
-    start: Vector,
+    y: Vector,
     advance: Callable[[Step, Vector, Matrix], tuple[Vector, Matrix, Vector]],
     *,
     explicit: bool,
 ) -> PeriodMap:
-    """`advance` gives the change of y over a step, the next derivative, and the step's estimated error."""
+    """From y, where `orbit` begins. `advance` gives a step's change of z, its derivative, and its error."""
+    size, start = orbit.size, jnp.where(y > 0, orbit.origin[: orbit.size], y)
+
+    def gauged(gauge: Gauge, z: Vector, peak: Vector, matrix: Matrix, error: Vector) -> Gauge:
+        if not orbit.has_scales:
+            return gauge.after(y, z, peak, matrix, error, explicit)
+        # Each population counts as one compartment, since a stage that is all but empty sways nothing. Only
+        # ratios within a row count, so w serves as well as y.
+        in_w = jax.vmap(lambda column: orbit.pooled(orbit.as_change_of_w(z, column)), 1, 1)(matrix)
+        matrix = jax.vmap(lambda row: orbit.pooled(row * start))(in_w)
+        w, peak, error = map(orbit.pooled, (z[:size], peak[:size], orbit.as_change_of_w(z, error)))
+        return gauge.after(1.0 * (orbit.pooled(start) > 0), w, peak, matrix, error, explicit)
 
     def one_step(
-        step: Step, z: tuple[Vector, Matrix], seen: Excursion
+        step: Step, state: tuple[Vector, Matrix], seen: Excursion
     ) -> tuple[tuple[Vector, Matrix], Excursion]:
-        change, matrix, error = advance(step, *z)
-        seen, y = seen.moved(z[0], change), z[0] + change
-        return (y, matrix), seen._replace(
-            gauge=seen.gauge and seen.gauge.after(start, y, seen.high, matrix, error, explicit)
+        change, matrix, error = advance(step, *state)
+        seen, z = seen.moved(state[0], change), state[0] + change
+        return (z, matrix), seen._replace(
+            gauge=seen.gauge and gauged(seen.gauge, z, seen.high, matrix, error)
         )
 
-    unit = jnp.broadcast_to(lanes.identity(start), (len(start), *start.shape))
-    blank = Excursion.begin(batch, start, gauged=not linearised.is_affine(batch))
-    end, seen = march(
-        Variational(batch), mesh, one_step, (start, unit), blank, functools.partial(note_pulse, batch)
+    unit = jnp.broadcast_to(lanes.identity(orbit.origin)[:, :size], (len(orbit.origin), *y.shape))
+    blank = Excursion.begin(
+        orbit.batch, orbit.origin, None if linearised.is_affine(orbit.batch) else Gauge.begin(y)
     )
-    return seen.period_map(start, *end)._replace(conditioning=seen.gauge.conditioning if seen.gauge else None)
+    on_pulse = functools.partial(note_pulse, orbit)
+    end, seen = march(Variational(orbit.scaled), mesh, one_step, (orbit.origin, unit), blank, on_pulse)
+    found = _out_of_scales(orbit, y, seen, *end) if orbit.has_scales else seen.period_map(y, *end)
+    return found._replace(conditioning=seen.gauge.conditioning if seen.gauge else None)
+
+
+def _out_of_scales(orbit: Coordinates, y: Vector, seen: Excursion, z: Vector, by_w: Matrix) -> PeriodMap:
+    """`by_w` is the derivative of z by w at t = 0."""
+    size, peak = orbit.size, jnp.maximum(seen.high, z)
+    in_w = Excursion(seen.change[:size], seen.low[:size], seen.high[:size], seen.overdrawn, None)
+
+    def closed(column: Vector) -> tuple[Vector, Vector]:
+        return jax.jvp(lambda z: orbit.closed(z, peak), (z,), (column,))
+
+    end, matrix = jax.vmap(closed, 1, (None, 1))(lanes.product(by_w, orbit.entry_derivative(y)))
+    plain = in_w.period_map(orbit.origin[:size], z[:size], matrix)
+    # The rounding of a logarithm is in proportion to its size.
+    logarithms = orbit.by_entry(1 + peak - jnp.minimum(seen.low, z))
+    swing = y * (logarithms + abs(jnp.log(jnp.maximum(y, lanes.least_size()))))
+    change, swing = choose(logarithms != 0, (end - y, swing), (plain.change, plain.swing))
+    return plain._replace(end=end, change=change, swing=swing)
 
 
 def not_overdrawn(batch: Batch) -> Mask | None:

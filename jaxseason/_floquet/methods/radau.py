@@ -4,8 +4,9 @@ The three stages solve Yᵢ = y + h Σⱼ aᵢⱼ f(t + cⱼ h, Yⱼ), and the l
 L-stable.
 """
 
+import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -17,7 +18,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from jaxseason._floquet.batching import lanes
+from jaxseason._floquet.batching.batch import FEWEST_BUSY_LANES
 from jaxseason._floquet.batching.shapes import Index, Mask, Matrix, Reals, StageMatrices, StageVectors, Vector
+from jaxseason._floquet.batching.sparse import Sparse
+from jaxseason._floquet.methods import elimination
 from jaxseason._tracing.fence import materialised
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -29,8 +33,25 @@ COUPLING: list[list[float]] = (
     (_POWERS / np.arange(1, 4)) @ np.linalg.inv(_POWERS / _NODES[:, None])
 ).tolist()
 _TO_POLYNOMIAL: list[list[float]] = np.linalg.inv(_POWERS).tolist()
-_FILTER = 0.2749  # the real eigenvalue of the coupling
+_VALUES, _VECTORS = np.linalg.eig(COUPLING)
+_REAL = abs(_VALUES.imag).argmin()
+_FILTER = float(_VALUES[_REAL].real)  # the real eigenvalue of the coupling,
+_FILTER_VECTOR: list[float] = (_VECTORS[:, _REAL] / _VECTORS[-1, _REAL]).real.tolist()  # and its vector
 _NEWTON_STEPS = 12
+_MOST_UNROLLED_PRODUCTS = 64  # of blocks. More take too long to compile
+
+Jacobians = Sparse | StageMatrices  # at the three nodes
+JacobianKind = TypeVar("JacobianKind", bound=Jacobians)
+# From b to the Z that solves Zᵢ − h Σⱼ aᵢⱼ Jⱼ Zⱼ = bᵢ, for each column.
+StageSolver = Callable[[StageMatrices], StageMatrices]
+
+
+class Damping(NamedTuple):
+    """For unknowns that are logarithms, where a full step of Newton's method could overshoot by far."""
+
+    unit: Vector  # 1 for those, else 0
+    ceiling: Vector  # an increment beyond which a move of d is cut to 2 d / (2 + d)
+    most_steps: int
 
 
 class Cubic(diffrax.AbstractLocalInterpolation):
@@ -111,9 +132,10 @@ def _stages(
         return slope, lax.stop_gradient(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
 
     times = jnp.stack([t0 + fraction * (t1 - t0) for fraction in FRACTIONS])
-    increments = _newton(lambda states: jax.vmap(with_jacobian)(times, states), length, y0)
+    increments = newton(lambda states: jax.vmap(with_jacobian)(times, states), length, y0)[0]
     slope, jacobian = with_jacobian(t0, y0)
-    return increments, local_error(jacobian, length, slope, increments)
+    damper = lanes.identity(jacobian) - _FILTER * lax.stop_gradient(length) * jacobian
+    return increments, lanes.solve(damper, _defect(length, slope, increments)[:, None])[:, 0]
 
 
 def coefficients(increments: StageVectors) -> tuple[Vector, ...]:
@@ -121,9 +143,31 @@ def coefficients(increments: StageVectors) -> tuple[Vector, ...]:
     return tuple(_weighted(row, increments) for row in _TO_POLYNOMIAL)
 
 
-def linear_stages(matrices: StageMatrices, length: Reals, x: Matrix) -> StageMatrices:
-    """The stages of x' = A x, given A at the three nodes."""
-    return solve_stages(stage_matrix(matrices, length), jnp.broadcast_to(x, (3, *x.shape)))
+def linear_stages(solve: StageSolver, x: Matrix) -> StageMatrices:
+    """The stages of x' = J x."""
+    return solve(jnp.broadcast_to(x, (3, *x.shape)))
+
+
+def stage_solver(jacobians: Jacobians, length: Reals) -> StageSolver:
+    if isinstance(jacobians, Sparse):
+        size, (_, count, width) = jacobians.pattern.size, jacobians.entries.shape
+        if width >= FEWEST_BUSY_LANES and count <= _MOST_UNROLLED_PRODUCTS:
+            places = list(
+                zip(jacobians.pattern.rows.tolist(), jacobians.pattern.columns.tolist(), strict=True)
+            )
+            if elimination.products_needed(places, size) <= _MOST_UNROLLED_PRODUCTS:
+                return _sparse_solver(
+                    dict(zip(places, jacobians.entries.swapaxes(0, 1), strict=True)), size, length
+                )
+        jacobians = jax.vmap(Sparse.dense)(jacobians)
+    return functools.partial(solve_stages, stage_matrix(jacobians, length))
+
+
+def _sparse_solver(entries: dict[elimination.Place, Vector], size: int, length: Reals) -> StageSolver:
+    """Each entry of the Jacobian makes one block, over the stages."""
+    coupling = jnp.array(COUPLING)[:, :, None]
+    solve = elimination.factorised({place: -length * x * coupling for place, x in entries.items()}, size)
+    return lambda right: jnp.stack(materialised(solve(list(right.swapaxes(0, 1)))), 1)
 
 
 def stage_matrix(matrices: StageMatrices, length: Reals) -> Matrix:
@@ -138,34 +182,55 @@ def solve_stages(system: Matrix, right: StageMatrices) -> StageMatrices:
     return solved.reshape(*right.shape[:3], -1)
 
 
-def local_error(matrix: Matrix, length: Reals, slope: Vector, increments: StageVectors) -> Vector:
-    """Hairer and Wanner's estimate: the defect at the step's opening, with its stiff parts filtered out."""
-    defect = lax.stop_gradient(length * slope - _weighted(_TO_POLYNOMIAL[0], increments))
-    damper = lanes.identity(matrix) - _FILTER * lax.stop_gradient(length) * matrix
-    return _FILTER * lanes.solve(damper, defect[:, None])[:, 0]
+def local_error(solve: StageSolver, length: Reals, slope: Vector, increments: StageVectors) -> Vector:
+    """Hairer and Wanner's estimate: the defect at the step's opening, with its stiff parts filtered out.
+
+    Along the coupling's real eigenvector, solving for the stages applies their filter (1 − γ h J)⁻¹.
+    """
+    defect = _defect(length, slope, increments)
+    return solve(jnp.stack([share * defect for share in _FILTER_VECTOR])[:, :, None])[-1, :, 0]
+
+
+def _defect(length: Reals, slope: Vector, increments: StageVectors) -> Vector:
+    return _FILTER * lax.stop_gradient(length * slope - _weighted(_TO_POLYNOMIAL[0], increments))
 
 
 def _weighted(weights: list[float], stages: StageVectors) -> Vector:
     return lanes.add_up(weight * stages[i] for i, weight in enumerate(weights))
 
 
-def _newton(
-    linearised: Callable[[StageVectors], tuple[StageVectors, StageMatrices]], length: Reals, y: Vector
-) -> StageVectors:
-    """Each stage less y."""
+class _Iterate(NamedTuple, Generic[JacobianKind]):
+    increments: StageVectors
+    jacobians: JacobianKind
+    unsettled: Mask
+    turns: Index
 
-    def improve(state: tuple[StageVectors, Mask, Index]) -> tuple[StageVectors, Mask, Index]:
-        increments, _, count = state
-        slopes, jacobians = linearised(y + increments)
-        residual = increments - length * jnp.stack([_weighted(row, slopes) for row in COUPLING])
-        change = solve_stages(stage_matrix(jacobians, lax.stop_gradient(length)), residual[:, :, None])[
-            :, :, 0
-        ]
-        increments -= change
-        change, scale = lax.stop_gradient((change, jnp.abs(y) + jnp.abs(increments).max(0)))
+
+def newton(
+    linearised: Callable[[StageVectors], tuple[StageVectors, JacobianKind]],
+    length: Reals,
+    y: Vector,
+    damping: Damping | None = None,
+) -> tuple[StageVectors, JacobianKind]:
+    """Each stage less y, or NaN where the iteration fails; and the Jacobians there."""
+
+    def improve(state: _Iterate) -> _Iterate:
+        slopes, jacobians = linearised(y + state.increments)
+        wished = length * jnp.stack([_weighted(row, slopes) for row in COUPLING])
+        solve = stage_solver(jacobians, lax.stop_gradient(length))
+        change = solve((wished - state.increments)[:, :, None])[:, :, 0]
+        increments = state.increments + change
+        if damping is not None:
+            excess = jnp.maximum(increments - jnp.maximum(state.increments, damping.ceiling), 0)
+            increments -= excess * excess / (excess + 2)
+        change, scale = lax.stop_gradient((change, unit + jnp.abs(y) + lanes.largest(jnp.abs(increments), 0)))
         size = lanes.largest(lanes.ratio(jnp.abs(change), scale))
-        return increments, size > 0.1 * lanes.epsilon() ** 0.5, count + 1
+        return _Iterate(increments, jacobians, size > 0.1 * lanes.epsilon() ** 0.5, state.turns + 1)
 
-    start = jnp.zeros((3, *y.shape)), jnp.ones(y.shape[-1], bool), jnp.array(0)
-    increments, unsettled, _ = lax.while_loop(lambda s: s[1].any() & (s[2] < _NEWTON_STEPS), improve, start)
-    return jnp.where(unsettled, jnp.nan, increments)
+    most, unit = (damping.most_steps, damping.unit) if damping else (_NEWTON_STEPS, 0.0)
+    zero = jnp.zeros((3, *y.shape))
+    linearised = jax.jit(linearised)  # so that finding the shapes does not trace it a second time
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), linearised.eval_shape(y + zero)[1])
+    start = _Iterate(zero, blank, jnp.ones(y.shape[-1], bool), jnp.array(0))
+    end = lax.while_loop(lambda state: state.unsettled.any() & (state.turns < most), improve, start)
+    return jnp.where(end.unsettled, jnp.nan, end.increments), end.jacobians

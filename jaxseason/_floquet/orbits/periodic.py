@@ -27,7 +27,7 @@ _MOST_CAREFUL_STEPS = 400
 # about this many steps of the mesh in all, or this many of the search.
 _MESH_STEPS_A_SEARCH, _FEWEST_STEPS = 30_000, 10
 _MOST_STUMBLES = 3
-_SLOW_SETTLING = 10  # log₂ of the periods
+_QUICK_SETTLING, _SLOW_SETTLING = 5, 10  # log₂ of the periods
 _TRANSIENT_LEVEL = 4  # of the coarser of the two meshes that follow a resident strain
 
 
@@ -94,7 +94,9 @@ class PeriodicOrbit(OrbitSolver[MeshKind, CourseKind]):
         origin, found = xp.where(last.restart, problem.start, last.origin), orbit.status == Status.OK
         orbit = orbit._replace(error=orbit.error + orbit.unconserved(origin))
         # An orbit that settles ever more slowly as the mesh shrinks is drifting on the method's error alone.
-        drifting = (last.meshes > 0) & (orbit.log_settling > last.orbit.log_settling + 1)
+        drifting = (last.meshes > 0) & (
+            orbit.log_settling > xp.maximum(last.orbit.log_settling, _QUICK_SETTLING) + 1
+        )
         # An adaptive mesh suits only the path that it was laid out for. The next is laid out from where the
         # search has failed.
         stumbled = (orbit.status == Status.NOT_FINITE) | (orbit.status == Status.NEGATIVE_ORBIT)

@@ -2,10 +2,12 @@
 
 A Runge–Kutta method keeps its order only if no step holds a breakpoint (Hairer, Nørsett & Wanner, Solving
 Ordinary Differential Equations I, §II.6). The outcomes of the field's switches are hashed at even samples of
-the period, and each change of the hash is located by bisection.
+the period, and each change of the hash is located by bisection. A period that holds many breakpoints, such as
+decades of daily weather, is searched in windows, so the time is in proportion to its length.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -24,7 +26,11 @@ from jaxseason._tracing.switches import Roughness, Switch, gaps_of, roughness, s
 from jaxseason._tracing.system import Inputs, State, System
 
 SAMPLES = 1024  # so that a feature a thousandth of the period wide holds at least one
-_MOST_UNDECLARED = 1100
+MOST_BREAKPOINTS = 500_000
+_WINDOW_ROOM = 1100  # for the undeclared breakpoints of one window
+_MOST_IN_ONE_WINDOW, _A_WINDOW = 1536, 512  # breakpoints: of a period that is one window, and else of each
+_CROWDED = 400  # breakpoints among a window's samples
+_MOST_KEPT = 2**23  # breakpoints of all the lanes, in the first pass
 _USUAL_ROOM = 24  # for undeclared breakpoints, where each lane needs its own list
 # The steps of a first mesh, in widths of a curve's sharpest bend. Where that lies within a smooth piece, the
 # error of longer steps swings with where they fall on it, and three meshes may agree by chance.
@@ -40,18 +46,27 @@ class Partition(NamedTuple):
     pieces: Integers  # the number of smooth ones
     complete: Mask  # false if there were more breakpoints than room
     longest_step: Reals  # whose nodes still see the narrowest smooth feature
+    longest_adaptive_step: Reals  # the same under error control, which sees a bend at a piece's end by itself
+
+    @property
+    def windows(self) -> int:
+        return windows_for(len(unshared(self.breakpoints)))
+
+
+def windows_for(breakpoints: int) -> int:
+    """Into which a period is cut that has room for so many."""
+    return 1 if breakpoints <= _MOST_IN_ONE_WINDOW else -(-breakpoints // _A_WINDOW)
 
 
 def partition_of(batch: Batch, roomy: bool) -> Partition:
     """Searched once for each distinct value of the parameters that shape the seasons."""
     fewer, _, copies = batch.distinct(seasonal_leaves(batch.code))
-    room = _MOST_UNDECLARED if roomy or not fewer.swept else _USUAL_ROOM
-    found = _search(fewer.narrowed(), Static(room))
+    roomy = roomy or not fewer.swept
+    if batch.xp is np:
+        found = _with_enough_room(fewer.narrowed(), roomy)
+    else:
+        found = _search(fewer.narrowed(), Static(_room_for_tables(batch.code) if roomy else _USUAL_ROOM))[0]
     breakpoints = unshared(found.breakpoints)
-    usual = len(breakpoints) - room + _USUAL_ROOM
-    if batch.xp is np and found.pieces.max() < usual < len(breakpoints):
-        breakpoints = breakpoints[:usual]  # every step looks through the whole list
-        found = found._replace(breakpoints=breakpoints)
     # With one list of breakpoints the lanes share their times, and all that depends on time alone.
     if not fewer.swept or (
         batch.xp is np
@@ -62,6 +77,30 @@ def partition_of(batch: Batch, roomy: bool) -> Partition:
     return take(found, copies)
 
 
+def _with_enough_room(batch: Batch, roomy: bool) -> Partition:
+    """A search that runs out of room tells about how much it needs."""
+    room = _WINDOW_ROOM if roomy else _USUAL_ROOM
+    while True:
+        found, needs = _search(batch, Static(room))
+        # So many may be only those that the samples happen to show.
+        crowded = found.pieces - _declared(batch) > _CROWDED * found.windows
+        need = float(needs[(crowded | ~found.complete) & (needs < 2 * MOST_BREAKPOINTS)].max(initial=0))
+        affordable = roomy or (need > _WINDOW_ROOM and need * batch.lanes <= _MOST_KEPT)
+        if not (need and affordable and room < MOST_BREAKPOINTS):
+            break
+        room = min(_WINDOW_ROOM * math.ceil(max(1.5 * need, 2 * room) / _WINDOW_ROOM), MOST_BREAKPOINTS)
+    breakpoints = unshared(found.breakpoints)
+    usual = len(breakpoints) - room + _USUAL_ROOM
+    # Every step looks through the whole list.
+    return found._replace(breakpoints=breakpoints[:usual]) if found.pieces.max() < usual else found
+
+
+def _room_for_tables(code: Code) -> int:
+    """Under a trace no number can be read, but a long record shows in the shape of its table."""
+    longest = max((length for leaf in code.leaves for length in leaf.shape), default=0)
+    return min(max(_WINDOW_ROOM, 2 * longest), MOST_BREAKPOINTS)
+
+
 def partition_like(batch: Batch, sample: Partition) -> Partition:
     """Under a trace, where no number can tell whether lanes share their breakpoints: as a sample's do.
 
@@ -70,12 +109,9 @@ def partition_like(batch: Batch, sample: Partition) -> Partition:
     seasonal = seasonal_leaves(batch.code)
     if seasonal.isdisjoint(batch.swept):
         return take(sample, jnp.zeros(batch.lanes, int))
-    found = once_for_equals(
-        lambda some, _: _search(some.narrowed(), Static(_USUAL_ROOM)),
-        batch,
-        seasonal,
-        jnp.ones(batch.lanes, bool),
-    )
+    room = Static(len(unshared(sample.breakpoints)) - _declared(batch) - 2)
+    everywhere = jnp.ones(batch.lanes, bool)
+    found = once_for_equals(lambda some, _: _search(some.narrowed(), room)[0], batch, seasonal, everywhere)
     if not is_shared(sample.breakpoints):
         return found
     common = unshared(sample.breakpoints)
@@ -95,27 +131,54 @@ def seasonal_leaves(code: Code) -> frozenset[int]:
     return arguments_used(seasons, *code.leaves)
 
 
+def _declared(batch: Batch) -> int:
+    """The number of declared jumps and of pulses."""
+    return batch.system.jumps(batch.code.inputs(batch.first.value)).size + batch.system.pulses
+
+
 @kernel
-def _search(batch: Batch, room: Static[int]) -> Partition:
-    return batch.map(functools.partial(_search_one, batch.system, room.value))
+def _search(batch: Batch, room: Static[int]) -> tuple[Partition, Reals]:
+    """The declared jumps and the pulses, and up to `room` others; and about how many there are in all."""
+    return batch.map(functools.partial(_search_one, batch.system, _declared(batch) + room.value + 1))
 
 
-def _search_one(system: System, room: int, inputs: Inputs) -> Partition:
-    """The declared jumps and the pulses, and up to `room` others."""
-    period = system.period(inputs)
-    times = sample_times(period)
+def _search_one(system: System, capacity: int, inputs: Inputs) -> tuple[Partition, Scalar]:
+    period, windows = system.period(inputs), windows_for(capacity + 1)
+    if windows == 1:
+        return _search_window(system, capacity, inputs, 0 * period, period)
+    # No breakpoint is likely to lie on a window's end.
+    ends = period * jnp.arange(lanes.GOLDEN / SAMPLES, windows + 1).at[0].set(0).clip(max=windows) / windows
+    found, needs = lax.map(
+        lambda span: _search_window(system, _MOST_IN_ONE_WINDOW, inputs, *span), (ends[:-1], ends[1:])
+    )
+    within = jnp.where(found.breakpoints < ends[1:, None], found.breakpoints, period)[:, 1:]
+    times = jnp.sort(jnp.concatenate([jnp.zeros(1), within.ravel(), system.jumps(inputs).ravel() % period]))
+    apart = (jnp.diff(times, prepend=-jnp.inf) > 2 * margin(period)) & (times < period - 2 * margin(period))
+    breakpoints, pieces = jnp.sort(jnp.where(apart, times, period))[: capacity + 1], apart.sum()
+    complete = found.complete.all() & (pieces <= capacity)
+    longest = found.longest_step.min(), found.longest_adaptive_step.min()
+    return Partition(breakpoints, jnp.minimum(pieces, capacity), complete, *longest), needs.sum()
+
+
+def _search_window(
+    system: System, capacity: int, inputs: Inputs, opening: Scalar, closing: Scalar
+) -> tuple[Partition, Scalar]:
+    length = closing - opening
+    times = opening + sample_times(length)
     marks, curves = materialised(jax.vmap(lambda t: _sample(system, inputs, t))(times))
-    longest_step = period / SAMPLES * _samples_a_step(curves, marks)
+    longest = length / SAMPLES * _samples_a_step(curves, marks)
     if not _timed_roughness(system, inputs, times[0]).timed:
-        return Partition(jnp.stack([0 * period, period]), jnp.array(1), jnp.array(True), longest_step)
-    declared = system.jumps(inputs).size + system.pulses
-    breakpoints, pieces, complete = _walk(system, inputs, times, marks, declared + room + 1)
-    return Partition(breakpoints, pieces, complete, longest_step)
+        return Partition(
+            jnp.stack([opening, closing]), jnp.array(1), jnp.array(True), *longest
+        ), 1 + 0 * length
+    breakpoints, pieces = _walk(system, inputs, times, marks, capacity, (opening, closing))
+    last = breakpoints[-1]
+    return Partition(breakpoints, pieces, ~(last < closing), *longest), pieces * length / (last - opening)
 
 
-def is_like_a_jump(longest_step: Reals, period: Reals) -> Mask:
+def is_like_a_jump(longest_step: Reals, window: Reals) -> Mask:
     """A feature as narrow as the samples may be a jump that could not be located."""
-    return ~(longest_step > 2 * WIDTHS_WITHIN * period / SAMPLES)
+    return ~(longest_step > 2 * WIDTHS_WITHIN * window / SAMPLES)
 
 
 def sample_times(period: Scalar) -> Array:
@@ -148,13 +211,18 @@ def _sample(system: System, inputs: Inputs, t: Array) -> tuple[Array, list[Array
 
     def read(inputs: Inputs, t: Array) -> tuple[Array, list[Array]]:
         found = _timed_roughness(system, inputs, t)
-        return signature(found.timed), found.curves
+        # So many declared jumps would be read at every time. The windows' breakpoints are merged with them.
+        many = (declared := system.jumps(inputs)).size > _MOST_IN_ONE_WINDOW
+        timed = [
+            x for x in found.timed if not (many and x.source is None and x.outcome.shape == declared.shape)
+        ]
+        return signature(timed), found.curves
 
     return pruned(read, inputs, t)
 
 
 def _samples_a_step(curves: list[Array], marks: Array) -> Array:
-    """The most that a step may span. A bend's width is the root of the curve's range over its curvature."""
+    """The most that each kind of step may span. A bend's width is √(the curve's range / its curvature)."""
     smooth = ((marks[:-2] == marks[1:-1]) & (marks[1:-1] == marks[2:]))[:, None]
     values = jnp.concatenate([jnp.zeros((SAMPLES, 0)), *(curve.reshape(SAMPLES, -1) for curve in curves)], 1)
     values = materialised(values)  # side by side, the curves are compiled as one
@@ -164,15 +232,18 @@ def _samples_a_step(curves: list[Array], marks: Array) -> Array:
     bend = materialised(jnp.where(smooth & jnp.isfinite(bend), bend, jnp.nan))
     crest = (bend >= jnp.roll(bend, 1, 0)) & (bend >= jnp.roll(bend, -1, 0))
     noise = 16 * lanes.epsilon() * jnp.maximum(jnp.abs(top), jnp.abs(bottom))
-    allowed = jnp.where(crest, WIDTHS_WITHIN, _WIDTHS_AT_AN_END)
-    sharpness = jnp.where(bend > noise, bend / allowed**2, 0.0).max(0)
-    return 1 / jnp.sqrt(lanes.ratio(sharpness, top - bottom).max(initial=0))
+    at_ends, within = (jnp.where((bend > noise) & kind, bend, 0.0).max(0) for kind in (~crest, crest))
+    sharpness = jnp.stack(
+        [jnp.maximum(at_ends / _WIDTHS_AT_AN_END**2, within / WIDTHS_WITHIN**2), within / WIDTHS_WITHIN**2]
+    )
+    return 1 / jnp.sqrt(lanes.ratio(sharpness, top - bottom).max(1, initial=0))
 
 
-def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: int) -> tuple[Array, ...]:
-    """From 0, find each next time at which the signature changes."""
-    period = system.period(inputs)
-    near = margin(period)
+def _walk(
+    system: System, inputs: Inputs, times: Array, marks: Array, capacity: int, window: tuple[Scalar, Scalar]
+) -> tuple[Array, Array]:
+    """From the window's opening, each next time at which the signature changes; and the number of pieces."""
+    near, (opening, closing) = margin(system.period(inputs)), window
 
     def mark(t: Array) -> Array:
         return _sample(system, inputs, t)[0]
@@ -180,23 +251,22 @@ def _walk(system: System, inputs: Inputs, times: Array, marks: Array, capacity: 
     def next_breakpoint(state: tuple) -> tuple:
         breakpoints, count, time = state
         start, here = time + near, mark(time + near)
-        differing = jnp.where((times > start) & (marks != here), times, period - near).min()
+        differing = jnp.where((times > start) & (marks != here), times, closing - near).min()
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             return choose(mark(middle) == here, (middle, ends[1]), (ends[0], middle))
 
-        ends = jnp.maximum(start, differing - period / SAMPLES), differing
-        _, found = lax.fori_loop(0, jnp.finfo(period.dtype).nmant - 8, halve, ends)
-        found = jnp.where(found < period - 2 * near, found, period)
+        ends = jnp.maximum(start, differing - (closing - opening) / SAMPLES), differing
+        _, found = lax.fori_loop(0, jnp.finfo(closing.dtype).nmant - 8, halve, ends)
+        found = jnp.where(found < closing - 2 * near, found, closing)
         return jnp.where(jnp.arange(capacity + 1) == count + 1, found, breakpoints), count + 1, found
 
-    breakpoints, count, last = lax.while_loop(
-        lambda state: (state[2] < period) & (state[1] < capacity),
+    return lax.while_loop(
+        lambda state: (state[2] < closing) & (state[1] < capacity),
         next_breakpoint,
-        (jnp.full(capacity + 1, period).at[0].set(0), jnp.array(0), 0 * period),
-    )
-    return breakpoints, count, ~(last < period)
+        (jnp.full(capacity + 1, closing).at[0].set(opening), jnp.array(0), opening),
+    )[:2]
 
 
 @jax.jit(static_argnums=0)

@@ -1,14 +1,38 @@
-"""Whether R0 is 0 because a population has died out, and which."""
+"""Populations that die out: a quick forecast of it, and which of them have taken R0 to 0."""
 
 import jax
 import jax.numpy as jnp
 
+from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, kernel
 from jaxseason._floquet.batching.loops import take
-from jaxseason._floquet.batching.shapes import Vector, host
+from jaxseason._floquet.batching.shapes import Reals, Scalar, Vector, host
 from jaxseason._floquet.problem import linearised
 from jaxseason._floquet.problem.breakpoints import ordinary_state, sample_times
+from jaxseason._floquet.problem.populations import scaled_entries
 from jaxseason._floquet.problem.remarks import extinction_bits
+from jaxseason._floquet.spectral import blocks
+
+_SAMPLES, _SQUARINGS = 24, 8
+
+
+@kernel
+def growth_of_few(batch: Batch, period: Reals, start: Vector) -> Vector:
+    """At even times, the rate at which the most thriving population would grow from a few, times the period.
+
+    Each is the rate that the season would give if it lasted for ever, so their mean is only a forecast.
+    """
+    scaled = scaled_entries(batch.code)
+    few = jnp.where(scaled[:, None], lanes.epsilon() * start, start)
+
+    def frozen(share: Scalar) -> Reals:
+        jacobian = (
+            period * linearised.sparse_jacobian(batch, share * period, few)[1].dense()[scaled][:, scaled]
+        )
+        pace, unit = 1.1 * lanes.speed(jacobian) + 1, lanes.identity(jacobian)
+        return pace * (blocks.radii(abs(unit + jacobian / pace), 1 + 0 * unit, _SQUARINGS)[0] - 1)
+
+    return jax.lax.map(frozen, (jnp.arange(_SAMPLES) + 0.5) / _SAMPLES)
 
 
 def missed_populations(point: Batch, remarks: int) -> list[str]:

@@ -6,8 +6,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ import numpy as np
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Code
 from jaxseason._floquet.batching.shapes import Array, Gradients, Mask, Matrix, Reals, Scalar, Vector, host
+from jaxseason._floquet.batching.sparse import Pattern, Sparse
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.interpreter import arguments_used
@@ -62,7 +62,7 @@ def _read_by_orbit(code: Code) -> frozenset[int]:
         state = system.state(inputs)
         y = {name: state[name] for name in system.uninfected}
         rates = free_rates(system, inputs, leaves_and_time[-1], y)
-        return state, rates, system.period(inputs), _free_pulses(system, inputs, y)
+        return state, rates, system.period(inputs), free_pulses(system, inputs, y)
 
     return arguments_used(orbit, *code.leaves, jax.ShapeDtypeStruct((), working_dtype()))
 
@@ -94,7 +94,7 @@ def _is_affine(code: Code) -> bool:
     def change(y: Array, direction: Array, t: Scalar, *leaves: Array) -> object:
         def rates(y: Array) -> object:
             inputs, parts = code.inputs(leaves), parted(system, system.uninfected, y)
-            return free_rates(system, inputs, t, parts), _free_pulses(system, inputs, parts)
+            return free_rates(system, inputs, t, parts), free_pulses(system, inputs, parts)
 
         return jax.jvp(rates, (y,), (direction,))[1]
 
@@ -130,22 +130,20 @@ def disease_free_jacobian(batch: Batch, t: Reals, y: Vector) -> tuple[Vector, Ma
     return variation(batch, t, y, materialised(unit))
 
 
-class Sparse(NamedTuple):
-    """The entries of a matrix over the infected that are not always 0."""
+def sparse_jacobian(batch: Batch, t: Reals, y: Vector) -> tuple[Vector, Sparse]:
+    """As `disease_free_jacobian`."""
+    system, names = batch.system, batch.system.uninfected
+    rates, blocks = batch.map(functools.partial(_free_blocks, system), t, parted(system, names, y))
+    return stacked(system, names, rates, batch.lanes), _sparse(batch, blocks, names)
 
-    size: int
-    rows: np.ndarray
-    columns: np.ndarray
-    entries: Vector
 
-    def at(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        places = np.full((self.size, self.size), len(self.rows), np.int32)
-        places[self.rows, self.columns] = np.arange(len(self.rows))
-        padded = materialised(jnp.pad(self.entries, ((0, 1), (0, 0))))
-        return padded.at[places[rows, columns]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def dense(self) -> Matrix:
-        return self.at(*np.indices((self.size, self.size)))
+def net_rates(batch: Batch, t: Reals, y: Vector, infection: Reals, transfer: Reals | float) -> Sparse:
+    """infection × F − transfer × V. Its pattern holds the whole diagonal."""
+    system = batch.system
+    blocks = {(name, name): jnp.zeros((*[system.size((name,))] * 2, batch.lanes)) for name in system.infected}
+    for factor, matrix in zip((infection, -transfer), _submatrices(batch, t, y), strict=True):
+        blocks |= {place: blocks.get(place, 0.0) + factor * block for place, block in matrix.items()}
+    return _sparse(batch, blocks)
 
 
 def infection_and_transfer(batch: Batch, t: Reals, y: Vector) -> tuple[Sparse, Sparse]:
@@ -161,7 +159,7 @@ def weighted_sums(batch: Batch, times: Vector, states: Array, weights: Vector) -
     return _sparse(batch, infection), _sparse(batch, transfer)
 
 
-def _submatrices(batch: Batch, t: Reals, y: Vector) -> tuple[Submatrices, Submatrices]:
+def _submatrices(batch: Batch, t: Reals, y: Vector) -> list[Submatrices]:
     system = batch.system
     return batch.map(functools.partial(_blocks, system), t, parted(system, system.uninfected, y))
 
@@ -217,13 +215,18 @@ def transfer_speed(batch: Batch, t: Reals, y: Vector) -> Reals:
     return batch.map(in_lane, t, parted(batch.system, batch.system.uninfected, y))
 
 
-def _sparse(batch: Batch, blocks: Submatrices) -> Sparse:
-    system = batch.system
-    spans = _spans(system, system.infected)
-    places = [np.mgrid[spans[to], spans[source]].reshape(2, -1) for to, source in blocks]
-    rows, columns = np.concatenate([np.zeros((2, 0), int), *places], axis=1)
+def _sparse(batch: Batch, blocks: Submatrices, names: tuple[str, ...] | None = None) -> Sparse:
+    """Over these compartments, or else over the infected."""
+    pattern = _pattern(batch.system, batch.system.infected if names is None else names, tuple(blocks))
     entries = [jnp.zeros((0, batch.lanes)), *(block.reshape(-1, batch.lanes) for block in blocks.values())]
-    return Sparse(system.size(system.infected), rows, columns, jnp.concatenate(materialised(entries)))
+    return Sparse(pattern, jnp.concatenate(materialised(entries)))
+
+
+@functools.lru_cache(maxsize=256)
+def _pattern(system: System, names: tuple[str, ...], blocks: tuple[tuple[str, str], ...]) -> Pattern:
+    spans = _spans(system, names)
+    places = [np.mgrid[spans[to], spans[source]].reshape(2, -1) for to, source in blocks]
+    return Pattern(system.size(names), *np.concatenate([np.zeros((2, 0), int), *places], axis=1))
 
 
 @jax.jit(static_argnums=0)
@@ -246,7 +249,7 @@ def free_pulse(system: System, k: int, inputs: Inputs, y: State) -> State:
     return pruned(pulsed, inputs, y)
 
 
-def _free_pulses(system: System, inputs: Inputs, y: State) -> list[State]:
+def free_pulses(system: System, inputs: Inputs, y: State) -> list[State]:
     return [free_pulse(system, k, inputs, y) for k in range(system.pulses)]
 
 
@@ -289,24 +292,44 @@ def linearised_rates(
 
 
 @jax.jit(static_argnums=0)
-def _blocks(system: System, inputs: Inputs, t: Scalar, y: State) -> tuple[Submatrices, Submatrices]:
-    def column(source: str, inputs: Inputs, t: Scalar, y: State) -> tuple[State, State]:
-        def along(direction: Array) -> tuple[State, State]:
-            rates, new = infected_change(system, inputs, t, y, nobody_infected(system) | {source: direction})
-            return new, {name: new[name] - rates[name] for name in new}
+def _blocks(system: System, inputs: Inputs, t: Scalar, y: State) -> list[Submatrices]:
+    """Of F and of V."""
 
-        shape = system.shapes[source]
-        if not shape:
+    def products(inputs: Inputs, t: Scalar, y: State, x: State) -> list[State]:
+        rates, new = infected_change(system, inputs, t, y, x)
+        return [new, {name: new[name] - rates[name] for name in new}]
+
+    return _matrices(system, system.infected, products, inputs, t, y)
+
+
+@jax.jit(static_argnums=0)
+def _free_blocks(system: System, inputs: Inputs, t: Scalar, y: State) -> tuple[State, Submatrices]:
+    def product(inputs: Inputs, t: Scalar, y: State, direction: State) -> list[State]:
+        return [jax.jvp(lambda y: free_rates(system, inputs, t, y), (y,), (direction,))[1]]
+
+    def both(*point: Array) -> tuple[State, Submatrices]:
+        return free_rates(system, *point), _matrices(system, system.uninfected, product, *point)[0]
+
+    return pruned(both, inputs, t, y)
+
+
+def _matrices(
+    system: System, names: tuple[str, ...], products: Callable[..., list[State]], *point: object
+) -> list[Submatrices]:
+    """The matrices over these compartments of which `products(*point, vector)` applies each."""
+    nothing = {name: np.zeros(system.shapes[name], working_dtype()) for name in names}
+
+    def columns(source: str, *point: object) -> list[State]:
+        def along(direction: Array) -> list[State]:
+            return products(*point, nothing | {source: direction})
+
+        if not (shape := system.shapes[source]):
             return along(host.ones((), working_dtype()))
         return jax.vmap(along, 0, -1)(jnp.eye(math.prod(shape)).reshape(-1, *shape))
 
     def kept(k: int) -> Submatrices:
-        pairs = [
-            (to, source) for to in system.infected for source in system.infected if not zeros[source][k][to]
-        ]
+        pairs = [(to, source) for to in names for source in names if not zeros[source][k][to]]
         return {(to, source): parts[source][k][to].reshape(system.size((to,)), -1) for to, source in pairs}
 
-    parts, zeros = with_zeros(
-        lambda *args: {name: column(name, *args) for name in system.infected}, inputs, t, y
-    )
-    return kept(0), kept(1)
+    parts, zeros = with_zeros(lambda *point: {name: columns(name, *point) for name in names}, *point)
+    return [kept(k) for k in range(len(parts[names[0]]))]

@@ -20,7 +20,7 @@ from jaxseason._floquet.batching.shapes import (
     StepCounts,
     Vector,
 )
-from jaxseason._floquet.problem.breakpoints import Partition, margin
+from jaxseason._floquet.problem.breakpoints import Partition, margin, windows_for
 from jaxseason._tracing.fence import materialised
 
 Carry = TypeVar("Carry")
@@ -30,6 +30,7 @@ ORDER = 5  # of both Runge–Kutta methods
 ERROR_RATIO = REFINEMENT**ORDER  # by which their error falls from one mesh to the next
 MOST_STEPS = 16384
 _FEWEST_PROBES = 4
+_MOST_ROWS_COUNTED = 128  # among more, bisection is quicker
 
 
 class Step(NamedTuple):
@@ -57,7 +58,7 @@ class Step(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """The uninfected at the nodes of a quadrature over one step."""
+    """The unknowns of the orbit at the nodes of a quadrature over one step."""
 
     times: Vector
     states: StageVectors
@@ -78,6 +79,10 @@ class Mesh(Sized, Protocol):
     @property
     def steps(self) -> Index:
         """The most of any lane."""
+
+    @property
+    def room(self) -> int:
+        """The most that it may have."""
 
     def step(self, k: Index) -> Step:
         """Past the last step, one of length 0."""
@@ -107,13 +112,17 @@ class UniformMesh(NamedTuple):
     def steps(self) -> Index:
         return self.lane_steps.max()
 
+    @property
+    def room(self) -> int:
+        return room_for_steps(self.breakpoints)
+
     def step(self, k: Index) -> Step:
         breakpoints, marks = unshared(self.breakpoints), unshared(self.marks)
         near, real, k = margin(breakpoints[-1]), k < self.lane_steps, jnp.minimum(k, self.lane_steps - 1)
         if len(marks) == 2:
             length = breakpoints[1] / marks[1]
             return Step(k * length, real * length, breakpoints[0], breakpoints[1], near)
-        piece = (marks[1:] <= k).sum(0)
+        piece = rows_reached(marks[1:], k)
         opening, closing, first, end = (
             row_of(x, piece) for x in (breakpoints, breakpoints[1:], marks, marks[1:])
         )
@@ -130,6 +139,11 @@ class UniformMesh(NamedTuple):
         return self.of(self.breakpoints, repeat(level, more, self.counts))
 
 
+def room_for_steps(breakpoints: Breakpoints | Shared[Breakpoints]) -> int:
+    """The most steps of a mesh, which is a multiple of `MOST_STEPS`."""
+    return MOST_STEPS * windows_for(len(unshared(breakpoints)))
+
+
 def uniform_mesh(breakpoints: Breakpoints | Shared[Breakpoints], steps: Reals) -> UniformMesh:
     """No step of a lane is longer than its period over its `steps`. An infinite number asks for none."""
     xp, times = namespace(steps), unshared(breakpoints)
@@ -141,6 +155,19 @@ def uniform_mesh(breakpoints: Breakpoints | Shared[Breakpoints], steps: Reals) -
 
 def row_of(table: Vector, rows: Integers) -> Reals:
     return jnp.take_along_axis(table, rows[None], axis=0, mode="clip")[0]
+
+
+def rows_reached(table: Vector, value: Reals) -> Integers:
+    """How many of each lane's rising rows are at most its value."""
+    if len(table) <= _MOST_ROWS_COUNTED:
+        return (table <= value).sum(0)
+
+    def halve(turn: Index, count: Integers) -> Integers:
+        more = count + (1 << bits - 1 - turn)
+        return jnp.where((more <= len(table)) & (row_of(table, more - 1) <= value), more, count)
+
+    bits = len(table).bit_length()
+    return lax.fori_loop(0, bits, halve, jnp.zeros(jnp.shape(table[0] + value), int), unroll=True)
 
 
 def at_probes(found: Partition, look: Callable[[Index, Reals, Carry], Carry], carry: Carry) -> Carry:

@@ -67,6 +67,7 @@ class ErrorBudget(NamedTuple):
     tolerance: Reals  # that all of these must meet
     conclusive: Mask  # false if the estimate must not be accepted yet, whatever its error
     excused: Mask  # a failure may be the mesh's own, and does not count
+    exact: Mask | bool = False  # no finer mesh could change the value
 
 
 class Gradient(NamedTuple):

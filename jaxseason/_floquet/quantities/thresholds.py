@@ -27,8 +27,10 @@ from jaxseason._floquet.methods.discretisation import (
     MeshKind,
     RungeKutta,
 )
+from jaxseason._floquet.methods.features import may_have_features
 from jaxseason._floquet.problem import linearised
 from jaxseason._floquet.problem.mesh import ERROR_RATIO
+from jaxseason._floquet.problem.populations import scaled_entries
 from jaxseason._floquet.quantities.gradient import SLOW_PACE, Aim, implicit_gradient
 from jaxseason._floquet.quantities.multiplier import (
     Multiplier,
@@ -48,6 +50,7 @@ _LOOSEST_GOAL = 1e-3
 _FIRST_GOAL = 1e-4  # tight enough that the next mesh's shift shows the mesh's error alone
 _SEARCH_SHARE, _SEARCH_SHARE_OF_A_NODE = 0.1, 0.02  # of rtol, for the root
 _STUCK = 1e-2  # a change this large after three adaptive meshes has the irreducible blocks taken apart
+_SURELY_FADING = 0.01  # the share of a population that is left after a period
 LEAST_GROWTH = 0.1  # in a period. The error of a smaller growth rate is relative to this
 
 
@@ -91,6 +94,7 @@ class Threshold(Quantity[MeshKind, Spectral], Generic[MeshKind, CourseKind]):
             slack=now.slack,
             residual=now.multiplier.spread * now.sensitivity,
             rival=xp.where(overtaking, gained * now.sensitivity, 0.0),
+            exact=self.logarithmic and self.method.adaptive and (now.value == 0) & _surely_extinct(here),
         )
 
     @abc.abstractmethod
@@ -231,6 +235,17 @@ class Reproduction(Threshold[MeshKind, CourseKind]):
 
     def gradient(self, here: OnMesh[MeshKind], found: Spectral, wanted: Mask) -> Gradient:
         return self._differentiated(here, found, self._aim(here, found), wanted)
+
+
+def _surely_extinct(here: OnMesh) -> Mask:
+    """Whether some population has died out, and all that have would fade fast even from a few.
+
+    An adaptive mesh integrates the logarithm of those few, so even its first has that rate nearly right.
+    """
+    batch, orbit = here.problem.batch, here.orbit
+    fading = scaled_entries(batch.code)[:, None] & (abs(orbit.contraction[1] - 1) < _SURELY_FADING)
+    sure = lanes.anywhere(orbit.extinct) & lanes.everywhere(fading | ~orbit.extinct)
+    return sure & (not may_have_features(batch))
 
 
 def _foreseen(last: Spectral, trend: Trend) -> Spectral:

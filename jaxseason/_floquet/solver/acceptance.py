@@ -3,7 +3,8 @@
 If the error is C hᵖ, each change d between meshes is r = `ERROR_RATIO` times smaller than the last, and d /
 (r − 1) is still to come. Where the last two changes show that ratio, this Richardson correction is added to
 the value, and its size is the error (Richardson 1911, Phil. Trans. R. Soc. A 210:307). Where they do not, the
-error is at least the last change itself. So no value is accepted on fewer than three meshes.
+error is at least the last change itself. So only a value that is exact, such as the R0 of 0 where the
+vectors die out, is accepted on fewer than three meshes.
 """
 
 from typing import NamedTuple
@@ -77,7 +78,7 @@ def judged(last: Convergence, new: Evidence, rule: Rule) -> Convergence:
     stalls = last.stalls + stalled
     truncation = xp.where(stalls > 1, xp.maximum(change, last.change), truncation)
     error = xp.maximum(truncation, doubts.rival) + doubts.rounding + doubts.residual
-    error = xp.where(new.resolved, error, xp.inf)
+    error = xp.where(new.resolved, xp.where(worked & doubts.exact, 0.0, error), xp.inf)
     failures = xp.where(worked, 0, last.failures + ~doubts.excused)
     allowed = xp.where(last.error <= doubts.tolerance, doubts.tolerance, doubts.tolerance / rule.margin)
     outcomes: list[tuple[Mask, int | Integers]] = [

@@ -174,7 +174,9 @@ def _on_mesh(
         orbits=orbits,
         features=features,
         tracks=tuple(tracks),
-        course=method.next_course(last.course, along, features, direction),
+        course=method.next_course(
+            last.course, along, features, (status != Status.OK) & ~orbits.restart, direction
+        ),
     )
     if is_third:
         now = now._replace(third=_third_mesh(plan, now, last.features))

@@ -7,6 +7,7 @@ integrated exactly.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxseason._floquet.batching import lanes
@@ -21,9 +22,14 @@ def reachability(infection: Matrix, transfer: Matrix) -> Matrix:
     return repeat(len(links).bit_length(), lambda _, r: lanes.product(r, r).clip(max=1), reachable)
 
 
-def apart(matrices: Array, reachable: Matrix) -> Array:
-    """Without the flows between blocks. A flow that `reachable` does not know of gives NaN."""
-    return jnp.where((reachable == 0) & (matrices != 0), jnp.nan, matrices * _together(reachable))
+def apart(entries: Array, reachable: Matrix, places: tuple[np.ndarray, ...] = ()) -> Array:
+    """A matrix, or its entries at some `places`, without the flows between blocks.
+
+    A flow that `reachable` does not know of gives NaN.
+    """
+    return jnp.where(
+        (reachable[places] == 0) & (entries != 0), jnp.nan, entries * _together(reachable)[places]
+    )
 
 
 def totals(vector: Vector, reachable: Matrix) -> Vector:
@@ -31,7 +37,7 @@ def totals(vector: Vector, reachable: Matrix) -> Vector:
     return lanes.apply(_together(reachable), vector)
 
 
-def radii(matrix: Matrix, reachable: Matrix, squarings: Index) -> Vector:
+def radii(matrix: Matrix, reachable: Matrix, squarings: int | Index) -> Vector:
     """For each compartment, the spectral radius of its block in a non-negative matrix that is `apart`."""
 
     def normalised(power: Matrix) -> Matrix:

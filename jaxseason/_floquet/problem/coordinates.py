@@ -1,0 +1,191 @@
+"""The unknowns z in which a method follows the uninfected through a period, and the way to and from them.
+
+At t = 0 a population may lie deeper in its trough than a float can hold. So between periods, whatever lies
+below `_log_depth` is compressed: each factor of e there stands for `_COMPRESSION` of them. The period map is
+conjugated by that, which leaves its fixed points and their stability as they are.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxseason._floquet.batching import lanes
+from jaxseason._floquet.batching.batch import Batch
+from jaxseason._floquet.batching.loops import Shared, take
+from jaxseason._floquet.batching.shapes import Array, Matrix, Reals, StageVectors, Vector, host
+from jaxseason._floquet.problem.linearised import parted, stacked
+from jaxseason._floquet.problem.mesh import Nodes, Step
+from jaxseason._floquet.problem.populations import Frame, Population, ScaledSystem, populations_of
+from jaxseason._tracing.system import Inputs, State
+
+_COMPRESSION = 256
+
+
+def _log_depth() -> float:
+    return math.log(lanes.least_size()) / 2
+
+
+class Coordinates(NamedTuple):
+    """z is y itself, unless some `populations` have scales."""
+
+    batch: Batch
+    scaled: Batch  # whose uninfected are z
+    origin: Vector  # z at t = 0
+    initial_scales: Vector  # each s at which a population is as large as in the model's initial state
+
+    @classmethod
+    def plain(cls, batch: Batch, y: Vector) -> "Coordinates":
+        return cls(batch, batch, y, y[:0])
+
+    @classmethod
+    def with_scales(cls, batch: Batch, y: Vector, log_floor: Reals) -> "Coordinates":
+        """`log_floor` is as for a `Frame`."""
+        if not (populations := populations_of(batch.code)):
+            return cls.plain(batch, y)
+        system = ScaledSystem.of(batch.system, populations)
+        parts = parted(batch.system, batch.system.uninfected, y)
+        z, offsets = batch.map(lambda _, y: _entered(populations, y), parts)
+        scaled = _with_frame(batch, system, lax.stop_gradient(Frame(offsets, log_floor)))
+        initial = scaled.map(functools.partial(_initial_scales, system))
+        return cls(
+            batch,
+            scaled,
+            stacked(system, system.uninfected, z, batch.lanes),
+            stacked(system, tuple(x.scale for x in populations), initial, batch.lanes),
+        )
+
+    @property
+    def size(self) -> int:
+        """Of y. In z the scales come after so many rows."""
+        return self.batch.system.size(self.batch.system.uninfected)
+
+    @property
+    def has_scales(self) -> bool:
+        return self.scaled is not self.batch
+
+    @property
+    def is_scale(self) -> Array:
+        """For each row of z."""
+        return host.arange(len(self.origin))[:, None] >= self.size
+
+    def uninfected(self, z: Vector) -> Vector:
+        """y, as the field sees it."""
+        if not self.has_scales:
+            return z
+        return self._rows(self.scaled.map(functools.partial(_unscaled, self._system), self._parts(z)))
+
+    def at_nodes(self, nodes: Nodes) -> StageVectors:
+        return jax.vmap(self.uninfected)(nodes.states)
+
+    def by_entry(self, z: Vector) -> Vector:
+        """For each entry of y, the row of its scale, or 0 if it has none."""
+        y, parts = parted(self.batch.system, self.batch.system.uninfected, 0 * z[: self.size]), self._parts(z)
+        for population in self._system.populations:
+            y |= {name: jnp.broadcast_to(parts[population.scale], y[name].shape) for name in population.names}
+        return self._rows(y)
+
+    def pooled(self, rows: Vector) -> Vector:
+        """Rows of y, with each population's total in place of each of its entries."""
+        y = parted(self.batch.system, self.batch.system.uninfected, rows)
+        for population in self._system.populations:
+            total = self.batch.map(lambda _, y, population=population: population.total(y), y)
+            y |= {name: jnp.broadcast_to(total, y[name].shape) for name in population.names}
+        return self._rows(y)
+
+    def as_change_of_w(self, z: Vector, change: Vector) -> Vector:
+        """The change of w alone that would do to y what this small change of z does."""
+        return change[: self.size] + z[: self.size] * self.by_entry(change)
+
+    def entry_derivative(self, y: Vector) -> Matrix:
+        """Of w by the y from which these coordinates were made."""
+
+        def w(y: Vector) -> Vector:
+            return self.with_scales(self.batch, y, y[0]).origin[: self.size]
+
+        unit = jnp.broadcast_to(lanes.identity(y), (len(y), *y.shape))
+        return jax.vmap(lambda column: jax.jvp(w, (y,), (column,))[1], 1, 1)(unit)
+
+    def closed(self, z: Vector, peak: Vector) -> Vector:
+        """The y from which the next period starts. `peak` is the highest that z has been in this one."""
+        function = functools.partial(_closed, self._system.populations)
+        return self._rows(self.scaled.map(function, self._parts(z), self._parts(peak)))
+
+    def closing_cotangent(self, of_y: Vector) -> Vector:
+        """That of z at the period's end, which on a periodic orbit is the origin again."""
+        return jax.vjp(lambda z: self.closed(z, jnp.full_like(z, jnp.inf)), self.origin)[1](of_y)[0]
+
+    @property
+    def _system(self) -> ScaledSystem:
+        assert isinstance(self.scaled.system, ScaledSystem)
+        return self.scaled.system
+
+    def _parts(self, z: Vector) -> State:
+        return parted(self._system, self._system.uninfected, z)
+
+    def _rows(self, y: State) -> Vector:
+        return stacked(self.batch.system, self.batch.system.uninfected, y, self.batch.lanes)
+
+
+Follow = Callable[[Coordinates, Step, Vector], Nodes]  # one step of a method, from some z
+
+
+def _with_frame(batch: Batch, system: ScaledSystem, frame: Frame) -> Batch:
+    """Its leaves come last, so all the others keep their numbers."""
+    inputs, one = batch.code.inputs(batch.first.value), take(frame, jnp.zeros((), int))
+    first, structure = jax.tree.flatten(inputs._replace(captured=(*inputs.captured, one)))
+    forms = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in first)
+    return dataclasses.replace(
+        batch,
+        code=dataclasses.replace(batch.code, system=system, structure=structure, leaves=forms),
+        swept=(*batch.swept, *range(len(batch.code.leaves), len(first))),
+        first=Shared(tuple(first)),
+        values=(*batch.values, *jax.tree.leaves(frame)),
+    )
+
+
+def _unscaled(system: ScaledSystem, inputs: Inputs, z: State) -> State:
+    return system.unscaled(z, inputs.captured[-1].factor)
+
+
+def _initial_scales(system: ScaledSystem, inputs: Inputs) -> State:
+    state, offsets = system.state(inputs), inputs.captured[-1].offsets
+    return {
+        x.scale: jnp.log(x.total(state) + lanes.least_size()) - offsets[x.scale] for x in system.populations
+    }
+
+
+def _entered(populations: tuple[Population, ...], y: State) -> tuple[State, State]:
+    """z, and the offsets of its `Frame`. Only w carries the derivative by y."""
+    z, offsets = dict(y), dict[str, Array]()
+    for population in populations:
+        extinct = population.total(y) == 0
+        total = jnp.where(extinct, 1.0, population.total(y))
+        deeper = (_COMPRESSION - 1) * jnp.minimum(jnp.log(total) - _log_depth(), 0)
+        factor = jnp.exp(deeper - lax.stop_gradient(deeper)) / lax.stop_gradient(total)
+        z |= {name: factor * y[name] + extinct for name in population.names}
+        z[population.scale] = jnp.zeros(population.shape)
+        offsets[population.scale] = jnp.where(extinct, -jnp.inf, jnp.log(total) + deeper)
+    return z, offsets
+
+
+def _closed(populations: tuple[Population, ...], inputs: Inputs, z: State, peak: State) -> State:
+    y, depth = dict(z), _log_depth()
+    for population in populations:
+        offset, s = inputs.captured[-1].offsets[population.scale], y.pop(population.scale)
+        extinct, total = offset == -jnp.inf, population.total(z)
+        growth = s + jnp.log(jnp.where(total > 0, total, 1.0))
+        shallower = (1 / _COMPRESSION - 1) * jnp.minimum(jnp.where(extinct, 0.0, offset + growth - depth), 0)
+        factor = jnp.exp(jnp.where(extinct, jnp.clip(s, depth, -depth / 2), offset + s + shallower))
+        # One that shrinks, and is never large enough to feel its own density, has only 0 to go to.
+        faded = ~extinct & (growth < 0) & (offset + peak[population.scale] < depth / 2)
+        for name in population.names:
+            value = jnp.where(faded, 0.0, factor * z[name])
+            # Of the very few who stand in for an extinct one, only the derivative is kept.
+            y[name] = value - jnp.where(extinct, lax.stop_gradient(value), 0.0)
+    return y

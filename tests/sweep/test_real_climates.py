@@ -1,0 +1,114 @@
+"""Populations that crash through hundreds of decades, and periods that hold decades of daily weather."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxseason as js
+from benchmarks import aedes_model, record_model
+from jaxseason._floquet.methods import implicit
+from jaxseason.forcing import Interpolant
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*dies out:jaxseason.ModelWarning")
+
+
+@pytest.mark.parametrize(("warming", "swing", "expected"), [(4.0, 8.0, 0.70248394), (-6.0, 10.0, 0.56054561)])
+def test_aedes_through_a_deadly_season(warming, swing, expected):
+    def at(**changes):
+        return js.r0(aedes_model.MODEL, point | changes, rtol=1e-8)
+
+    point = dict(warming=warming, swing=swing, K=2.0)
+    found = js.sweep(aedes_model.MODEL, {}, point, gradients=list(point))
+    assert found.r0 == pytest.approx(expected, rel=1e-6)
+    differences = [(at(**{name: x + 1e-3}) - at(**{name: x - 1e-3})) / 2e-3 for name, x in point.items()]
+    np.testing.assert_allclose(found.gradient, differences, rtol=1e-4)
+
+
+def staged(t, y, p):
+    """Both stages die alike, so their sum N is logistic, its mean is `surplus`, and a third of it is adult.
+
+    I has R0 = β ⟨A⟩. The share of vectors that carry the virus does not feel the crash at all.
+    """
+    N = y.L + y.A + y.Iv
+    death = p.swing * (1 + jnp.cos(2 * jnp.pi * (t - p.peak))) - p.surplus + N
+    growth = p.swing * N
+    rates = dict(L=growth * 2 / 3 - death * y.L, A=growth / 3 - death * y.A)
+    new, hosts, vectors = p.beta * y.A * y.I, p.bites * y.Iv / N, 3 * p.swing * y.A * y.Ih
+    return rates | dict(I=new - y.I, Ih=hosts - y.Ih, Iv=vectors - death * y.Iv), dict(
+        I=new, Ih=hosts, Iv=vectors
+    )
+
+
+def crashing(t, y, p):
+    rates, new = staged(t, SimpleNamespace(L=y.L, A=y.A, I=y.I, Ih=0.0, Iv=0.0), p)
+    return {name: rates[name] for name in ("L", "A", "I")}, dict(I=new["I"])
+
+
+PARAMS = dict(swing=5000.0, surplus=300.0, peak=0.0, beta=0.02, bites=4.0)
+CRASHING = js.Model(crashing, dict(L=200.0, A=100.0, I=0.0), "I", PARAMS, 1.0)
+
+
+def test_a_trough_that_no_float_can_hold_counts_wherever_the_period_starts():
+    """The stages fall by over 600 decades. Among so many points, the engine's wide kernels run."""
+    points = dict(peak=np.linspace(0, 1, 8, endpoint=False), surplus=[-30.0, 100.0, 300.0, 600.0])
+    found = js.sweep(CRASHING, points, gradients=["surplus", "peak"])
+    alive = found.surplus > 0
+    assert not found.status.any()
+    np.testing.assert_allclose(found.r0, 0 * found.peak + alive * 0.02 * found.surplus / 3, rtol=3e-6)
+    np.testing.assert_allclose(
+        found.gradient.sel(wrt="surplus"), 0 * found.peak + alive * 0.02 / 3, rtol=1e-4
+    )
+    np.testing.assert_allclose(found.gradient.sel(wrt="peak"), 0, atol=1e-3)
+
+
+def test_one_mesh_is_enough_where_the_vectors_die_out(monkeypatch):
+    levels, laid_out = [], implicit.laid_out
+    monkeypatch.setattr(implicit, "laid_out", lambda *args: levels.append(args[3]) or laid_out(*args))
+    found = js.sweep(
+        CRASHING,
+        dict(peak=[0.0, 0.3], surplus=[-30.0, -3000.0]),
+        dict(swing=12000.0),
+        gradients=["surplus", "peak"],
+    )
+    assert (found.r0 == 0).all() and levels == [0]
+
+
+def test_a_value_that_depends_on_the_bottom_of_such_a_trough_is_right_or_flagged():
+    state = dict(L=200.0, A=100.0, I=0.0, Ih=0.0, Iv=0.0)
+    model = js.Model(staged, state, ("I", "Ih", "Iv"), PARAMS | dict(beta=0.0, peak=0.5, surplus=30.0), 1.0)
+    shallow, deep = (js.sweep(model, {}, dict(swing=swing)) for swing in (700.0, 5000.0))
+    assert shallow.r0 == pytest.approx(2, rel=3e-6)
+    assert deep.status != js.Status.OK or deep.r0 == pytest.approx(2, rel=3e-6)
+
+
+def test_points_that_cost_less_in_the_second_pass_skip_the_first(monkeypatch):
+    monkeypatch.setattr("jaxseason._grid.cold_start._solved", lambda *_: pytest.fail("the first pass ran"))
+    table = pd.DataFrame(dict(warming=np.linspace(-6, 4, 32), swing=np.linspace(10, 8, 32)))
+    np.testing.assert_allclose(
+        js.sweep(aedes_model.MODEL, table).r0[[0, -1]], [0.56054561, 0.70248394], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(("years", "expected"), [(3, 1.8175742271), (40, 1.7870593459)])
+def test_decades_of_daily_weather_need_no_declaration(years, expected):
+    assert js.r0(record_model.model(years)) == pytest.approx(expected, rel=1e-6)
+
+
+def test_thousands_of_declared_knots_in_a_plain_call_and_under_jit():
+    def field(t, y, p):
+        new = p.factor * p.beta(t) * y.I
+        return dict(I=new - 0.1 * y.I), dict(I=new)
+
+    values = np.random.default_rng(0).uniform(0.1, 0.3, 4000)
+    model = js.Model(
+        field, dict(I=0.0), "I", dict(beta=Interpolant(values, period=4000.0), factor=1.0), 4000.0
+    )
+    found = js.sweep(model, {}, gradients="factor")
+    np.testing.assert_allclose([found.r0, found.gradient[0]], 10 * values.mean(), rtol=1e-6)
+    with jax.enable_x64(True):
+        traced = jax.jit(lambda factor: js.r0(model, dict(factor=factor)))(2.0)
+    assert traced == pytest.approx(20 * values.mean(), rel=1e-6)

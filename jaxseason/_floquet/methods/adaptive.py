@@ -164,7 +164,7 @@ def _lay_out(
 
 def _lowest_stage(orbit: Coordinates, z: Vector) -> Reals:
     """Of all the populations' w, or 0."""
-    return -lanes.largest(jnp.maximum(-z[: orbit.size][scaled_entries(orbit.batch.code)], 0))
+    return -lanes.largest(jnp.maximum(-z[orbit.is_stage], 0))
 
 
 def _trial(

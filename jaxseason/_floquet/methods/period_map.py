@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch
 from jaxseason._floquet.batching.loops import choose, namespace
-from jaxseason._floquet.batching.shapes import Mask, Matrix, Reals, Vector
+from jaxseason._floquet.batching.shapes import Mask, Matrix, Reals, Vector, host
 from jaxseason._floquet.problem import linearised, pulses
 from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import Variational, march
@@ -146,35 +146,40 @@ def marched_period_map(
     explicit: bool,
 ) -> PeriodMap:
     """From y, where `orbit` begins. `advance` gives a step's change of z, its derivative, and its error."""
-    size, start = orbit.size, jnp.where(y > 0, orbit.origin[: orbit.size], y)
-
-    def gauged(gauge: Gauge, z: Vector, peak: Vector, matrix: Matrix, error: Vector) -> Gauge:
-        if not orbit.has_scales:
-            return gauge.after(y, z, peak, matrix, error, explicit)
-        # Each population counts as one compartment, since a stage that is all but empty sways nothing. Only
-        # ratios within a row count, so w serves as well as y.
-        in_w = jax.vmap(lambda column: orbit.pooled(orbit.as_change_of_w(z, column)), 1, 1)(matrix)
-        matrix = jax.vmap(lambda row: orbit.pooled(row * start))(in_w)
-        w, peak, error = map(orbit.pooled, (z[:size], peak[:size], orbit.as_change_of_w(z, error)))
-        return gauge.after(1.0 * (orbit.pooled(start) > 0), w, peak, matrix, error, explicit)
+    size, unit = orbit.size, lanes.identity(orbit.origin)
+    # For the gauge a population is its scale alone. Further columns follow those, with the stages held still.
+    gauged, first = ~orbit.is_stage, size * orbit.has_scales
+    columns = jnp.concatenate([unit[:, :size], unit[:, gauged]], 1) if orbit.has_scales else unit
+    start = jnp.where(orbit.is_scale, orbit.is_alive, orbit.origin)[gauged]
 
     def one_step(
         step: Step, state: tuple[Vector, Matrix], seen: Excursion
     ) -> tuple[tuple[Vector, Matrix], Excursion]:
         change, matrix, error = advance(step, *state)
         seen, z = seen.moved(state[0], change), state[0] + change
-        return (z, matrix), seen._replace(
-            gauge=seen.gauge and gauged(seen.gauge, z, seen.high, matrix, error)
-        )
+        if seen.gauge is None:
+            return (z, matrix), seen
+        sizes, peak = (jnp.where(orbit.is_scale, 1.0, x)[gauged] for x in (z, seen.high))
+        gauge = seen.gauge.after(start, sizes, peak, matrix[gauged, first:], error[gauged], explicit)
+        kept = gauged[:, None] | (host.arange(matrix.shape[1]) < first)
+        return (z, jnp.where(kept[:, :, None], matrix, 0.0)), seen._replace(gauge=gauge)
 
-    unit = jnp.broadcast_to(lanes.identity(orbit.origin)[:, :size], (len(orbit.origin), *y.shape))
     blank = Excursion.begin(
-        orbit.batch, orbit.origin, None if linearised.is_affine(orbit.batch) else Gauge.begin(y)
+        orbit.batch, orbit.origin, None if linearised.is_affine(orbit.batch) else Gauge.begin(start)
     )
+    begun = orbit.origin, jnp.broadcast_to(columns, (*columns.shape[:2], orbit.batch.lanes))
     on_pulse = functools.partial(note_pulse, orbit)
-    end, seen = march(Variational(orbit.scaled), mesh, one_step, (orbit.origin, unit), blank, on_pulse)
-    found = _out_of_scales(orbit, y, seen, *end) if orbit.has_scales else seen.period_map(y, *end)
-    return found._replace(conditioning=seen.gauge.conditioning if seen.gauge else None)
+    (z, matrix), seen = march(Variational(orbit.scaled), mesh, one_step, begun, blank, on_pulse)
+    if not orbit.has_scales:
+        return seen.period_map(y, z, matrix)._replace(conditioning=seen.gauge and seen.gauge.conditioning)
+    assert seen.gauge is not None
+    found = seen.gauge.conditioning
+    amplification, error = (
+        orbit.by_entry(jnp.zeros_like(z).at[gauged].set(rows))
+        for rows in (found.amplification, found.end_error)
+    )
+    conditioning = found._replace(amplification=amplification, end_error=error)
+    return _out_of_scales(orbit, y, seen, z, matrix[:, :size])._replace(conditioning=conditioning)
 
 
 def _out_of_scales(orbit: Coordinates, y: Vector, seen: Excursion, z: Vector, by_w: Matrix) -> PeriodMap:
@@ -190,7 +195,9 @@ def _out_of_scales(orbit: Coordinates, y: Vector, seen: Excursion, z: Vector, by
     # The rounding of a logarithm is in proportion to its size.
     logarithms = orbit.by_entry(1 + peak - jnp.minimum(seen.low, z))
     swing = y * (logarithms + abs(jnp.log(jnp.maximum(y, lanes.least_size()))))
-    change, swing = choose(logarithms != 0, (end - y, swing), (plain.change, plain.swing))
+    change, swing = choose(
+        jnp.asarray(orbit.is_stage[:size, None]), (end - y, swing), (plain.change, plain.swing)
+    )
     return plain._replace(end=end, change=change, swing=swing)
 
 

@@ -210,7 +210,8 @@ def _linearisation_error(last: _Position, there: PeriodMap) -> Vector:
 
 def _contraction(here: PeriodMap, step: PseudoStep, start: Vector) -> StageVectors:
     xp = namespace(start)
-    decay = -xp.maximum(xp.log(abs(lanes.diagonal(here.matrix))), -50)
+    # What is left of a perturbation near the rounding says nothing.
+    decay = -xp.log(xp.maximum(abs(lanes.diagonal(here.matrix)), lanes.epsilon() ** 0.6))
     counted = ((step.y > 0) | (start > 0)) & (lanes.highest(abs(step.memory), 1) < 1e-9)
     return xp.where(counted, xp.stack([decay, 1 / lanes.diagonal(step.response)]), xp.nan)
 

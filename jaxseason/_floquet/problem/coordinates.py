@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxseason._floquet.batching import lanes
@@ -21,7 +22,13 @@ from jaxseason._floquet.batching.loops import Shared, take
 from jaxseason._floquet.batching.shapes import Array, Matrix, Reals, StageVectors, Vector, host
 from jaxseason._floquet.problem.linearised import parted, stacked
 from jaxseason._floquet.problem.mesh import Nodes, Step
-from jaxseason._floquet.problem.populations import Frame, Population, ScaledSystem, populations_of
+from jaxseason._floquet.problem.populations import (
+    Frame,
+    Population,
+    ScaledSystem,
+    populations_of,
+    scaled_entries,
+)
 from jaxseason._tracing.system import Inputs, State
 
 _COMPRESSION = 256
@@ -74,6 +81,17 @@ class Coordinates(NamedTuple):
         """For each row of z."""
         return host.arange(len(self.origin))[:, None] >= self.size
 
+    @property
+    def is_stage(self) -> np.ndarray:
+        """For each row of z, whether it is the w of some population."""
+        stages = scaled_entries(self.batch.code) if self.has_scales else np.zeros(self.size, bool)
+        return np.pad(stages, (0, len(self.origin) - self.size))
+
+    @property
+    def is_alive(self) -> Array:
+        """For each row of z, false if it is the scale of a population that has died out."""
+        return jnp.pad(self.initial_scales < jnp.inf, ((self.size, 0), (0, 0)), constant_values=True)
+
     def uninfected(self, z: Vector) -> Vector:
         """y, as the field sees it."""
         if not self.has_scales:
@@ -83,24 +101,13 @@ class Coordinates(NamedTuple):
     def at_nodes(self, nodes: Nodes) -> StageVectors:
         return jax.vmap(self.uninfected)(nodes.states)
 
-    def by_entry(self, z: Vector) -> Vector:
-        """For each entry of y, the row of its scale, or 0 if it has none."""
-        y, parts = parted(self.batch.system, self.batch.system.uninfected, 0 * z[: self.size]), self._parts(z)
+    def by_entry(self, rows: Vector) -> Vector:
+        """From rows like those of z to rows like those of y: each stage takes the row of its scale."""
+        parts = self._parts(rows)
         for population in self._system.populations:
-            y |= {name: jnp.broadcast_to(parts[population.scale], y[name].shape) for name in population.names}
-        return self._rows(y)
-
-    def pooled(self, rows: Vector) -> Vector:
-        """Rows of y, with each population's total in place of each of its entries."""
-        y = parted(self.batch.system, self.batch.system.uninfected, rows)
-        for population in self._system.populations:
-            total = self.batch.map(lambda _, y, population=population: population.total(y), y)
-            y |= {name: jnp.broadcast_to(total, y[name].shape) for name in population.names}
-        return self._rows(y)
-
-    def as_change_of_w(self, z: Vector, change: Vector) -> Vector:
-        """The change of w alone that would do to y what this small change of z does."""
-        return change[: self.size] + z[: self.size] * self.by_entry(change)
+            scale = parts[population.scale]
+            parts |= {name: jnp.broadcast_to(scale, parts[name].shape) for name in population.names}
+        return self._rows(parts)
 
     def entry_derivative(self, y: Vector) -> Matrix:
         """Of w by the y from which these coordinates were made."""

@@ -17,7 +17,7 @@ from scipy.optimize import brentq, root
 
 from benchmarks.quick_oracle import NODES, log_radius
 
-_AGREEMENT, _CLOSED, _NUDGE = 1e-8, 1e-9, 3e-5
+_AGREEMENT, _CLOSED, _NUDGE = 1e-8, 1e-9, 4e-6
 _LONGEST_STEP, _ROUGHNESS, _MOST_HALVINGS, _MOST_DOUBLINGS = 4.0, 1e-2, 16, 6
 _TIGHT, _LOOSE = 1e-12, 1e-6  # tolerances of ln y
 _LEAST_FED, _LAGGING = math.log(1e-12), math.log(1e-6)  # of a stage over the one that feeds it

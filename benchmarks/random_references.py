@@ -15,8 +15,13 @@ from benchmarks.random_systems import ORBITS, PERIOD, Structure
 from benchmarks.random_thermal import Thermal
 from benchmarks.references import cached, relative_error
 
-_SOURCES = quick_oracle, random_systems, crash_oracle, crash_equations, random_thermal
-_CODE = "".join(Path(module.__file__).read_text("utf-8") for module in _SOURCES)
+_CODE = {
+    kind: "".join(Path(module.__file__).read_text("utf-8") for module in sources)
+    for kind, sources in [
+        (Structure, (quick_oracle, random_systems)),
+        (Thermal, (quick_oracle, crash_oracle, crash_equations, random_thermal)),
+    ]
+}
 _BURN_IN, _NUDGE = 20, 1e-3
 
 
@@ -32,7 +37,7 @@ def exact(structure: Structure | Thermal, params: Mapping[str, ArrayLike]) -> tu
         except ArithmeticError:
             return np.nan, [np.nan] * len(structure.wrt)
 
-    key = f"{structure} {[np.asarray(x).tolist() for x in params.values()]} {_CODE}"
+    key = f"{structure} {[np.asarray(x).tolist() for x in params.values()]} {_CODE[type(structure)]}"
     r0, elasticities = cached(key, solve)
     return r0, np.array(elasticities)
 

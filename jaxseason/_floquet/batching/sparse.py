@@ -32,6 +32,9 @@ class Sparse(NamedTuple):
     def dense(self) -> Matrix:
         return self._at(*np.indices((self.pattern.size,) * 2))
 
+    def diagonal(self) -> Array:
+        return self._at(*[np.arange(self.pattern.size)] * 2)
+
     def at_node(self, k: int | slice) -> "Sparse":
         return self._replace(entries=self.entries[k])
 

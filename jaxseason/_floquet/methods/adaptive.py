@@ -26,7 +26,8 @@ from jaxseason._floquet.batching.shapes import (
 )
 from jaxseason._floquet.methods import implicit_kernels, radau
 from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh, step_in
-from jaxseason._floquet.methods.features import DensePath, crosses, cubic_path
+from jaxseason._floquet.methods.features import DensePath, crosses
+from jaxseason._floquet.methods.orbit_step import OrbitStep, deepest_fall, orbit_step
 from jaxseason._floquet.problem.breakpoints import margin, windows_for
 from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import Linearised, at_opening
@@ -39,6 +40,10 @@ from jaxseason._model.status import Status
 _FEWEST_STEPS = 8
 _FIRST_TOLERANCE = 1e-2
 _TIGHTENING = 8.0  # the estimate is of order 4, so this is at least REFINEMENT times the steps
+_FLOOR, _FLOOR_OF_ALL = (
+    1e-9,
+    1e-15,
+)  # of an entry's peak and of the largest, below which its error is absolute
 _FLOOR_SHIFT = 0.05  # as a share of its logarithm
 _MOST_CROSSINGS = 400  # in a window of the period
 _CROSSING_STEP = 0.01  # times the tolerance and the period
@@ -107,7 +112,7 @@ def _lay_out(
         cap = jnp.minimum(longest, step.closing - step.opening) * finer
         wish, left = jnp.maximum(jnp.minimum(draft.length, cap), shortest), step.closing - draft.t
         step = step._replace(length=jnp.where(going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
-        z, x, error, path = _trial(orbit, course, step, draft)
+        z, x, error, path = _trial(orbit, course, step, draft, tolerance)
         excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
         # No estimate of the error holds across a switch of the state, so only a tiny step may cross one.
         crossing = going & crosses(batch, step, period, path)
@@ -168,37 +173,38 @@ def _lowest_stage(orbit: Coordinates, z: Vector) -> Reals:
 
 
 def _trial(
-    orbit: Coordinates, course: AdaptiveCourse, step: Step, draft: _Draft
+    orbit: Coordinates, course: AdaptiveCourse, step: Step, draft: _Draft, tolerance: Reals
 ) -> tuple[Vector, Vector, Reals, DensePath]:
     """The next z, the next direction of x, the larger of their relative errors, and the path of y."""
     if orbit.batch.system.pulses:
         flow = Linearised(orbit.scaled, course.infection)
         z, x = jnp.split(at_opening(flow, step, jnp.concatenate([draft.z, draft.x])), [flow.split])
         draft = draft._replace(z=z, x=_direction(x, course.reachable))
-    found = implicit_kernels.orbit_step(orbit, step, draft.z)
+    found = orbit_step(orbit, step, draft.z)
     x, infected_error = lax.cond(
         course.x.any(),
         lambda: _infected_trial(orbit, course, step, draft, found.nodes),
         lambda: (draft.x, 0 * step.length),
     )
-    error = jnp.maximum(_orbit_error(orbit, step, draft, found), infected_error)
-    path = cubic_path(orbit, draft.z, radau.coefficients(found.increments))
-    return draft.z + found.nodes.change, x, error, path
+    error = jnp.maximum(_orbit_error(orbit, step, draft, found, tolerance), infected_error)
+    return draft.z + found.nodes.change, x, error, found.path(orbit)
 
 
-def _orbit_error(orbit: Coordinates, step: Step, draft: _Draft, found: implicit_kernels.OrbitStep) -> Reals:
+def _orbit_error(orbit: Coordinates, step: Step, draft: _Draft, found: OrbitStep, tolerance: Reals) -> Reals:
     if found.jacobians is None:
         return jnp.zeros_like(step.length)
-    z, size, peak = draft.z + found.nodes.change, orbit.size, draft.z_peak[: orbit.size]
-    solve = radau.stage_solver(found.jacobians, step.length)
-    error = implicit_kernels.orbit_error(orbit, step, draft.z, found, solve)
-    of_entries = _relative(error[:size], draft.z[:size], z[:size], 1e-9 * peak + 1e-15 * lanes.largest(peak))
-    of_scales = lanes.largest(abs(error[size:]))
+    z, logged = draft.z + found.nodes.change, found.variables.logged
+    error = found.error(orbit, step, radau.stage_solver(found.jacobians, step.length))
+    peak = jnp.where(orbit.is_scale, 0.0, draft.z_peak)
+    sizes = jnp.maximum(abs(draft.z), abs(z)) + _FLOOR * peak + _FLOOR_OF_ALL * lanes.largest(peak)
+    relative = jnp.where(orbit.is_scale, abs(error), jnp.nan_to_num(lanes.ratio(abs(error), sizes)))
+    if logged is not None:
+        fall = jnp.maximum(-found.increments[-1] / deepest_fall(), 0)
+        relative = jnp.where(logged, jnp.maximum(abs(error), tolerance * fall**4), relative)
     # The method damps fast growth, which the estimate misses in a compartment under the floor.
     pattern, entries = found.jacobians.at_node(0)
     surge = 1e-3 * lanes.largest(jnp.maximum(step.length * entries[pattern.rows == pattern.columns], 0)) ** 4
-    largest = jnp.maximum(jnp.maximum(of_entries, of_scales), surge)
-    return jnp.where(lanes.everywhere(jnp.isfinite(z)), largest, jnp.inf)
+    return jnp.where(lanes.everywhere(jnp.isfinite(z)), jnp.maximum(lanes.largest(relative), surge), jnp.inf)
 
 
 def _infected_trial(

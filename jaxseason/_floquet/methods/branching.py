@@ -27,7 +27,7 @@ from jaxseason._floquet.batching.shapes import (
     StageVectors,
     Vector,
 )
-from jaxseason._floquet.methods import explicit_kernels, implicit_kernels, lawson, radau
+from jaxseason._floquet.methods import explicit_kernels, lawson, orbit_step, radau
 from jaxseason._floquet.methods.adaptive import step_factor
 from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
 from jaxseason._floquet.problem import linearised, pulses
@@ -112,7 +112,7 @@ def implicit_period_map(
     orbit = mesh.coordinates(batch, y)
 
     def back(step: Step, first: Vector, _: Vector, line: Lineage) -> Lineage:
-        path, whole = implicit_kernels.dense_step(orbit, step, first)[1], _reversed(step)
+        path, whole = orbit_step.dense_step(orbit, step, first)[1], _reversed(step)
 
         def flows(s: Reals) -> _Transposed:
             return _Transposed.at(batch, -s, path(lanes.ratio(-s - step.start, step.length))[0])
@@ -136,7 +136,7 @@ def implicit_period_map(
             0
         ]
 
-    return _backward(orbit, mesh, p, times.value, implicit_kernels.follow, back)
+    return _backward(orbit, mesh, p, times.value, orbit_step.follow, back)
 
 
 def _radau_step(

@@ -193,7 +193,7 @@ def _dense_step(orbit: Coordinates, step: Step, y: Vector) -> tuple[Vector, Dens
         else change
         for share in (0.0, 1.0)
     )
-    return change, cubic_path(orbit, y, lawson.hermite(change, opening, closing))
+    return change, cubic_path(y, lawson.hermite(change, opening, closing))
 
 
 @kernel

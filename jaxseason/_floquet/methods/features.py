@@ -152,11 +152,14 @@ def regime(batch: Batch, t: Reals, *ys: Vector) -> Array:
     return _read(batch, t, ys).regime
 
 
-def cubic_path(orbit: Coordinates, z: Vector, coefficients: Sequence[Vector]) -> DensePath:
-    """z + a θ + b θ² + c θ³, kept positive between positive ends, where a cubic through a crash would dip."""
+def cubic_path(y: Vector, coefficients: Sequence[Vector], signed: Array | bool = False) -> DensePath:
+    """y + a θ + b θ² + c θ³, kept positive between positive ends, where a cubic through a crash would dip.
+
+    The rows that are `signed`, such as logarithms, are left as they are.
+    """
     a, b, c = coefficients
-    least = jnp.where(orbit.is_scale, -jnp.inf, 1e-3 * jnp.maximum(jnp.minimum(z, z + a + b + c), 0))
-    return lambda share: [orbit.uninfected(jnp.maximum(z + share * (a + share * (b + share * c)), least))]
+    least = jnp.where(signed, -jnp.inf, 1e-3 * jnp.maximum(jnp.minimum(y, y + a + b + c), 0))
+    return lambda share: [jnp.maximum(y + share * (a + share * (b + share * c)), least)]
 
 
 def crosses(batch: Batch, step: Step, period: Reals, path: DensePath) -> Mask:

@@ -22,71 +22,20 @@ from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective, adjoint_period
 from jaxseason._floquet.methods.averages import Averages, marched_averages
 from jaxseason._floquet.methods.crossings import jumps_on_orbit
-from jaxseason._floquet.methods.features import DensePath, Features, cubic_path, marched_features
+from jaxseason._floquet.methods.features import Features, marched_features
+from jaxseason._floquet.methods.orbit_step import StepVariables, dense_step, follow, node_times, orbit_step
 from jaxseason._floquet.methods.period_map import PeriodMap, marched_period_map
 from jaxseason._floquet.methods.sampling import marched_samples
 from jaxseason._floquet.problem import linearised, pulses
 from jaxseason._floquet.problem.coordinates import Coordinates
 from jaxseason._floquet.problem.equations import Linearised, march
-from jaxseason._floquet.problem.mesh import Nodes, Step
+from jaxseason._floquet.problem.mesh import Step
 from jaxseason._floquet.spectral import blocks
 from jaxseason._floquet.spectral.logarithms import LogMatrix, log_matrix
 from jaxseason._floquet.spectral.perron import Perron, perron_of_logs, perron_with_zeros
 from jaxseason._tracing.fence import materialised
-from jaxseason._tracing.staging import staged
 
-_NEWTON_STEPS_OF_A_SCALE = 30  # from above, each brings an exponential down by only a factor of e
 _GROWTH_HORIZON = 3  # log₂ of the steps over which the growth of frozen matrices is judged
-
-
-class OrbitStep(NamedTuple):
-    nodes: Nodes
-    increments: StageVectors
-    jacobians: Sparse | None  # if the orbit moves
-
-
-def orbit_step(orbit: Coordinates, step: Step, z: Vector) -> OrbitStep:
-    increments, jacobians, times = jnp.zeros((3, *z.shape)), None, _times(step)
-    if linearised.is_seasonal(orbit.batch):
-        at_nodes = jax.vmap(functools.partial(_finite_jacobian, orbit.scaled))
-        increments, jacobians = radau.newton(
-            staged(functools.partial(at_nodes, times), increments), step.length, z, _damping(orbit, z)
-        )
-    nodes = Nodes(times, z + increments, tuple(radau.COUPLING[-1]), increments[-1])
-    return OrbitStep(nodes, increments, jacobians)
-
-
-def _finite_jacobian(batch: Batch, t: Reals, z: Vector) -> tuple[Vector, Sparse]:
-    rates, (pattern, entries) = linearised.sparse_jacobian(batch, t, z)
-    return rates, Sparse(pattern, jnp.where(jnp.isfinite(entries), entries, 0.0))
-
-
-def _damping(orbit: Coordinates, z: Vector) -> radau.Damping | None:
-    """A population is taken to feel its own density from about its initial size on."""
-    if not orbit.has_scales:
-        return None
-    room = jnp.concatenate([jnp.full_like(z[: orbit.size], jnp.inf), orbit.initial_scales - z[orbit.size :]])
-    return radau.Damping(1.0 * orbit.is_scale, jnp.maximum(room, 0), _NEWTON_STEPS_OF_A_SCALE)
-
-
-def orbit_error(
-    orbit: Coordinates, step: Step, z: Vector, found: OrbitStep, solve: radau.StageSolver
-) -> Vector:
-    slope = linearised.disease_free_rates(orbit.scaled, step.time(0.0), z)
-    return radau.local_error(solve, step.length, slope, found.increments)
-
-
-def follow(orbit: Coordinates, step: Step, z: Vector) -> Nodes:
-    return orbit_step(orbit, step, z).nodes
-
-
-def dense_step(orbit: Coordinates, step: Step, z: Vector) -> tuple[Vector, DensePath]:
-    found = orbit_step(orbit, step, z)
-    return found.nodes.change, cubic_path(orbit, z, radau.coefficients(found.increments))
-
-
-def _times(step: Step) -> Vector:
-    return step.time(jnp.array(radau.FRACTIONS)[:, None])
 
 
 def without_growth(rates: Sparse, length: Reals, reachable: Matrix) -> tuple[Sparse, Vector]:
@@ -204,11 +153,7 @@ def period_map(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> PeriodMap:
         found = orbit_step(orbit, step, z)
         assert found.jacobians is not None
         solve = radau.stage_solver(found.jacobians, step.length)
-        return (
-            found.nodes.change,
-            radau.linear_stages(solve, matrix)[-1],
-            orbit_error(orbit, step, z, found, solve),
-        )
+        return found.nodes.change, found.derivative(solve, matrix), found.error(orbit, step, solve)
 
     return marched_period_map(orbit, mesh, y, advance, explicit=False)
 
@@ -240,45 +185,64 @@ def adjoint(
     orbit = mesh.coordinates(batch, y)
     if orbit.has_scales:
         closing = orbit.closing_cotangent(closing)
-    back = adjoint_period(orbit, mesh, wrt.value, aim, closing, functools.partial(_forward, orbit), _backward)
+    steps = functools.partial(_forward, orbit), functools.partial(_backward, orbit)
+    back = adjoint_period(orbit, mesh, wrt.value, aim, closing, *steps)
     if not orbit.has_scales:
         return back
     return back._replace(y=lanes.apply(lanes.transposed(orbit.entry_derivative(y)), back.y[: orbit.size]))
 
 
 def _forward(orbit: Coordinates, flow: Linearised, step: Step, both: Vector) -> StageVectors:
-    """The start, the growth rate that is left out, and the three stages. So x is off by a positive factor."""
+    """The start; which rows of z are logged, and the growth rate of x that is left out; and the three stages.
+
+    So x is off by a positive factor.
+    """
     z, x = both[: flow.split], both[flow.split :]
-    nodes, transfer = follow(orbit, step, z), 1.0 if flow.transfer is None else flow.transfer
+    nodes, (opening, logged), *_ = orbit_step(orbit, step, z)
+    transfer = 1.0 if flow.transfer is None else flow.transfer
     rates = net_rates(orbit, flow.infection, nodes.times, nodes.states, transfer)
     rates, growth = without_growth(rates, step.length, jnp.ones((len(x), len(x), 1)))
     infected = radau.linear_stages(radau.stage_solver(rates, step.length), x[:, None])[:, :, 0]
-    stages = jnp.concatenate([nodes.states, infected], 1)
-    return jnp.concatenate([both[None], jnp.concatenate([0 * z, growth])[None], stages])
+    notes = jnp.concatenate([0 * z if logged is None else 1.0 * logged, growth])
+    return jnp.stack([jnp.concatenate([opening, x]), notes, *jnp.concatenate([nodes.states, infected], 1)])
 
 
 def _backward(
-    flow: Linearised, wrt: tuple[int, ...], step: Step, saved: StageVectors, end: Vector, gradients: Gradients
+    orbit: Coordinates,
+    flow: Linearised,
+    wrt: tuple[int, ...],
+    step: Step,
+    saved: StageVectors,
+    end: Vector,
+    gradients: Gradients,
 ) -> tuple[Vector, Gradients]:
     """The transposed step, which is one linear system for the cotangents of all stages."""
-    growth, stages, times = saved[1], saved[2:], _times(step)
-    unit = lanes.identity(end)
+    (start, notes), stages, times, unit = saved[:2], saved[2:], node_times(step), lanes.identity(end)
+    is_infected = (jnp.arange(len(end)) >= flow.split)[:, None]
+    variables = StepVariables(start, (notes > 0) & ~is_infected if orbit.has_siblings.any() else None)
 
     def jacobian(t: Reals, z: Vector) -> Matrix:
-        columns = jnp.broadcast_to(unit, (len(z), *z.shape))
-        return jax.vmap(lambda column: jax.jvp(functools.partial(flow.rates, t), (z,), (column,))[1], 1, 1)(
-            columns
+        """Of the step's variables."""
+        stretch = variables.stretch(z)
+        along = jax.vmap(
+            lambda column: jax.jvp(functools.partial(flow.rates, t), (z,), (column,)), 1, (None, 1)
         )
+        rates, columns = along(unit * stretch)
+        bend = 0.0 if variables.logged is None else variables.logged * rates / stretch
+        return columns / stretch[:, None] - (bend + is_infected * notes) * unit
 
-    system = radau.stage_matrix(jax.vmap(jacobian)(times, stages) - growth[:, None] * unit, step.length)
+    system, end = (
+        radau.stage_matrix(jax.vmap(jacobian)(times, stages), step.length),
+        end * variables.stretch(stages[-1]),
+    )
     solved = radau.solve_stages(lanes.transposed(system), jnp.stack([0 * end, 0 * end, end])[:, :, None])[
         :, :, 0
     ]
     pushed = step.length * lanes.total(jnp.array(radau.COUPLING)[:, :, None, None] * solved[:, None], 0)
+    pushed /= variables.stretch(stages)
 
     def add_stage(i: Index, gradients: Gradients) -> Gradients:
-        return tuple(
-            map(jnp.add, gradients, flow.pull_back(wrt, times[i], stages[i], pushed[i], step.piece)[1])
-        )
+        added = flow.pull_back(wrt, times[i], stages[i], pushed[i], step.piece)[1]
+        return tuple(map(jnp.add, gradients, added))
 
-    return lanes.total(solved, 0), lax.fori_loop(0, 3, add_stage, gradients)
+    return lanes.total(solved, 0) / variables.stretch(start), lax.fori_loop(0, 3, add_stage, gradients)

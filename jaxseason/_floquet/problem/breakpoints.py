@@ -223,19 +223,20 @@ def _sample(system: System, inputs: Inputs, t: Array) -> tuple[Array, list[Array
 
 def _samples_a_step(curves: list[Array], marks: Array) -> Array:
     """The most that each kind of step may span. A bend's width is √(the curve's range / its curvature)."""
-    smooth = ((marks[:-2] == marks[1:-1]) & (marks[1:-1] == marks[2:]))[:, None]
-    values = jnp.concatenate([jnp.zeros((SAMPLES, 0)), *(curve.reshape(SAMPLES, -1) for curve in curves)], 1)
-    values = materialised(values)  # side by side, the curves are compiled as one
+    smooth = (marks[:-2] == marks[1:-1]) & (marks[1:-1] == marks[2:])
+    # Side by side, the curves are compiled as one. The samples lie along the axis that is vectorised.
+    rows = [jnp.zeros((0, SAMPLES)), *(curve.reshape(SAMPLES, -1).T for curve in curves)]
+    values = materialised(jnp.concatenate(rows))
     finite = jnp.isfinite(values)
-    top, bottom = jnp.where(finite, values, -jnp.inf).max(0), jnp.where(finite, values, jnp.inf).min(0)
-    bend = jnp.abs(values[:-2] - 2 * values[1:-1] + values[2:])
+    top, bottom = jnp.where(finite, values, -jnp.inf).max(1), jnp.where(finite, values, jnp.inf).min(1)
+    bend = jnp.abs(values[:, :-2] - 2 * values[:, 1:-1] + values[:, 2:])
     bend = materialised(jnp.where(smooth & jnp.isfinite(bend), bend, jnp.nan))
-    crest = (bend >= jnp.roll(bend, 1, 0)) & (bend >= jnp.roll(bend, -1, 0))
-    noise = 16 * lanes.epsilon() * jnp.maximum(jnp.abs(top), jnp.abs(bottom))
-    at_ends, within = (jnp.where((bend > noise) & kind, bend, 0.0).max(0) for kind in (~crest, crest))
-    sharpness = jnp.stack(
-        [jnp.maximum(at_ends / _WIDTHS_AT_AN_END**2, within / WIDTHS_WITHIN**2), within / WIDTHS_WITHIN**2]
-    )
+    noise = 16 * lanes.epsilon() * jnp.maximum(jnp.abs(top), jnp.abs(bottom))[:, None]
+    inner = bend[:, 1:-1]
+    crest = (inner >= bend[:, :-2]) & (inner >= bend[:, 2:]) & (inner > noise)
+    within = jnp.where(crest, inner, 0.0).max(1) / WIDTHS_WITHIN**2
+    anywhere = jnp.where(bend > noise, bend, 0.0).max(1) / _WIDTHS_AT_AN_END**2
+    sharpness = jnp.stack([jnp.maximum(anywhere, within), within])
     return 1 / jnp.sqrt(lanes.ratio(sharpness, top - bottom).max(1, initial=0))
 
 

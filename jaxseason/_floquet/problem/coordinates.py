@@ -26,6 +26,7 @@ from jaxseason._floquet.problem.populations import (
     Frame,
     Population,
     ScaledSystem,
+    entries_of,
     populations_of,
     scaled_entries,
 )
@@ -86,6 +87,18 @@ class Coordinates(NamedTuple):
         """For each row of z, whether it is the w of some population."""
         stages = scaled_entries(self.batch.code) if self.has_scales else np.zeros(self.size, bool)
         return np.pad(stages, (0, len(self.origin) - self.size))
+
+    @property
+    def has_siblings(self) -> np.ndarray:
+        """For each row of z, whether it is a stage that shares its scale."""
+        code = self.batch.code
+        shared = [x for x in populations_of(code) if self.has_scales and not x.is_single(code.system)]
+        return np.pad(entries_of(code.system, shared), (0, len(self.origin) - self.size))
+
+    @property
+    def least_stage(self) -> Reals:
+        """The floor of a w that is above 0, which keeps its y from underflowing."""
+        return jnp.exp(self.scaled.map(lambda inputs: inputs.captured[-1].log_floor) / 2)
 
     @property
     def is_alive(self) -> Array:

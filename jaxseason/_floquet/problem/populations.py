@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Code
-from jaxseason._floquet.batching.shapes import Array, Scalar
+from jaxseason._floquet.batching.shapes import Array, Scalar, host
 from jaxseason._floquet.problem import linearised
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.siphons import Flows, Names
@@ -34,6 +34,10 @@ class Population(NamedTuple):
     def scale(self) -> str:
         """The name of s."""
         return f"ln({' + '.join(self.names)})"
+
+    def is_single(self, system: System) -> bool:
+        """Whether each scale has just one entry, whose w then stays as it is."""
+        return len(self.names) == 1 and system.shapes[self.names[0]] == self.shape
 
     def total(self, y: State) -> Array:
         return lanes.add_up(y[name] if self.shape else y[name].sum() for name in self.names)
@@ -86,11 +90,15 @@ def populations_of(code: Code) -> tuple[Population, ...]:
     return tuple(population(siphon) for siphon in limited if not may_share_a_total(siphon))
 
 
-def scaled_entries(code: Code) -> np.ndarray:
-    """For each entry of the uninfected, whether it belongs to a population."""
-    system, names = code.system, {name for population in populations_of(code) for name in population.names}
+def entries_of(system: System, populations: Sequence[Population]) -> np.ndarray:
+    """For each entry of the uninfected, whether it belongs to one of these."""
+    names = {name for population in populations for name in population.names}
     sizes = [system.size((name,)) for name in system.uninfected]
     return np.repeat(np.array([name in names for name in system.uninfected], bool), sizes)
+
+
+def scaled_entries(code: Code) -> np.ndarray:
+    return entries_of(code.system, populations_of(code))
 
 
 def _flows(code: Code) -> tuple[Flows, Flows]:
@@ -140,7 +148,7 @@ class ScaledSystem(System):
         own = super().rates(t, self.unscaled(y, frame.own_factor), inputs)[0]
         for population in self.populations:
             flows = {name: own[name] / frame.own_factor(population, y) for name in population.names}
-            rates = rates | _split_off_growth(population, y, flows)
+            rates = rates | self._split_off_growth(population, y, flows)
         return rates, new
 
     def pulsed(self, k: int, y: State, inputs: Inputs) -> State:
@@ -155,11 +163,13 @@ class ScaledSystem(System):
             after[population.scale] = y[population.scale] + jnp.log(share)
         return y | after
 
-
-def _split_off_growth(population: Population, w: State, flows: State) -> State:
-    """s' and w', from f exp(−s). A pulse may have left nobody."""
-    total, (name, *others) = population.total(w), population.names
-    growth = population.total(flows) / jnp.where(total == 0, 1.0, total)
-    if others or w[name].shape != population.shape:
+    def _split_off_growth(self, population: Population, w: State, flows: State) -> State:
+        """s' and w', from f exp(−s). A pulse may have left nobody."""
+        total = population.total(w)
+        growth = population.total(flows) / jnp.where(total == 0, 1.0, total)
+        if population.is_single(self):
+            return {
+                population.names[0]: host.zeros(population.shape, working_dtype()),
+                population.scale: growth,
+            }
         return {name: flows[name] - growth * w[name] for name in flows} | {population.scale: growth}
-    return {name: np.zeros(population.shape, working_dtype()), population.scale: growth}  # type: ignore[dict-item]

@@ -13,6 +13,11 @@ from jaxseason._tracing.binding import bind
 TOWNS = np.ones(3)
 CASES = dict(
     logistic=(lambda b, y: dict(N=b * y.N * (1 - y.N)), dict(N=1.0), {("N",): ()}),
+    guarded=(
+        lambda b, y: dict(N=jax.nn.relu(y.N) * (b - y.N) - jnp.clip(y.I * y.N, 0, 1)),
+        dict(N=1.0),
+        {("N",): ()},
+    ),
     immigrants=(lambda b, y: dict(N=0.01 + b * y.N * (1 - y.N)), dict(N=1.0), {}),
     only_fading=(lambda b, y: dict(N=-b * y.N), dict(N=1.0), {}),
     stages_and_males=(

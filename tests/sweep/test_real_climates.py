@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxseason as js
-from benchmarks import aedes_model, record_model
+from benchmarks import aedes_model, crash_oracle, random_spellings, random_thermal, record_model
 from jaxseason._floquet.methods import implicit
 from jaxseason.forcing import Interpolant
 
@@ -83,6 +83,19 @@ def test_a_value_that_depends_on_the_bottom_of_such_a_trough_is_right_or_flagged
     shallow, deep = (js.sweep(model, {}, dict(swing=swing)) for swing in (700.0, 5000.0))
     assert shallow.r0 == pytest.approx(2, rel=3e-6)
     assert deep.status != js.Status.OK or deep.r0 == pytest.approx(2, rel=3e-6)
+
+
+def test_a_stage_that_falls_decades_behind_the_other_and_outlives_it():
+    structure = random_thermal.Thermal(larvae=True)
+    model, params = (
+        random_spellings.model(structure, random_spellings.choices([structure], 0)[0], False),
+        structure.draw(0),
+    )
+    found = js.sweep(model, {}, params, gradients=["harshness", "mean"])
+    assert found.r0 == pytest.approx(crash_oracle.r0(random_thermal.equations(structure, params)), rel=3e-6)
+    for name in found.wrt.values:
+        up, down = (js.r0(model, params | {name: params[name] * np.exp(x)}, rtol=1e-8) for x in (1e-4, -1e-4))
+        assert found.elasticity.sel(wrt=name) == pytest.approx(np.log(up / down) / 2e-4, rel=1e-3)
 
 
 def test_points_that_cost_less_in_the_second_pass_skip_the_first(monkeypatch):

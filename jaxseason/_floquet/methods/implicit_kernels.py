@@ -35,7 +35,7 @@ from jaxseason._floquet.spectral.logarithms import LogMatrix, log_matrix
 from jaxseason._floquet.spectral.perron import Perron, perron_of_logs, perron_with_zeros
 from jaxseason._tracing.fence import materialised
 
-_GROWTH_HORIZON = 3  # log₂ of the steps over which the growth of frozen matrices is judged
+_GROWTH_HORIZON = 6  # log₂ of the steps over which the growth of frozen matrices is judged
 
 
 def without_growth(rates: Sparse, length: Reals, reachable: Matrix) -> tuple[Sparse, Vector]:

@@ -21,6 +21,7 @@ from jaxseason._execution.threads import stop_if_cancelled
 from jaxseason._execution.widths import width_for
 from jaxseason._floquet import (
     BUSY,
+    IN_ONE_BLOCK,
     IN_TURN,
     Array,
     Batch,
@@ -74,6 +75,8 @@ class Blocks:
         stop_if_cancelled()
         count, dtype = batch.lanes, working_dtype()
         width = width_for(count, self.width, self.layout) if batch.swept else count
+        if function in IN_ONE_BLOCK and count > width:
+            width = max(self.width, count)
         blocks = _BLOCKS_A_CALL if self.may_widen and batch.swept and function in IN_TURN else 1
         span = blocks * width
         leaves, structure = jax.tree.flatten((batch.values, args), is_shared)
@@ -98,7 +101,7 @@ class Blocks:
             call(*fixed, *(x[..., k : k + span] for x in arrays), *[np.int32(count - k)] * (blocks > 1))
             for k in range(0, count, span)
         ]
-        # What is `Shared` stays on the device. Only a kernel of one block may give that.
+        # What is `Shared` stays on the device. Only a kernel `in_one_block` gives that.
         pairs = zip(zip(*found, strict=True), _stays(results), strict=True)
         return results.unflatten([parts[0] if stays else _joined(parts, count) for parts, stays in pairs])
 
@@ -242,7 +245,7 @@ class Inline:
         return dataclasses.replace(self, width=self.narrow_width)
 
     def __call__(self, function: Callable[..., Returned], batch: Batch, *args: object) -> Returned:
-        if self.packs and batch.lanes > self.width:
+        if self.packs and batch.lanes > self.width and function not in IN_ONE_BLOCK:
             return in_blocks(
                 lambda block: self(function, block[0], *block[1]),
                 (batch, args),

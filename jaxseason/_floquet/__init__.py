@@ -12,7 +12,15 @@ Other folders import only this face. Behind it, each folder uses only those belo
 """
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.batch import BUSY, FEWEST_BUSY_LANES, IN_TURN, Batch, Code, Static
+from jaxseason._floquet.batching.batch import (
+    BUSY,
+    FEWEST_BUSY_LANES,
+    IN_ONE_BLOCK,
+    IN_TURN,
+    Batch,
+    Code,
+    Static,
+)
 from jaxseason._floquet.batching.loops import (
     Shared,
     choose,
@@ -77,6 +85,7 @@ __all__ = [
     "FEWEST_BUSY_LANES",
     "FEWEST_LEVELS",
     "FINEST_R0",
+    "IN_ONE_BLOCK",
     "IN_TURN",
     "MOST_BREAKPOINTS",
     "MOST_STEPS",

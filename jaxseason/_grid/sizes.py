@@ -9,6 +9,7 @@ _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's over
 
 SURVEYED = 2**13  # points of a box, from which the device's back end learns its families
 FEWEST_HANDED_ON = 32  # points that go to the second pass only because it is cheaper for them
+HARD_BLOCKS = 8  # of the second pass, whose points are sorted anew for each mesh
 SMALLEST_FAMILY = 128  # of points that share their meshes
 FEWEST_SHARING = 8  # points an orbit, for one whole search to cost less than the short ones of all stages
 SMALLEST_TILE, SMALLEST_PREDICTED_TILE = 2**9, 2**14  # that are worth a thread of their own

@@ -7,12 +7,13 @@ from jaxseason._floquet import Array, Batch, Problem, Request, Results, first_pa
 from jaxseason._grid.box import Box
 from jaxseason._grid.cold_start import solve_cold
 from jaxseason._grid.nodes import HostNodes
+from jaxseason._grid.sizes import HARD_BLOCKS
 from jaxseason._grid.walker import walk
 from jaxseason._grid.work import Report, Work, pieces_of
 
 
 class HardPoints(NamedTuple):
-    """A narrow block of those that the first pass has left. Each can be finished on any thread."""
+    """Some of those that the first pass has left. Each can be finished on any thread."""
 
     places: Array  # within the tile
     problem: Problem
@@ -35,7 +36,9 @@ def begin(
     solve_cold(work, walk(work, functools.partial(HostNodes, work)) if many else work.unfinished())
     problem, left = problem._replace(batch=problem.batch.narrowed()), work.unfinished()
     left = left[host.argsort(problem.fastest_rate[left], kind="stable")]
-    groups = pieces_of(left, (1 if batch.system.question.resident else 8) * problem.batch.executor.width)
+    # A resident strain is followed before any mesh could tell which points are alike.
+    blocks = 1 if batch.system.question.resident else HARD_BLOCKS
+    groups = pieces_of(left, blocks * problem.batch.executor.width)
     return work.results, [HardPoints(group, *take((problem, work.results), group)) for group in groups]
 
 

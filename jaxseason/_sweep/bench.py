@@ -70,7 +70,7 @@ class Timing:
         if steps.any():
             yield f"Steps a period: median {np.median(steps):,.0f}, most {steps.max():,.0f}."
         if "second pass" in self.finished:
-            yield "The second pass takes points that are stiff, that fail, or that swing widely."
+            yield "The second pass takes points that are stiff, that fail, or whose populations crash."
         elif len(steps) and np.median(steps) > _MANY_STEPS:
             yield "The fastest rate, the narrowest seasonal feature and the number of jumps set the steps."
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ellipk
 
 import jaxseason as js
 from benchmarks import aedes_model, crash_oracle, random_spellings, random_thermal, record_model
@@ -26,6 +27,18 @@ def test_aedes_through_a_deadly_season(warming, swing, expected):
     assert found.r0 == pytest.approx(expected, rel=1e-6)
     differences = [(at(**{name: x + 1e-3}) - at(**{name: x - 1e-3})) / 2e-3 for name, x in point.items()]
     np.testing.assert_allclose(found.gradient, differences, rtol=1e-4)
+
+
+def test_a_root_that_ends_in_nan_still_moves_its_breakpoint():
+    def field(t, y, p):
+        new = jnp.fmax(jnp.sqrt(jnp.cos(2 * jnp.pi * t) - p.limit), 0) * y.I
+        return dict(I=new - y.I), dict(I=new)
+
+    found = js.sweep(
+        js.Model(field, dict(I=0.0), "I", dict(limit=0.3), 1.0), {}, gradients="limit", rtol=1e-5
+    )
+    # The mean of −1 / (2 √(cos − limit)) is an elliptic integral.
+    assert found.gradient[0] == pytest.approx(-ellipk((1 - 0.3) / 2) / (2**0.5 * np.pi), rel=1e-4)
 
 
 def staged(t, y, p):

@@ -31,6 +31,7 @@ Returned = TypeVar("Returned")
 
 BUSY: set[Callable[..., object]] = set()
 IN_TURN: set[Callable[..., object]] = set()
+IN_ONE_BLOCK: set[Callable[..., object]] = set()
 FEWEST_BUSY_LANES = 64
 _LANES_FOR_ONE = 8  # where all are equal. XLA compiles a single lane of a long program slowly
 
@@ -256,6 +257,12 @@ def busy_kernel(
 def several_blocks(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Mark the code of a kernel that runs on so many blocks that one call should take several."""
     IN_TURN.add(function)
+    return function
+
+
+def in_one_block(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Mark the code of a kernel that leaves a `Shared` table of all its lanes on the device."""
+    IN_ONE_BLOCK.add(function)
     return function
 
 

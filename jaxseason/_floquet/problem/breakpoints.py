@@ -284,22 +284,27 @@ def gaps(system: System, inputs: Inputs, t: Array) -> tuple[Array, Array]:
 
 
 def breakpoint_motion(system: System, inputs: Inputs, push: Inputs, time: Array) -> Array:
-    """A function of `inputs` whose derivative is that of the time of this time.
+    """A function of `inputs` whose derivative is that of the breakpoint at this time.
 
     Where several switches share the time, it follows the jump that a change along `push` moves most.
     """
     fixed = lax.stop_gradient(inputs)
     near = margin(system.period(fixed))
-    t = time + near
 
     def every_gap(inputs: Inputs, t: Array) -> tuple[Array, Array]:
         jumps, kinks = gaps(system, inputs, t)
         return jnp.concatenate([jumps, kinks]), jnp.arange(jumps.size + kinks.size) < jumps.size
 
-    gap, pace, jumps = jax.jvp(lambda t: every_gap(fixed, t), (t,), (jnp.ones_like(t),), has_aux=True)
+    def turning(t: Array) -> tuple[Array, Array]:
+        gap, pace, jumps = jax.jvp(lambda t: every_gap(fixed, t), (t,), (jnp.ones_like(t),), has_aux=True)
+        here = (jnp.abs(gap) <= 3 * near * jnp.abs(pace)) & (pace != 0) & jnp.isfinite(pace)
+        return here & (jumps | ~(here & jumps).any()), pace
+
+    # A gap that is made from a root, as in `fmax(sqrt(x), 0)`, shows on only one side.
+    sides = time + jnp.stack([near, -near])
+    both = jax.vmap(turning)(sides)
+    t, here, pace = (jnp.where(both[0][0].any(), after, before) for after, before in (sides, *both))
     _, pushed, _ = jax.jvp(lambda inputs: every_gap(inputs, t), (fixed,), (push,), has_aux=True)
-    here = (jnp.abs(gap) <= 3 * near * jnp.abs(pace)) & (pace != 0) & jnp.isfinite(pace)
-    here &= jumps | ~(here & jumps).any()
     motion = jnp.where(here, jnp.abs(pushed / pace), -1.0)
     leading = here & (motion == motion.max(initial=-1.0))
     return jnp.where(

@@ -36,6 +36,11 @@ class Inputs(NamedTuple):
     captured: tuple[Any, ...]  # the arrays that the set-up, the field and each pulse close over
 
 
+def longest_table(inputs: Inputs) -> int:
+    """The longest axis of any of them. A long record shows in that even where no number can be read."""
+    return max((length for leaf in jax.tree.leaves(inputs) for length in np.shape(leaf)), default=0)
+
+
 class Traced(NamedTuple):
     jaxpr: core.Jaxpr
     results: Any

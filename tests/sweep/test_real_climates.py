@@ -124,6 +124,14 @@ def test_decades_of_daily_weather_need_no_declaration(years, expected):
     assert js.r0(record_model.model(years)) == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_simulation_goes_through_such_a_period():
+    """Without disease the mosquitoes relax each day towards that day's level."""
+    expected = 4.0
+    for death in 0.08 * (1 + ((record_model.weather(5) - 26) / 9) ** 2):
+        expected = 0.4 / death + (expected - 0.4 / death) * np.exp(-death)
+    assert js.simulate(record_model.model(5), [0, 5 * 365]).Sv[-1] == pytest.approx(expected, rel=1e-5)
+
+
 def test_thousands_of_declared_knots_in_a_plain_call_and_under_jit():
     def field(t, y, p):
         new = p.factor * p.beta(t) * y.I

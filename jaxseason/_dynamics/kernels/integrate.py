@@ -16,11 +16,12 @@ from jaxseason._dynamics.kernels.peaks import Peaks
 from jaxseason._dynamics.kernels.pulsed import PulsedIntegrator
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.roots import roots_of
-from jaxseason._tracing.system import Inputs, State, System
+from jaxseason._tracing.system import Inputs, State, System, longest_table
 
 # The stages of a step lie at most 0.58 of it apart, so one lands in any bump of a thousandth of the period.
 SAFE_STEP = 1 / 600
 STEPS_PER_PERIOD = 30_000
+_DAYS_A_YEAR = 366
 MOST_PERIODS = 100_000
 
 Quantity = Callable[[jax.Array, State, dict[str, Any], State], Any]
@@ -75,7 +76,7 @@ def integrate(
         max_step: The longest step. The default, period / 600, misses no undeclared bump a thousandth of
             the period wide. Raise it, for speed, where the field is known to be smooth between jumps.
         rtol: The error of a step, relative to each compartment's own size. There is no absolute tolerance.
-        patience: The most steps a period.
+        patience: The most steps a period, or for each year of a daily record among the inputs.
         stiff: Whether to take implicit steps.
         signed: Whether the initial state may be negative, as when it continues another run.
         strict: Whether to stop when a compartment goes negative. What follows is often slow to integrate.
@@ -120,7 +121,7 @@ def integrate(
         start=times[0],
         max_step=SAFE_STEP * period if max_step is None else max_step,
         rtol=rtol,
-        patience=patience,
+        patience=patience * max(longest_table(inputs) / _DAYS_A_YEAR, 1),
         stiff=stiff,
         strict=strict,
     )

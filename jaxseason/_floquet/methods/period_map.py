@@ -146,10 +146,12 @@ def marched_period_map(
     explicit: bool,
 ) -> PeriodMap:
     """From y, where `orbit` begins. `advance` gives a step's change of z, its derivative, and its error."""
-    size, unit = orbit.size, lanes.identity(orbit.origin)
-    # For the gauge a population is its scale alone. Further columns follow those, with the stages held still.
-    gauged, first = ~orbit.is_stage, size * orbit.has_scales
+    size, unit, gauged = orbit.size, lanes.identity(orbit.origin), ~orbit.is_stage
+    # To the gauge a population is its scale alone. So where there are any, it has further columns of the
+    # derivative to itself, in which the stages are held still.
     columns = jnp.concatenate([unit[:, :size], unit[:, gauged]], 1) if orbit.has_scales else unit
+    first_gauged = size if orbit.has_scales else 0
+    moving = (gauged[:, None] | (host.arange(columns.shape[1]) < first_gauged))[:, :, None]
     start = jnp.where(orbit.is_scale, orbit.is_alive, orbit.origin)[gauged]
 
     def one_step(
@@ -160,26 +162,18 @@ def marched_period_map(
         if seen.gauge is None:
             return (z, matrix), seen
         sizes, peak = (jnp.where(orbit.is_scale, 1.0, x)[gauged] for x in (z, seen.high))
-        gauge = seen.gauge.after(start, sizes, peak, matrix[gauged, first:], error[gauged], explicit)
-        kept = gauged[:, None] | (host.arange(matrix.shape[1]) < first)
-        return (z, jnp.where(kept[:, :, None], matrix, 0.0)), seen._replace(gauge=gauge)
+        gauge = seen.gauge.after(start, sizes, peak, matrix[gauged, first_gauged:], error[gauged], explicit)
+        return (z, jnp.where(moving, matrix, 0.0)), seen._replace(gauge=gauge)
 
-    blank = Excursion.begin(
-        orbit.batch, orbit.origin, None if linearised.is_affine(orbit.batch) else Gauge.begin(start)
-    )
+    gauge = None if linearised.is_affine(orbit.batch) else Gauge.begin(start)
     begun = orbit.origin, jnp.broadcast_to(columns, (*columns.shape[:2], orbit.batch.lanes))
-    on_pulse = functools.partial(note_pulse, orbit)
+    blank, on_pulse = Excursion.begin(orbit.batch, orbit.origin, gauge), functools.partial(note_pulse, orbit)
     (z, matrix), seen = march(Variational(orbit.scaled), mesh, one_step, begun, blank, on_pulse)
-    if not orbit.has_scales:
-        return seen.period_map(y, z, matrix)._replace(conditioning=seen.gauge and seen.gauge.conditioning)
-    assert seen.gauge is not None
-    found = seen.gauge.conditioning
-    amplification, error = (
-        orbit.by_entry(jnp.zeros_like(z).at[gauged].set(rows))
-        for rows in (found.amplification, found.end_error)
+    if orbit.has_scales:
+        return _out_of_scales(orbit, y, seen, z, matrix[:, :size])
+    return seen.period_map(y, z, matrix)._replace(
+        conditioning=seen.gauge.conditioning if seen.gauge else None
     )
-    conditioning = found._replace(amplification=amplification, end_error=error)
-    return _out_of_scales(orbit, y, seen, z, matrix[:, :size])._replace(conditioning=conditioning)
 
 
 def _out_of_scales(orbit: Coordinates, y: Vector, seen: Excursion, z: Vector, by_w: Matrix) -> PeriodMap:
@@ -198,7 +192,14 @@ def _out_of_scales(orbit: Coordinates, y: Vector, seen: Excursion, z: Vector, by
     change, swing = choose(
         jnp.asarray(orbit.is_stage[:size, None]), (end - y, swing), (plain.change, plain.swing)
     )
-    return plain._replace(end=end, change=change, swing=swing)
+    assert seen.gauge is not None  # a population limits itself, so its map is not affine
+    amplification, amplified_error, error = seen.gauge.conditioning
+
+    def by_entry(rows: Vector) -> Vector:
+        return orbit.by_entry(jnp.zeros_like(z).at[~orbit.is_stage].set(rows))
+
+    conditioning = Conditioning(by_entry(amplification), amplified_error, by_entry(error))
+    return plain._replace(end=end, change=change, swing=swing, conditioning=conditioning)
 
 
 def not_overdrawn(batch: Batch) -> Mask | None:

@@ -23,7 +23,7 @@ from jaxseason._tracing.fence import materialised
 from jaxseason._tracing.interpreter import arguments_used
 from jaxseason._tracing.pruning import pruned
 from jaxseason._tracing.switches import Roughness, Switch, gaps_of, roughness, signature
-from jaxseason._tracing.system import Inputs, State, System
+from jaxseason._tracing.system import Inputs, State, System, longest_table
 
 SAMPLES = 1024  # so that a feature a thousandth of the period wide holds at least one
 MOST_BREAKPOINTS = 500_000
@@ -65,7 +65,8 @@ def partition_of(batch: Batch, roomy: bool) -> Partition:
     if batch.xp is np:
         found = _with_enough_room(fewer.narrowed(), roomy)
     else:
-        found = _search(fewer.narrowed(), Static(_room_for_tables(batch.code) if roomy else _USUAL_ROOM))[0]
+        for_tables = min(2 * longest_table(batch.code.inputs(batch.first.value)), MOST_BREAKPOINTS)
+        found = _search(fewer.narrowed(), Static(max(_WINDOW_ROOM, for_tables) if roomy else _USUAL_ROOM))[0]
     breakpoints = unshared(found.breakpoints)
     # With one list of breakpoints the lanes share their times, and all that depends on time alone.
     if not fewer.swept or (
@@ -84,7 +85,7 @@ def _with_enough_room(batch: Batch, roomy: bool) -> Partition:
         found, needs = _search(batch, Static(room))
         # So many may be only those that the samples happen to show.
         crowded = found.pieces - _declared(batch) > _CROWDED * found.windows
-        need = float(needs[(crowded | ~found.complete) & (needs < 2 * MOST_BREAKPOINTS)].max(initial=0))
+        need = float(needs[(crowded | ~found.complete) & (needs <= 1.01 * MOST_BREAKPOINTS)].max(initial=0))
         affordable = roomy or (need > _WINDOW_ROOM and need * batch.lanes <= _MOST_KEPT)
         if not (need and affordable and room < MOST_BREAKPOINTS):
             break
@@ -93,12 +94,6 @@ def _with_enough_room(batch: Batch, roomy: bool) -> Partition:
     usual = len(breakpoints) - room + _USUAL_ROOM
     # Every step looks through the whole list.
     return found._replace(breakpoints=breakpoints[:usual]) if found.pieces.max() < usual else found
-
-
-def _room_for_tables(code: Code) -> int:
-    """Under a trace no number can be read, but a long record shows in the shape of its table."""
-    longest = max((length for leaf in code.leaves for length in leaf.shape), default=0)
-    return min(max(_WINDOW_ROOM, 2 * longest), MOST_BREAKPOINTS)
 
 
 def partition_like(batch: Batch, sample: Partition) -> Partition:

@@ -49,7 +49,9 @@ from jaxseason._model.status import Status
 _LOOSEST_GOAL = 1e-3
 _FIRST_GOAL = 1e-4  # tight enough that the next mesh's shift shows the mesh's error alone
 _SEARCH_SHARE, _SEARCH_SHARE_OF_A_NODE = 0.1, 0.02  # of rtol, for the root
-_STUCK = 1e-2  # a change this large after four adaptive meshes has the irreducible blocks taken apart
+# A change this large after so many adaptive meshes has the irreducible blocks taken apart. That costs the
+# gradient.
+_STUCK, _MESHES_BEFORE_STUCK, _MORE_FOR_A_GRADIENT = 1e-2, 4, 2
 _SURELY_FADING = 0.01  # the share of a population that is left after a period
 LEAST_GROWTH = 0.1  # in a period. The error of a smaller growth rate is relative to this
 
@@ -103,7 +105,8 @@ class Threshold(Quantity[MeshKind, Spectral], Generic[MeshKind, CourseKind]):
 
     def direction(self, found: Spectral, trend: Trend) -> Direction:
         xp, followed = namespace(found.value), (found.status == Status.OK) & (found.sensitivity > 0)
-        stuck = (trend.meshes >= 4) & (trend.change > _STUCK) & (found.means.status == Status.OK)
+        patience = _MESHES_BEFORE_STUCK + _MORE_FOR_A_GRADIENT * bool(self.wrt)
+        stuck = (trend.meshes >= patience) & (trend.change > _STUCK) & (found.means.status == Status.OK)
         x = xp.where(followed, found.multiplier.perron.right, 0.0)
         return Direction(
             xp.where(xp.isfinite(found.log_survival), 1.0, x),

@@ -49,9 +49,8 @@ from jaxseason._model.status import Status
 _LOOSEST_GOAL = 1e-3
 _FIRST_GOAL = 1e-4  # tight enough that the next mesh's shift shows the mesh's error alone
 _SEARCH_SHARE, _SEARCH_SHARE_OF_A_NODE = 0.1, 0.02  # of rtol, for the root
-# A change this large after so many adaptive meshes has the irreducible blocks taken apart. That costs the
-# gradient.
-_STUCK, _MESHES_BEFORE_STUCK, _MORE_FOR_A_GRADIENT = 1e-2, 4, 2
+# A change this large after so many adaptive meshes has the irreducible blocks taken apart.
+_STUCK, _MESHES_BEFORE_STUCK = 1e-2, 4
 _SURELY_FADING = 0.01  # the share of a population that is left after a period
 LEAST_GROWTH = 0.1  # in a period. The error of a smaller growth rate is relative to this
 
@@ -105,8 +104,11 @@ class Threshold(Quantity[MeshKind, Spectral], Generic[MeshKind, CourseKind]):
 
     def direction(self, found: Spectral, trend: Trend) -> Direction:
         xp, followed = namespace(found.value), (found.status == Status.OK) & (found.sensitivity > 0)
-        patience = _MESHES_BEFORE_STUCK + _MORE_FOR_A_GRADIENT * bool(self.wrt)
-        stuck = (trend.meshes >= patience) & (trend.change > _STUCK) & (found.means.status == Status.OK)
+        stuck = (
+            (trend.meshes >= _MESHES_BEFORE_STUCK)
+            & (trend.change > _STUCK)
+            & (found.means.status == Status.OK)
+        )
         x = xp.where(followed, found.multiplier.perron.right, 0.0)
         return Direction(
             xp.where(xp.isfinite(found.log_survival), 1.0, x),

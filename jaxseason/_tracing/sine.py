@@ -37,7 +37,8 @@ def _by_polynomial(x: Array, *, quarters: int) -> Array:
     if x.size < _FEWEST_VECTORISED or x.dtype != np.float64:
         return _by_library(x, quarters=quarters)
     if x.ndim > 1 and x.shape[-1] < _FEWEST_VECTORISED:  # only the last axis is vectorised
-        flat = lax.optimization_barrier(x.ravel())
+        # XLA would write the result over an operand of the same size, and such a loop is not vectorised.
+        flat = lax.optimization_barrier(jnp.pad(x.ravel(), (0, 1)))[:-1]
         return lax.optimization_barrier(_by_polynomial(flat, quarters=quarters)).reshape(x.shape)
     turns = lax.floor(x * (1 / math.pi) + (quarters + 1) / 2)
     for part in _PI_PARTS:

@@ -84,7 +84,9 @@ def _with_enough_room(batch: Batch, roomy: bool) -> Partition:
     while True:
         found, needs = _search(batch, Static(room))
         # So many may be only those that the samples happen to show.
-        crowded = found.pieces - _declared(batch) > _CROWDED * found.windows
+        crowded = found.pieces > _CROWDED * found.windows
+        if crowded.any():
+            crowded = found.pieces - _declared(batch) > _CROWDED * found.windows
         need = float(needs[(crowded | ~found.complete) & (needs <= 1.01 * MOST_BREAKPOINTS)].max(initial=0))
         affordable = roomy or (need > _WINDOW_ROOM and need * batch.lanes <= _MOST_KEPT)
         if not (need and affordable and room < MOST_BREAKPOINTS):

@@ -98,6 +98,15 @@ def test_a_value_that_depends_on_the_bottom_of_such_a_trough_is_right_or_flagged
     assert deep.status != js.Status.OK or deep.r0 == pytest.approx(2, rel=3e-6)
 
 
+def test_an_underflow_is_not_taken_for_extinction_where_the_code_hides_the_population():
+    def field(t, y, p):
+        new, growth = y.N * y.I, 0.3 + 9 * jnp.sin(2 * jnp.pi * t / 365)
+        return dict(N=y.N * (growth - y.N) + (jnp.cos(1e-30 * y.N) - 1), I=new - 0.1 * y.I), dict(I=new)
+
+    found = js.sweep(js.Model(field, dict(N=1.0, I=0.0), "I", {}, 365.0), {})
+    assert found.status != js.Status.OK or found.r0 == pytest.approx(3, rel=3e-6)
+
+
 def test_a_stage_that_falls_decades_behind_the_other_and_outlives_it():
     structure = random_thermal.Thermal(larvae=True)
     model, params = (

@@ -10,12 +10,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Static, gradient_kernel, kernel
 from jaxseason._floquet.batching.loops import Shared, namespace
-from jaxseason._floquet.batching.shapes import Gradients, Index, Mask, Matrix, Reals, StageVectors, Vector
+from jaxseason._floquet.batching.shapes import (
+    Array,
+    Gradients,
+    Index,
+    Mask,
+    Matrix,
+    Reals,
+    StageVectors,
+    Vector,
+)
 from jaxseason._floquet.batching.sparse import Sparse
 from jaxseason._floquet.methods import radau
 from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
@@ -153,9 +163,25 @@ def period_map(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> PeriodMap:
         found = orbit_step(orbit, step, z)
         assert found.jacobians is not None
         solve = radau.stage_solver(found.jacobians, step.length)
-        return found.nodes.change, found.derivative(solve, matrix), found.error(orbit, step, solve)
+        empty = (z == 0) & (found.nodes.change == 0) & ~orbit.is_scale & ~orbit.is_stage[:, None]
+        matrix = _with_growth_of_few(empty, step, found.jacobians, matrix, found.derivative(solve, matrix))
+        return found.nodes.change, matrix, found.error(orbit, step, solve)
 
     return marched_period_map(orbit, mesh, y, advance, explicit=False)
+
+
+def _with_growth_of_few(empty: Array, step: Step, jacobians: Sparse, before: Matrix, after: Matrix) -> Matrix:
+    """The derivative after a step, in which an `empty` compartment grows at least at its own rate.
+
+    The method's damping of fast growth, or an underflow, would hide that a few could recover. A population
+    with a scale needs no such help.
+    """
+    rate = lanes.add_up(map(jnp.multiply, radau.COUPLING[-1], jax.vmap(Sparse.diagonal)(jacobians)))
+    least = jnp.clip(
+        before * jnp.exp(step.length * rate)[:, None], lanes.least_size(), 1 / lanes.least_size()
+    )
+    own = np.eye(*after.shape[:2], dtype=bool)[:, :, None] & empty[:, None] & (before > 0)
+    return jnp.where(own, jnp.maximum(after, least), after)
 
 
 @kernel

@@ -18,6 +18,7 @@ CASES = dict(
         dict(N=1.0),
         {("N",): ()},
     ),
+    saturating=(lambda b, y: dict(N=-b * jnp.expm1(-y.N) - y.N), dict(N=1.0), {("N",): ()}),
     immigrants=(lambda b, y: dict(N=0.01 + b * y.N * (1 - y.N)), dict(N=1.0), {}),
     only_fading=(lambda b, y: dict(N=-b * y.N), dict(N=1.0), {}),
     stages_and_males=(

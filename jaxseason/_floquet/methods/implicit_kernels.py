@@ -215,7 +215,7 @@ def adjoint(
     back = adjoint_period(orbit, mesh, wrt.value, aim, closing, *steps)
     if not orbit.has_scales:
         return back
-    return back._replace(y=lanes.apply(lanes.transposed(orbit.entry_derivative(y)), back.y[: orbit.size]))
+    return back._replace(y=lanes.apply(lanes.transposed(orbit.entry_derivative(y)), back.y))
 
 
 def _forward(orbit: Coordinates, flow: Linearised, step: Step, both: Vector) -> StageVectors:

@@ -149,7 +149,9 @@ def marched_period_map(
     size, unit, gauged = orbit.size, lanes.identity(orbit.origin), ~orbit.is_stage
     # To the gauge a population is its scale alone. So where there are any, it has further columns of the
     # derivative to itself, in which the stages are held still.
-    columns = jnp.concatenate([unit[:, :size], unit[:, gauged]], 1) if orbit.has_scales else unit
+    columns = unit = jnp.broadcast_to(unit, (len(unit), *orbit.origin.shape))
+    if orbit.has_scales:
+        columns = jnp.concatenate([orbit.entry_derivative(y), unit[:, gauged]], 1)
     first_gauged = size if orbit.has_scales else 0
     moving = (gauged[:, None] | (host.arange(columns.shape[1]) < first_gauged))[:, :, None]
     start = jnp.where(orbit.is_scale, orbit.is_alive, orbit.origin)[gauged]
@@ -166,9 +168,10 @@ def marched_period_map(
         return (z, jnp.where(moving, matrix, 0.0)), seen._replace(gauge=gauge)
 
     gauge = None if linearised.is_affine(orbit.batch) else Gauge.begin(start)
-    begun = orbit.origin, jnp.broadcast_to(columns, (*columns.shape[:2], orbit.batch.lanes))
     blank, on_pulse = Excursion.begin(orbit.batch, orbit.origin, gauge), functools.partial(note_pulse, orbit)
-    (z, matrix), seen = march(Variational(orbit.scaled), mesh, one_step, begun, blank, on_pulse)
+    (z, matrix), seen = march(
+        Variational(orbit.scaled), mesh, one_step, (orbit.origin, columns), blank, on_pulse
+    )
     if orbit.has_scales:
         return _out_of_scales(orbit, y, seen, z, matrix[:, :size])
     return seen.period_map(y, z, matrix)._replace(
@@ -176,15 +179,15 @@ def marched_period_map(
     )
 
 
-def _out_of_scales(orbit: Coordinates, y: Vector, seen: Excursion, z: Vector, by_w: Matrix) -> PeriodMap:
-    """`by_w` is the derivative of z by w at t = 0."""
+def _out_of_scales(orbit: Coordinates, y: Vector, seen: Excursion, z: Vector, by_y: Matrix) -> PeriodMap:
+    """`by_y` is the derivative of z by the y at t = 0."""
     size, peak = orbit.size, jnp.maximum(seen.high, z)
     in_w = Excursion(seen.change[:size], seen.low[:size], seen.high[:size], seen.overdrawn, None)
 
     def closed(column: Vector) -> tuple[Vector, Vector]:
         return jax.jvp(lambda z: orbit.closed(z, peak), (z,), (column,))
 
-    end, matrix = jax.vmap(closed, 1, (None, 1))(lanes.product(by_w, orbit.entry_derivative(y)))
+    end, matrix = jax.vmap(closed, 1, (None, 1))(by_y)
     plain = in_w.period_map(orbit.origin[:size], z[:size], matrix)
     # The rounding of a logarithm is in proportion to its size.
     logarithms = orbit.by_entry(1 + peak - jnp.minimum(seen.low, z))

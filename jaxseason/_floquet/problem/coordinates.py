@@ -123,13 +123,13 @@ class Coordinates(NamedTuple):
         return self._rows(parts)
 
     def entry_derivative(self, y: Vector) -> Matrix:
-        """Of w by the y from which these coordinates were made."""
+        """Of z by the y from which these coordinates were made."""
 
-        def w(y: Vector) -> Vector:
-            return self.with_scales(self.batch, y, y[0]).origin[: self.size]
+        def origin(y: Vector) -> Vector:
+            return self.with_scales(self.batch, y, y[0]).origin
 
         unit = jnp.broadcast_to(lanes.identity(y), (len(y), *y.shape))
-        return jax.vmap(lambda column: jax.jvp(w, (y,), (column,))[1], 1, 1)(unit)
+        return jax.vmap(lambda column: jax.jvp(origin, (y,), (column,))[1], 1, 1)(unit)
 
     def closed(self, z: Vector, peak: Vector) -> Vector:
         """The y from which the next period starts. `peak` is the highest that z has been in this one."""
@@ -181,29 +181,31 @@ def _initial_scales(system: ScaledSystem, inputs: Inputs) -> State:
 
 
 def _entered(populations: tuple[Population, ...], y: State) -> tuple[State, State]:
-    """z, and the offsets of its `Frame`. Only w carries the derivative by y."""
+    """z, and the offsets of its `Frame`. Each population's w sum to 1, and its s is 0."""
     z, offsets = dict(y), dict[str, Array]()
     for population in populations:
         extinct = population.total(y) == 0
-        total = jnp.where(extinct, 1.0, population.total(y))
-        deeper = (_COMPRESSION - 1) * jnp.minimum(jnp.log(total) - _log_depth(), 0)
-        factor = jnp.exp(deeper - lax.stop_gradient(deeper)) / lax.stop_gradient(total)
-        z |= {name: factor * y[name] + extinct for name in population.names}
-        z[population.scale] = jnp.zeros(population.shape)
-        offsets[population.scale] = jnp.where(extinct, -jnp.inf, jnp.log(total) + deeper)
+        stages = {name: y[name] + extinct for name in population.names}
+        total = population.total(stages)
+        log_size = jnp.log(total) + (_COMPRESSION - 1) * jnp.minimum(jnp.log(total) - _log_depth(), 0)
+        z |= {name: stages[name] / total for name in stages}
+        z[population.scale] = log_size - lax.stop_gradient(log_size)
+        offsets[population.scale] = jnp.where(extinct, -jnp.inf, log_size)
     return z, offsets
 
 
 def _closed(populations: tuple[Population, ...], inputs: Inputs, z: State, peak: State) -> State:
+    """The w are made to sum to 1 again. A logged step lets that drift, as a closed population must not."""
     y, depth = dict(z), _log_depth()
     for population in populations:
         offset, s = inputs.captured[-1].offsets[population.scale], y.pop(population.scale)
         extinct, total = offset == -jnp.inf, population.total(z)
-        growth = s + jnp.log(jnp.where(total > 0, total, 1.0))
-        shallower = (1 / _COMPRESSION - 1) * jnp.minimum(jnp.where(extinct, 0.0, offset + growth - depth), 0)
-        factor = jnp.exp(jnp.where(extinct, jnp.clip(s, depth, -depth / 2), offset + s + shallower))
+        shallower = (1 / _COMPRESSION - 1) * jnp.minimum(jnp.where(extinct, 0.0, offset + s - depth), 0)
+        log_few = jnp.log(population.total(jax.tree.map(jnp.ones_like, z)))
+        log_size = jnp.where(extinct, log_few + jnp.clip(s, depth, -depth / 2), offset + s + shallower)
+        factor = jnp.exp(log_size) / jnp.where(total > 0, total, 1.0)
         # One that shrinks, and is never large enough to feel its own density, has only 0 to go to.
-        faded = ~extinct & (growth < 0) & (offset + peak[population.scale] < depth / 2)
+        faded = ~extinct & (s < 0) & (offset + peak[population.scale] < depth / 2)
         for name in population.names:
             value = jnp.where(faded, 0.0, factor * z[name])
             # Of the very few who stand in for an extinct one, only the derivative is kept.

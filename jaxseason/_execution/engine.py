@@ -159,7 +159,7 @@ def _in_tiles(request: Request, points: Swept, executors: list[Blocks], report: 
     def run_tile(device: jax.Device, tile: Array, report: Report) -> None:
         places = tile.ravel()
         with jax.enable_x64(float64):
-            found, groups = begin(request, take(batches[device], places), tile.shape, report)
+            found, groups = begin(request, take(batches[device], places), tile.shape, len(threads), report)
         put(results, places, found)
         hard.extend(group._replace(places=places[group.places]) for group in groups)
 

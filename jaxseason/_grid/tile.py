@@ -1,6 +1,7 @@
 """The passes over one tile of points, on the host's back end."""
 
 import functools
+import math
 from typing import NamedTuple
 
 from jaxseason._floquet import Array, Batch, Problem, Request, Results, first_pass, host, passes, solve, take
@@ -22,9 +23,9 @@ class HardPoints(NamedTuple):
 
 @host.errstate(all="ignore")
 def begin(
-    request: Request, batch: Batch, shape: tuple[int, ...], report: Report
+    request: Request, batch: Batch, shape: tuple[int, ...], threads: int, report: Report
 ) -> tuple[Results, list[HardPoints]]:
-    """The first pass, for points that fill `shape` in C order."""
+    """The first pass, for points that fill `shape` in C order. The rest is cut up for the `threads`."""
     plan = first_pass(request, batch)
     problem = plan.posed(batch.narrowed() if request.solver else batch)
     box = Box(
@@ -37,8 +38,8 @@ def begin(
     problem, left = problem._replace(batch=problem.batch.narrowed()), work.unfinished()
     left = left[host.argsort(problem.fastest_rate[left], kind="stable")]
     # A resident strain is followed before any mesh could tell which points are alike.
-    blocks = 1 if batch.system.question.resident else HARD_BLOCKS
-    groups = pieces_of(left, blocks * problem.batch.executor.width)
+    width, most_blocks = problem.batch.executor.width, 1 if batch.system.question.resident else HARD_BLOCKS
+    groups = pieces_of(left, width * min(max(math.ceil(len(left) / (threads * width)), 1), most_blocks))
     return work.results, [HardPoints(group, *take((problem, work.results), group)) for group in groups]
 
 

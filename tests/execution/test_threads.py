@@ -52,12 +52,12 @@ def test_a_grid_is_split_only_where_each_tile_keeps_many_neighbours(side, shuffl
 
 
 def test_the_hard_points_of_one_tile_are_shared_out_and_come_back_in_their_places(four_cores):
-    beta, ticks = np.linspace(1, 3, 70), []
+    beta, ticks = np.linspace(1, 3, 140), []
     grid = dict(beta=beta, pace=[1e5, 1.0])
     found = js.sweep(MODEL, grid, progress=lambda *counts: ticks.append(counts))
     assert [len(parts) for parts in four_cores] == [1, 3]
     np.testing.assert_allclose(found.r0, np.stack([beta / 1.5] * 2, 1), rtol=1e-6)
-    assert ticks[-1] == (140, 140)
+    assert ticks[-1] == (280, 280)
 
 
 def test_later_runs_use_the_same_threads_and_so_the_same_heaps():

@@ -180,7 +180,7 @@ def _with_growth_of_few(empty: Array, step: Step, jacobians: Sparse, before: Mat
     least = jnp.clip(
         before * jnp.exp(step.length * rate)[:, None], lanes.least_size(), 1 / lanes.least_size()
     )
-    own = np.eye(*after.shape[:2], dtype=bool)[:, :, None] & empty[:, None] & (before > 0)
+    own = (np.eye(len(after), after.shape[1]) > 0)[:, :, None] & empty[:, None] & (before > 0)
     return jnp.where(own, jnp.maximum(after, least), after)
 
 

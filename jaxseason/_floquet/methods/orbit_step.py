@@ -105,7 +105,8 @@ def orbit_step(orbit: Coordinates, step: Step, z: Vector) -> OrbitStep:
         variables = StepVariables(jnp.where(logged, jnp.maximum(z, orbit.least_stage), z), logged)
 
     def linearised_at(u: StageVectors) -> tuple[StageVectors, Sparse]:
-        return variables.linearised(states := variables.unknowns(u), *at_nodes(states))
+        tried = variables.unknowns(u)
+        return variables.linearised(tried, *at_nodes(tried))
 
     increments, jacobians = radau.newton(
         linearised_at, step.length, variables.start, _damping(orbit, variables)

@@ -6,8 +6,8 @@ Other folders import only this face. Behind it, each folder uses only those belo
     quantities   a value and its gradient on one mesh, along a known orbit
     orbits       the attracting disease-free orbit on one mesh
     methods      discretisations: meshes, and the period map on them
-    spectral     Perron roots, irreducible blocks, the root search and Arnoldi's method
     problem      the equations, and all that can be told of a point before any integration
+    spectral     Perron roots, irreducible blocks, the root search and Arnoldi's method
     batching     points side by side, and loops that run on NumPy or under a trace
 """
 

@@ -23,9 +23,9 @@ from jaxseason._tracing.fence import materialised
 
 class AdaptiveMesh(NamedTuple):
     breakpoints: Breakpoints
-    # Those of a whole block, up to each lane's last step. So large a table stays on the device, uncut.
+    # The ends of the steps, with a column for each lane of a block. It is large, so it stays on the device.
     times: Shared[Vector]
-    columns: Integers  # each lane's there
+    columns: Integers  # each lane's column of `times`
     counts: Integers
     reachable: Matrix  # of the irreducible `blocks` that it follows apart; all ones if it follows them as one
     tolerance: Reals  # of a step

@@ -43,10 +43,10 @@ class Explicit(RungeKutta[UniformMesh, UniformMesh]):
         )
 
     def is_cheaper_later(self, problem: Problem) -> Mask:
-        """Fast rates hold an explicit step short all through a crash, which a scale takes in a few steps.
+        """True where a population is stiff, or is forecast to die out.
 
-        And one adaptive mesh is enough to tell that a population dies out. But lanes that share their
-        times take such cheap steps that neither matters.
+        Stability keeps an explicit step short all through a crash, which the second pass integrates as a
+        logarithm in a few steps. Lanes that share their times take such cheap steps that they stay here.
         """
         batch, partition = problem.batch, problem.partition
         if is_shared(partition.breakpoints) or not populations_of(batch.code):

@@ -59,7 +59,7 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
     ) -> AdaptiveCourse:
         xp = along.batch.xp
         longest = xp.minimum(course.longest_step, xp.where(features.resolved, xp.inf, features.longest_step))
-        # A mesh that only failed to suit the orbit need not be any finer for that.
+        # A mesh that was laid out for a poor guess of the orbit is laid out again at the same tolerance.
         course = course._replace(
             longest_step=longest, steps=1.0 * along.mesh.counts, held=course.held | stumbled
         )

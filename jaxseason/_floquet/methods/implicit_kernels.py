@@ -219,9 +219,10 @@ def adjoint(
 
 
 def _forward(orbit: Coordinates, flow: Linearised, step: Step, both: Vector) -> StageVectors:
-    """The start; which rows of z are logged, and the growth rate of x that is left out; and the three stages.
+    """What `_backward` needs of a step: its start, a row of notes, and its three stages.
 
-    So x is off by a positive factor.
+    The notes are 1 where a row of z is solved for as a logarithm, and for x the growth rate that was split
+    off, which leaves x off by a positive factor.
     """
     z, x = both[: flow.split], both[flow.split :]
     nodes, (opening, logged), *_ = orbit_step(orbit, step, z)

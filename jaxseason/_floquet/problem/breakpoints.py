@@ -83,7 +83,7 @@ def _with_enough_room(batch: Batch, roomy: bool) -> Partition:
     room = _WINDOW_ROOM if roomy else _USUAL_ROOM
     while True:
         found, needs = _search(batch, Static(room))
-        # So many may be only those that the samples happen to show.
+        # With under three samples a piece, more breakpoints may hide between them (aliasing).
         crowded = found.pieces > _CROWDED * found.windows
         if crowded.any():
             crowded = found.pieces - _declared(batch) > _CROWDED * found.windows

@@ -12,6 +12,8 @@ from jaxseason._tracing.layout import Layout, layout_of
 
 _CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
+    # The default, 3, unrolls more. That compiles up to a third longer, and runs no faster.
+    "xla_backend_optimization_level": 2,
     # The first would undo `materialised`. The second can take minutes over a narrow block. The third
     # shares a few microseconds of work among threads, which takes ten times as long.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",

@@ -71,12 +71,13 @@ from jaxseason._floquet.solver.corrector import (
     coarse_orbit,
     correct,
     is_predicted,
+    is_served,
     prediction_from,
     searches_on_a_coarse_mesh,
     with_coarse_offset,
 )
 from jaxseason._floquet.solver.plans import Plan, first_pass, passes
-from jaxseason._floquet.solver.refinement import NODE_MESH_SHARE, Solved, solve
+from jaxseason._floquet.solver.refinement import Solved, solve
 from jaxseason._floquet.solver.request import Output, Request, Result, Results
 
 __all__ = [
@@ -89,7 +90,6 @@ __all__ = [
     "IN_TURN",
     "MOST_BREAKPOINTS",
     "MOST_STEPS",
-    "NODE_MESH_SHARE",
     "ORDER",
     "PREDICTED_LEVEL",
     "REFINEMENT",
@@ -135,6 +135,7 @@ __all__ = [
     "host",
     "in_blocks",
     "is_predicted",
+    "is_served",
     "is_shared",
     "lanes",
     "later_change",

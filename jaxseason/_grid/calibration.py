@@ -4,20 +4,18 @@ from typing import NamedTuple
 
 from jaxseason._floquet import (
     MOST_STEPS,
-    NODE_MESH_SHARE,
     PREDICTED_LEVEL,
     REFINEMENT,
     Array,
-    Mask,
     Plan,
     Prediction,
     Problem,
-    Request,
     Solved,
     UniformMesh,
     coarse_orbit,
     host,
     is_predicted,
+    is_served,
     prediction_from,
     searches_on_a_coarse_mesh,
     solve,
@@ -32,9 +30,9 @@ _MOST_TRIALS = 3
 _MOST_SHARED_STEPS = 0.9 * MOST_STEPS / REFINEMENT ** (PREDICTED_LEVEL + 1)
 _WORTH_GRADING = 1.3  # times the fewest steps
 _FINER = 1.05  # the least by which one trial's mesh differs from another's
-# In period maps on the common mesh: what a point costs when that mesh is too coarse for it, and on the coarse
-# mesh, what its search for the orbit costs.
-_COLD_START_COST, _SEARCH_COST = 12, 2
+# What a point costs where the common mesh is too coarse for it, in period maps on that mesh.
+_COLD_START_COST, _SPARE_LEVEL_COST = 12, 2
+_SEARCH_COST = 2  # of a point's search for its orbit, in period maps on the coarse mesh
 _MESH_SHARE = 0.6  # of rtol, for the mesh's error. The rest is for the departure from the prediction
 
 
@@ -61,52 +59,51 @@ class CommonMeshes(NamedTuple):
         return solved, prediction
 
 
-def is_served(request: Request, prediction: Prediction) -> Mask:
-    """Whether there is a prediction, and the common mesh is fine enough for it."""
-    return prediction.usable & (prediction.mesh_error <= NODE_MESH_SHARE * request.rtol)
-
-
 def calibrated(
     work: Work, spacing: Spacing, sample: Array, weights: Array
 ) -> tuple[CommonMeshes, Solved, Prediction]:
     """Also gives the sample's results on them. `weights` says how many points each of it stands for."""
-    request, meshes = work.plan.request, CommonMeshes(spacing)
+    plan, problem, meshes = work.plan, work.part(sample), CommonMeshes(spacing)
+    reach = host.array([[REFINEMENT**quantity.spare_levels] for quantity in plan.quantities])
     solved, prediction = meshes.solve(work, sample)
     # The errors on one set of meshes foretell those on another only roughly, so they are tried again.
     for turn in range(_MOST_TRIALS):
-        wishes = wished_steps(work.plan, solved, _MESH_SHARE * request.rtol)
+        each = wished_steps(plan, solved, _MESH_SHARE * plan.request.rtol)
+        needs, wishes = (each / reach).max(0), each.max(0)
         if turn:
-            wishes = host.where(
-                is_served(request, prediction), host.minimum(wishes, 1), host.maximum(wishes, _FINER)
-            )
-        fineness = meshes.fineness * _cheapest(wishes, weights)
+            served = is_served(plan, prediction, problem.period)
+            needs = wishes = host.where(served, host.minimum(needs, 1), host.maximum(needs, _FINER))
+        fineness = meshes.fineness * _cheapest(needs, wishes, weights)
         if not turn and fineness > _WORTH_GRADING and isinstance(spacing, Grading):
-            counted = weights * (wishes <= fineness)
-            spacing, fineness = graded(spacing, fineness, work.plan, work.part(sample), prediction, counted)
+            counted = weights * (needs <= fineness)
+            spacing, fineness = graded(spacing, fineness, plan, problem, prediction, counted)
         while fineness > meshes.fineness and spacing.steps(fineness) > _MOST_SHARED_STEPS:
             fineness /= _FINER
         if spacing is meshes.spacing and fineness <= meshes.fineness:
             break
         meshes = CommonMeshes(spacing, max(fineness, meshes.fineness))
         solved, prediction = meshes.solve(work, sample)
-    if searches_on_a_coarse_mesh(work.plan):
-        meshes, prediction = _with_coarse_mesh(work.plan, work.part(sample), meshes, prediction)
+    if searches_on_a_coarse_mesh(plan):
+        meshes, prediction = _with_coarse_mesh(plan, problem, meshes, prediction)
     return meshes, solved, prediction
 
 
-def _cheapest(wishes: Array, weights: Array) -> float:
-    """The factor on the steps at which the work is least, where points that wish for more pay dearly."""
-    wishes, weights = (x[host.isfinite(wishes)] for x in (wishes, weights))
-    factors = host.append(1.0, wishes[wishes > 1])
-    unserved = (wishes > factors[:, None]) @ (weights * wishes)
-    return float(factors[(factors * weights.sum() + _COLD_START_COST * unserved).argmin()])
+def _cheapest(needs: Array, wishes: Array, weights: Array) -> float:
+    """The factor on the steps at which the work is least.
+
+    A point that needs more has a cold start. One that only wishes for more takes a spare level.
+    """
+    needs, wishes, weights = (x[host.isfinite(needs)] for x in (needs, wishes, weights))
+    factors = host.concatenate([[1.0], needs[needs > 1], wishes[wishes > 1]])[:, None]
+    extra = host.where(needs > factors, _COLD_START_COST, _SPARE_LEVEL_COST * (wishes > factors))
+    return float(factors[((factors + extra * wishes) @ weights).argmin(), 0])
 
 
 def _with_coarse_mesh(
     plan: Plan, sample: Problem, meshes: CommonMeshes, prediction: Prediction
 ) -> tuple[CommonMeshes, Prediction]:
     """The one on which the search costs least, counting a cold start for each point that it loses."""
-    steps, served = meshes.spacing.steps, is_served(plan.request, prediction)
+    steps, served = meshes.spacing.steps, is_served(plan, prediction, sample.period)
     fineness, common_steps, least = 1.0, REFINEMENT**PREDICTED_LEVEL * steps(meshes.fineness), host.inf
     while least == host.inf or steps(fineness) < min(least / _SEARCH_COST, common_steps):
         trial = meshes._replace(coarse_fineness=fineness)

@@ -1,6 +1,5 @@
 """Solving points that have no neighbours. Like goes with like, so that none holds up the others."""
 
-import functools
 from collections.abc import Iterator
 
 from jaxseason._floquet import (
@@ -66,7 +65,7 @@ def wished_factors(plan: Plan, solved: Solved, needed: Reals) -> Reals:
     """`wished_steps` for a cold start, as a multiple of the fewest that each point `needed`."""
     allowed = _AIMED_SHARE * plan.request.rtol / (ERROR_RATIO if plan.request.wrt else 1)
     first_steps = solved.results[0].steps / REFINEMENT ** (solved.refined.tracks[0].convergence.meshes - 1)
-    return first_steps / needed * wished_steps(plan, solved, allowed)
+    return first_steps / needed * lanes.highest(wished_steps(plan, solved, allowed))
 
 
 def common_factor(wishes: Reals) -> float:
@@ -76,7 +75,7 @@ def common_factor(wishes: Reals) -> float:
 
 
 def wished_steps(plan: Plan, solved: Solved, error: float) -> Array:
-    """For each point, the first mesh with which the third would have left this error in every quantity.
+    """For each quantity and point, the first mesh with which the third would have left this error.
 
     It is given as a multiple of the first mesh that was used, and is NaN for a point that was not solved.
     """
@@ -92,7 +91,7 @@ def wished_steps(plan: Plan, solved: Solved, error: float) -> Array:
         return xp.where(found, excess ** (1 / ORDER), xp.nan)
 
     convergences = (track.convergence for track in solved.refined.tracks)
-    return functools.reduce(xp.maximum, map(wish, plan.quantities, solved.results, convergences))
+    return xp.stack(list(map(wish, plan.quantities, solved.results, convergences)))
 
 
 def _groups(work: Work, points: Array) -> Iterator[Array]:

@@ -13,10 +13,11 @@ from jaxseason._floquet import (
     coarse_orbit,
     correct,
     host,
+    is_served,
     put,
     take,
 )
-from jaxseason._grid.calibration import CommonMeshes, is_served
+from jaxseason._grid.calibration import CommonMeshes
 from jaxseason._grid.interpolation import Stage, numbers_of
 from jaxseason._grid.predictor import Known, WholeGrid, predicted
 from jaxseason._grid.sizes import FEWEST_SHARING, group_size
@@ -49,8 +50,8 @@ class HostNodes:
     def refine(self, stage: Stage) -> Array:
         coarser, self._prediction = self._prediction, predicted(Known.of(self._prediction), WholeGrid(stage))
         points = self._numbered(stage.fine)
-        joining = self._family.joining[points]
-        served = points[joining & is_served(self._work.plan.request, self._prediction)]
+        joining, period = self._family.joining[points], self._work.problem.period[points]
+        served = points[joining & is_served(self._work.plan, self._prediction, period)]
         if stage.fine is not self._last:
             self._prediction.forecasts[0].value[..., ~joining] = host.nan
             self.put(numbers_of(stage.coarse, self._work.box.shape).ravel(), coarser)

@@ -28,13 +28,13 @@ from jaxseason._floquet import (
     coarse_orbit,
     correct,
     first_pass,
+    is_served,
     lanes,
     packed,
     passes,
     solve,
     take,
 )
-from jaxseason._grid.calibration import is_served
 from jaxseason._grid.cold_start import wished_factors
 from jaxseason._grid.grading import Cuts
 from jaxseason._grid.predictor import Known, OwnNodes, predicted
@@ -125,7 +125,7 @@ def corrected(
         setting.value,
     )
     problem = plan.posed(batch, like=sample)
-    wanted &= is_served(plan.request, prediction) & (coarse or first).suits(problem)
+    wanted &= is_served(plan, prediction, problem.period) & (coarse or first).suits(problem)
     orbit = (
         coarse_orbit(plan, problem, coarse.mesh(problem), prediction.coarse_orbit, wanted) if coarse else None
     )

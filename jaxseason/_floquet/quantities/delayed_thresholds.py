@@ -43,7 +43,7 @@ from jaxseason._floquet.quantities.quantity import (
     Trend,
     no_gradient,
 )
-from jaxseason._floquet.quantities.thresholds import LEAST_GROWTH
+from jaxseason._floquet.quantities.thresholds import LEAST_GROWTH, growth_leniency
 from jaxseason._floquet.spectral.next_generation import averaged_r0
 from jaxseason._floquet.spectral.root import FARTHEST_ROOT, Root, decays, find_root, first_root
 from jaxseason._model.status import Status
@@ -158,6 +158,9 @@ class DelayedGrowth(DelayedThreshold):
 
     def _periodic_solution(self, found: DelayedEstimate) -> PeriodicSolution:
         return PeriodicSolution(growth=found.value, roots=found.roots.u)
+
+    def leniency(self, value: Reals, period: Reals) -> Reals:
+        return growth_leniency(value, period)
 
 
 class DelayedAveraged(DelayedThreshold):

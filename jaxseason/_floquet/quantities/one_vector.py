@@ -39,7 +39,8 @@ from jaxseason._floquet.quantities.thresholds import (
 from jaxseason._floquet.spectral.perron import shares
 
 _MOST_PERIODS = 4
-_ORBIT_WEIGHT = 2  # an elasticity of the value by the orbit that is seldom exceeded
+_SPARE_LEVELS = 2
+_ORBIT_WEIGHT = 2  # an elasticity of F by the orbit that is seldom exceeded
 
 
 class _Attempt(NamedTuple):
@@ -67,6 +68,15 @@ class _Setting(NamedTuple):
     room: Reals
 
 
+class _Verdict(NamedTuple):
+    """Of one period, with the orbit taken as right. All but the first are relative to the value's unit."""
+
+    value: Reals
+    error: Reals
+    miss: Reals  # of the forecast
+    elasticity: Reals | float  # by F
+
+
 class ByOneVector(Threshold[UniformMesh, UniformMesh]):
     """A forecast's `smooth` is ln x, and for a gradient also ln of the left vector, and `closing`."""
 
@@ -75,10 +85,7 @@ class ByOneVector(Threshold[UniformMesh, UniformMesh]):
         """ln λ, for a forecast value."""
 
     @abc.abstractmethod
-    def _judged(
-        self, setting: _Setting, value: Reals, log_radius: Reals, spread: Reals
-    ) -> tuple[Reals, Reals, Reals]:
-        """The corrected value, what it may be off by, and by how much the forecast has missed it."""
+    def _judged(self, setting: _Setting, value: Reals, log_radius: Reals, spread: Reals) -> _Verdict: ...
 
     def summary(self, found: Spectral, gradient: Gradient) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         xp = namespace(found.value)
@@ -102,12 +109,11 @@ class ByOneVector(Threshold[UniformMesh, UniformMesh]):
         along, x = Along(setting.batch, setting.mesh, tried.y), shares(xp.exp(tried.log_right))
         later = explicit_kernels.propagate(*along, x, xp.exp(-u), watched=self.corrects_orbit)
         log_radius, spread = collatz_wielandt(along, u, x, later.x, setting.weights / x)
-        value, error, miss = self._judged(setting, tried.value, log_radius, spread)
+        value, error, miss, elasticity = self._judged(setting, tried.value, log_radius, spread)
         newton = lanes.apply(setting.response, later.y - tried.y)
         of_orbit = _ORBIT_WEIGHT * lanes.distance(newton, tried.y, later.y)
-        departure = xp.where(
-            later.sound & (miss + of_orbit < max(NEAR_MISS, self.rtol)), error + of_orbit, xp.inf
-        )
+        is_near = later.sound & (miss + of_orbit < max(NEAR_MISS, self.rtol))
+        departure = xp.where(is_near, error + elasticity * of_orbit, xp.inf)
         log_right = xp.log(shares(later.x * xp.exp(-log_radius) + perron_floor()))
         promising = (departure > setting.room) & (setting.room > 0) & (departure < last.departure / 4)
         return _Tried(tried, _Attempt(value, tried.y + newton, log_right), departure), promising & (
@@ -127,18 +133,19 @@ class PredictedGrowth(ByOneVector, Growth[UniformMesh, UniformMesh]):
     def corrects_orbit(self) -> bool:
         return self.leads and not self.wrt
 
+    @property
+    def spare_levels(self) -> int:
+        """Near 0 a growth rate needs twice the steps, which the rest of a grid should not pay for."""
+        return 0 if self.wrt else _SPARE_LEVELS
+
     def _log_divisor(self, value: Reals) -> Reals:
         return namespace(value).zeros_like(value)
 
-    def _judged(
-        self, setting: _Setting, value: Reals, log_radius: Reals, spread: Reals
-    ) -> tuple[Reals, Reals, Reals]:
-        size = setting.batch.xp.maximum(abs(log_radius), LEAST_GROWTH)
-        return (
-            log_radius / setting.period,
-            spread / size,
-            (abs(log_radius - value * setting.period) + spread) / size,
-        )
+    def _judged(self, setting: _Setting, value: Reals, log_radius: Reals, spread: Reals) -> _Verdict:
+        xp, miss = setting.batch.xp, abs(log_radius - value * setting.period) + spread
+        size = xp.maximum(abs(log_radius), LEAST_GROWTH)
+        elasticity = xp.fmax(-setting.slope / size, 1)
+        return _Verdict(log_radius / setting.period, spread / size, miss / size, elasticity)
 
     def corrected(
         self, here: OnMesh[UniformMesh], forecast: Forecast, room: Reals, wanted: Mask
@@ -158,11 +165,9 @@ class PredictedReproduction(ByOneVector, Reproduction[UniformMesh, UniformMesh])
     def _log_divisor(self, value: Reals) -> Reals:
         return value
 
-    def _judged(
-        self, setting: _Setting, value: Reals, log_radius: Reals, spread: Reals
-    ) -> tuple[Reals, Reals, Reals]:
+    def _judged(self, setting: _Setting, value: Reals, log_radius: Reals, spread: Reals) -> _Verdict:
         distance = (abs(log_radius) + spread) / -setting.chord
-        return value - log_radius / setting.slope, distance, distance
+        return _Verdict(value - log_radius / setting.slope, distance, distance, 1.0)
 
     def corrected(
         self, here: OnMesh[UniformMesh], forecast: Forecast, room: Reals, wanted: Mask

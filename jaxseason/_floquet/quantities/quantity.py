@@ -91,7 +91,7 @@ class Forecast(NamedTuple):
     correction: Array  # Richardson's: what finer meshes would add to that
     smooth: tuple[Array, ...]
     # From the nearest nodes.
-    mesh_error: Reals
+    mesh_error: Reals  # times the quantity's `leniency`
     rough: tuple[Array, ...]
     # Along straight lines: what finer meshes add to the gradient, over the value's unit.
     gradient_corrections: Gradients
@@ -156,6 +156,18 @@ class Quantity(abc.ABC, Generic[MeshKind, EstimateKind]):
     def corrects_orbit(self) -> bool:
         """Whether `corrected` can take a predicted orbit in place of one that a search has found."""
         return False
+
+    @property
+    def spare_levels(self) -> int:
+        """The finer meshes on which `corrected` can go on alone, where the neighbours' is too coarse."""
+        return 0
+
+    def leniency(self, value: Array, period: Reals) -> Reals | float:
+        """For a value that may pass through 0: its unit, over the least that it can have.
+
+        Its relative error peaks at that zero, which may lie between nodes. Times this, the error is smooth.
+        """
+        return 1.0
 
     def coordinate(self, value: Array) -> Array:
         return namespace(value).log(value) if self.logarithmic else value

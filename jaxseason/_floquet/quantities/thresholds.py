@@ -16,7 +16,7 @@ import numpy as np
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Static
 from jaxseason._floquet.batching.loops import choose, namespace, where_needed
-from jaxseason._floquet.batching.shapes import Integers, Mask, Reals
+from jaxseason._floquet.batching.shapes import Array, Integers, Mask, Reals
 from jaxseason._floquet.methods.adjoint import Objective
 from jaxseason._floquet.methods.averages import Averages
 from jaxseason._floquet.methods.discretisation import (
@@ -53,6 +53,10 @@ _SEARCH_SHARE, _SEARCH_SHARE_OF_A_NODE = 0.1, 0.02  # of rtol, for the root
 _STUCK, _MESHES_BEFORE_STUCK = 1e-2, 4
 _SURELY_FADING = 0.01  # the share of a population that is left after a period
 LEAST_GROWTH = 0.1  # in a period. The error of a smaller growth rate is relative to this
+
+
+def growth_leniency(rate: Reals, period: Reals) -> Reals:
+    return namespace(rate).maximum(abs(rate) * period / LEAST_GROWTH, 1)
 
 
 class Spectral(NamedTuple):
@@ -197,6 +201,9 @@ class Growth(Threshold[MeshKind, CourseKind]):
 
     def _infection(self, found: Spectral) -> Reals:
         return namespace(found.value).ones_like(found.value)
+
+    def leniency(self, value: Array, period: Reals) -> Reals:
+        return growth_leniency(value, period)
 
     def gradient(self, here: OnMesh[MeshKind], found: Spectral, wanted: Mask) -> Gradient:
         perron, one = found.multiplier.perron, self._infection(found)

@@ -22,7 +22,7 @@ FEWEST_LEVELS = 3
 MOST_FAILURES = 3  # meshes in a row. A coarse one may fail where a finer one does not
 _MOST_STALLS = 4
 _STALLED = 0.7  # a change that is at least this share of the last shows noise, not convergence
-_SAFETY = 1.5  # on the error that extrapolation estimates
+SAFETY = 1.5  # on the error that extrapolation estimates
 _LAST_WITHOUT_A_STALL = {True: 2, False: 7}  # the level, by whether the mesh can be compared with the last
 
 
@@ -106,7 +106,7 @@ def _regular_error(last: Convergence, new: Evidence, change: Reals, rule: Rule) 
     as_predicted = (ratio > ERROR_RATIO / 2) & (ratio < 2 * ERROR_RATIO)
     orderly = rule.extrapolates & xp.isfinite(last.change + change) & as_predicted & ~last.erratic
     extrapolated = (
-        _SAFETY * abs(new.shift) / (xp.minimum(ratio, ERROR_RATIO) - 1) + new.uncertainty.slack / 20
+        SAFETY * abs(new.shift) / (xp.minimum(ratio, ERROR_RATIO) - 1) + new.uncertainty.slack / 20
     )
     correction = new.shift / (xp.maximum(ratio, ERROR_RATIO) - 1)
     return choose(orderly, (extrapolated, correction), (cautious, xp.zeros_like(change)))

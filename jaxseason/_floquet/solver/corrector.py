@@ -3,6 +3,8 @@
 Nothing of the prediction is taken on trust. The point finds its own attracting orbit from its own start, and
 is integrated on the neighbours' third mesh. Its error is that of the mesh, which they measured, plus all by
 which its own integration still departs. A point that is unlike them in any way is left to a cold start.
+
+Where that mesh is too coarse for a quantity that has `spare_levels`, it alone goes on to finer ones.
 """
 
 import functools
@@ -10,24 +12,25 @@ import operator
 from typing import NamedTuple
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.loops import in_groups, namespace
-from jaxseason._floquet.batching.shapes import Mask, Reals, Scalar, Vector, host
-from jaxseason._floquet.methods.discretisation import Along, CourseKind, MeshKind
+from jaxseason._floquet.batching.loops import in_groups, iterate, namespace
+from jaxseason._floquet.batching.shapes import Array, Index, Integers, Mask, Reals, Scalar, Vector, host
+from jaxseason._floquet.methods.discretisation import Along, CourseKind, Discretisation, MeshKind
 from jaxseason._floquet.orbits.orbit import Orbit, PredictedOrbit
 from jaxseason._floquet.orbits.periodic import PeriodicOrbit
-from jaxseason._floquet.problem.mesh import UniformMesh
+from jaxseason._floquet.problem.mesh import ERROR_RATIO, UniformMesh
 from jaxseason._floquet.problem.problem import Problem
 from jaxseason._floquet.problem.remarks import Remark
-from jaxseason._floquet.quantities.quantity import Forecast, OnMesh
-from jaxseason._floquet.solver.acceptance import FEWEST_LEVELS
+from jaxseason._floquet.quantities.quantity import Forecast, OnMesh, Quantity
+from jaxseason._floquet.solver.acceptance import FEWEST_LEVELS, SAFETY
 from jaxseason._floquet.solver.plans import Plan
-from jaxseason._floquet.solver.refinement import Solved
+from jaxseason._floquet.solver.refinement import NODE_MESH_SHARE, Solved
 from jaxseason._floquet.solver.request import Output, Result, Results
 from jaxseason._model.status import Status
 
 PREDICTED_LEVEL = FEWEST_LEVELS - 1
 _MOST_ORBIT_STEPS = 20
 _ROUGHLY = 0.1  # as an rtol, which places an orbit well enough to recognise it
+_FINER_ROOM = 0.3  # of rtol, for the departure on a finer mesh
 _FARTHEST_OFFSET = 0.5  # as a share, of the orbit on the coarse mesh from that on the common one
 
 
@@ -53,12 +56,21 @@ class Prediction(NamedTuple):
         )
 
     @property
-    def mesh_error(self) -> Reals:
-        return functools.reduce(namespace(self.y).maximum, [x.mesh_error for x in self.forecasts])
-
-    @property
     def coarse_orbit(self) -> PredictedOrbit:
         return PredictedOrbit(self.y * (1 + self.coarse_offset), self.surroundings.contraction)
+
+
+def is_served(plan: Plan, prediction: Prediction, period: Reals) -> Mask:
+    """Whether there is a prediction, and the corrector's meshes are fine enough for it."""
+    served = prediction.usable
+    for quantity, forecast in zip(plan.quantities, prediction.forecasts, strict=True):
+        least = _mesh_error(quantity, forecast, period) / ERROR_RATIO**quantity.spare_levels
+        served &= least <= NODE_MESH_SHARE * plan.request.rtol
+    return served
+
+
+def _mesh_error(quantity: Quantity, forecast: Forecast, period: Reals) -> Reals:
+    return forecast.mesh_error / quantity.leniency(forecast.value, period)
 
 
 def prediction_from(plan: Plan, problem: Problem, solved: Solved) -> Prediction:
@@ -72,7 +84,8 @@ def prediction_from(plan: Plan, problem: Problem, solved: Solved) -> Prediction:
         correction, unit = quantity.coordinate(result.value) - value, track.estimate.unit
         # Where finer meshes followed, they have measured the third one's error.
         measured = quantity.relative(correction, unit)
-        error = result.error + (track.convergence.meshes > FEWEST_LEVELS) * 1.5 * measured
+        error = result.error + (track.convergence.meshes > FEWEST_LEVELS) * SAFETY * measured
+        error *= quantity.leniency(result.value, problem.period)
         pairs = zip(result.gradient, third.gradients[k], strict=True)
         gradient_corrections = tuple((fine - coarse) / unit for fine, coarse in pairs)
         smooth, rough = third.summaries[k]
@@ -167,15 +180,16 @@ def _on_one_mesh(
     )
     results, forecasts = list[Result](), list[Forecast]()
     for quantity, forecast in zip(plan.quantities, prediction.forecasts, strict=True):
-        room = xp.minimum(share * quantity.rtol, quantity.rtol - forecast.mesh_error) - unconserved
+        mesh_error = _mesh_error(quantity, forecast, problem.period)
+        spare = quantity.rtol - mesh_error / ERROR_RATIO**quantity.spare_levels
+        room = xp.minimum(share * quantity.rtol, spare) - unconserved
         found = quantity.corrected(here, forecast, room, ok)
         # No integration tests the correction, and a far node with too coarse a mesh may have spoilt it.
-        largest = forecast.mesh_error * (1.0 if quantity.logarithmic else found.unit)
+        largest = mesh_error * (1.0 if quantity.logarithmic else found.unit)
         better = found.forecast._replace(correction=forecast.correction.clip(-largest, largest))
         departure = found.departure + unconserved
         if not method.regular:  # the mesh's error may differ from the neighbours' by all that the value does
             departure = departure + quantity.relative(better.value - forecast.value, found.unit)
-        value = (xp.exp if quantity.logarithmic else xp.asarray)(better.value + better.correction)
         pairs = list(zip(found.gradient, forecast.gradient_corrections, strict=True))
         ok = ok & (departure - unconserved <= room)
         for own, correction in pairs:  # a neighbour may have no gradient where this point has one
@@ -184,17 +198,13 @@ def _on_one_mesh(
             xp.where(xp.isfinite(own), own + found.unit * correction, xp.nan) for own, correction in pairs
         )
         zero = xp.zeros(len(ok), int)
-        results.append(
-            Result(
-                value,
-                forecast.mesh_error + departure,
-                zero,
-                mesh.lane_steps + zero,
-                orbit.closed,
-                gradient,
-                zero,
-            )
-        )
+        last = _Level(better, found.y, mesh_error, departure, mesh.lane_steps + zero)
+        if quantity.spare_levels:
+            step = functools.partial(_on_finer_mesh, method, quantity)
+            last = iterate(step, (here, course, unconserved), last, ok & (last.error > quantity.rtol))
+            ok &= last.error <= quantity.rtol
+        value = xp.exp(last.limit) if quantity.logarithmic else last.limit
+        results.append(Result(value, last.error, zero, last.steps, orbit.closed, gradient, zero))
         forecasts.append(better)
         if len(results) == 1:
             r0 = value if plan.request.outputs[0] is Output.R0 else here.r0
@@ -215,3 +225,48 @@ def _on_one_mesh(
         tuple(x._replace(status=status) for x in results),
         Prediction(y, prediction.coarse_offset, surroundings, tuple(forecasts)),
     )
+
+
+class _Level(NamedTuple):
+    """One quantity on the latest mesh."""
+
+    forecast: Forecast
+    y: Vector
+    mesh_error: Reals
+    departure: Reals
+    steps: Integers
+
+    @property
+    def limit(self) -> Array:
+        return self.forecast.value + self.forecast.correction
+
+    @property
+    def error(self) -> Reals:
+        return self.mesh_error + self.departure
+
+
+def _on_finer_mesh(
+    method: Discretisation[MeshKind, CourseKind],
+    quantity: Quantity,
+    context: tuple[OnMesh[MeshKind], CourseKind, Reals],
+    last: _Level,
+    going: Mask,
+    turn: Index,
+) -> tuple[_Level, Mask]:
+    """The mesh's error is taken to fall at the method's order only if the value nears the foretold limit."""
+    (here, course, unconserved), level = context, PREDICTED_LEVEL + 1 + turn
+    xp, before = here.problem.batch.xp, last.forecast
+    mesh = method.mesh(here.problem, course, last.y, level, going)[0]
+    here = here._replace(along=Along(here.problem.batch, mesh, last.y))
+    foretold = before._replace(value=last.limit - before.correction / ERROR_RATIO)
+    found = quantity.corrected(here, foretold, _FINER_ROOM * quantity.rtol + 0 * last.departure, going)
+    value = found.forecast.value
+    now = _Level(
+        found.forecast._replace(correction=(value - before.value) / (ERROR_RATIO - 1)),
+        found.y,
+        xp.maximum(last.mesh_error / ERROR_RATIO, SAFETY * quantity.relative(last.limit - value, found.unit)),
+        found.departure + unconserved,
+        mesh.lane_steps + 0 * last.steps,
+    )
+    may_go_on = (turn + 1 < quantity.spare_levels) & method.can_refine(course, mesh.lane_steps, level)
+    return now, may_go_on & (now.error > quantity.rtol) & xp.isfinite(now.error)

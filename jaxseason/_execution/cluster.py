@@ -17,7 +17,7 @@ import jax
 
 from jaxseason._execution.call import Call
 from jaxseason._execution.chunks import chunk_size
-from jaxseason._execution.columns import Columns, Local, Shape, Take, columns_of
+from jaxseason._execution.columns import APPETITES_A_RUN, Columns, Local, Shape, Take, columns_of
 from jaxseason._execution.engine import Tick
 from jaxseason._execution.placement import Client
 from jaxseason._execution.worker import set_up_worker
@@ -35,7 +35,6 @@ Answer = TypeVar("Answer", covariant=True)
 
 _SECONDS_TO_CONNECT = 10
 _SHARES_A_THREAD = 2
-_LARGEST_SHARE = 128  # times a worker's appetite, which is a whole tile for each of its cores
 _UNPACKING = threading.Lock()
 
 
@@ -67,7 +66,7 @@ class Cluster:
         with _failures():
             threads = sum(self.client.nthreads().values())
         even = count // (_SHARES_A_THREAD * max(threads, 1)) if is_grid else 0
-        return max(min(even, _LARGEST_SHARE * self.appetite), chunk_size(count))
+        return max(min(even, APPETITES_A_RUN * self.appetite), chunk_size(count))
 
     def compute(
         self, call: Call, runs: Iterable[range], take: Take, tick: Tick

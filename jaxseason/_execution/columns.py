@@ -19,6 +19,7 @@ Shape = tuple[int, ...]
 Take = Callable[[range], tuple[dict[str, Any], Shape]]  # the swept parameters in a box of points
 
 _BLOCKS_A_THREAD = 4
+APPETITES_A_RUN = 288  # about two whole tiles for each core
 
 
 def columns_of(call: Call, swept: Mapping[str, np.ndarray], shape: Shape, tick: Tick) -> Columns:

@@ -1,9 +1,8 @@
 """Solving points from plain Python, on all cores and devices, by whichever back end suits the job."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,8 @@ from jaxseason._execution.resident.choice import stays_on_device
 from jaxseason._execution.resident.passes import solve_resident
 from jaxseason._execution.resident.work import ResidentWork
 from jaxseason._execution.threads import in_threads, keep_freed_memory
-from jaxseason._execution.widths import LARGEST_TILE, block_widths, width_for
+from jaxseason._execution.tiles import tiles_of
+from jaxseason._execution.widths import block_widths, width_for
 from jaxseason._floquet import (
     FINEST_R0,
     Array,
@@ -31,8 +31,7 @@ from jaxseason._floquet import (
     too_near_to_tell,
 )
 from jaxseason._grid.box import Box
-from jaxseason._grid.interpolation import coordinates_of, numbers_of
-from jaxseason._grid.sizes import SMALLEST_PREDICTED_TILE, SMALLEST_TILE, fewest_calibrated
+from jaxseason._grid.sizes import SMALLEST_PREDICTED_TILE
 from jaxseason._grid.tile import HardPoints, begin, finish
 from jaxseason._grid.work import Report
 from jaxseason._model.errors import ModelError
@@ -169,11 +168,7 @@ def _in_tiles(request: Request, points: Swept, executors: list[Blocks], report: 
 
     if whole.lanes >= SMALLEST_PREDICTED_TILE:
         keep_freed_memory()
-    fewest = max(
-        round(whole.lanes / LARGEST_TILE[whole.executor.layout]),
-        _useful_threads(request, whole, points.shape, threads),
-    )
-    in_threads(run_tile, list(_tiles(points.shape, fewest)), threads, report)
+    in_threads(run_tile, tiles_of(request, whole, points.shape, threads), threads, report)
     # Hard points are often all in one tile, so they are shared out anew.
     in_threads(run_hard, hard, threads, report)
     return results
@@ -181,31 +176,3 @@ def _in_tiles(request: Request, points: Swept, executors: list[Blocks], report: 
 
 def single_point(system: System, inputs: Inputs, device: str | None = None) -> Batch:
     return first_point(system, inputs, Box((1,), {}), Blocks(devices_for(device, 1)[0], 1, 1))
-
-
-def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], threads: list[jax.Device]) -> int:
-    """How many are worth a tile of their own. `threads` holds the device of each."""
-    if not batch.on_cpu:  # a tile that does not fill a block gains nothing from a thread of its own
-        return min(len(threads), batch.lanes // batch.executor.width)
-    calibrated = fewest_calibrated(batch.system)
-    if batch.lanes < calibrated:
-        return min(len(threads), batch.lanes // SMALLEST_TILE)
-    most = min(len(threads), batch.lanes // max(calibrated, SMALLEST_TILE))
-    cheap = not (request.wrt or request.solver or batch.system.delays or Output.OUTBREAK in request.outputs)
-    with np.errstate(all="ignore"):
-        mostly_predicted = cheap and coordinates_of(batch.values, shape)
-    # Each tile has its own coarsest grid, beside which a few predicted points cost little.
-    return (
-        min(most, max(len(set(threads)), batch.lanes // SMALLEST_PREDICTED_TILE))
-        if mostly_predicted
-        else most
-    )
-
-
-def _tiles(shape: tuple[int, ...], fewest: int) -> Iterator[Array]:
-    """Boxes of the points' numbers, as near to cubes as may be."""
-    cuts = [1] * len(shape)
-    while math.prod(cuts) < fewest:
-        cuts[max(range(len(shape)), key=lambda k: shape[k] / cuts[k])] *= 2
-    axes = [host.array_split(host.arange(length), cut) for length, cut in zip(shape, cuts, strict=True)]
-    return (numbers_of(box, shape) for box in itertools.product(*axes))

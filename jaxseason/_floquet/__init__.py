@@ -58,7 +58,7 @@ from jaxseason._floquet.problem.mesh import (
     uniform_mesh,
 )
 from jaxseason._floquet.problem.periodicity import later_change
-from jaxseason._floquet.problem.problem import Problem
+from jaxseason._floquet.problem.problem import Problem, pose
 from jaxseason._floquet.problem.remarks import Remark, lost_gradients
 from jaxseason._floquet.quantities.one_vector import PredictedReproduction
 from jaxseason._floquet.quantities.outbreak import FINEST_R0, too_near_to_tell
@@ -147,6 +147,7 @@ __all__ = [
     "ordinary_state",
     "packed",
     "passes",
+    "pose",
     "prediction_from",
     "put",
     "sample_times",

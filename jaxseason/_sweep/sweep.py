@@ -14,7 +14,7 @@ import xarray as xr
 from jaxseason._execution.call import Call
 from jaxseason._execution.chunks import Chunks
 from jaxseason._execution.client import cpu_if_any
-from jaxseason._execution.columns import Columns, Local
+from jaxseason._execution.columns import APPETITES_A_RUN, Columns, Local
 from jaxseason._execution.devices import FEWEST_FOR_A_GPU
 from jaxseason._execution.placement import placed
 from jaxseason._execution.resident.choice import Stint, can_stay, longest_run, repays
@@ -217,7 +217,9 @@ class _Sweep:
         require_room(count, each, "Use fewer points, or write to a store (store=, or -o NAME.zarr).")
         whole = {str(name): np.empty(x.shape, x.dtype) for name, x in template.data_vars.items()}
         is_grid = len({x.dims for x in self.points.columns.values() if len(x.dims) == 1}) > 1
-        room = 288 * appetite if isinstance(self.place, Local) else self.place.share(count, is_grid)
+        room = (
+            APPETITES_A_RUN * appetite if isinstance(self.place, Local) else self.place.share(count, is_grid)
+        )
         pieces = 1 if isinstance(self.place, Local) else _RUNS_A_WORKER * self.place.processes
         room = self._room(max(min(room, _LONGEST_RUN), appetite), count // pieces)
         for run, columns in self._computed(Chunks.of(self.points.shape or (1,), room).runs()):

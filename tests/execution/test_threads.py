@@ -39,14 +39,23 @@ def four_cores(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("side", "shuffled", "tiles"), [(20, False, 1), (100, False, 1), (100, True, 4), (182, False, 2)]
+    ("side", "shuffled", "pace", "tiles"),
+    [
+        (20, False, 1.0, 1),
+        (100, False, 1.0, 1),
+        (100, True, 1.0, 4),
+        (40, True, 1.0, 1),
+        (33, True, 1e3, 2),
+        (182, False, 1.0, 1),
+        (182, False, 1e3, 2),
+    ],
 )
-def test_a_grid_is_split_only_where_each_tile_keeps_many_neighbours(side, shuffled, tiles, four_cores):
+def test_points_are_split_only_where_each_tile_has_work_enough(side, shuffled, pace, tiles, four_cores):
     grid = dict(beta=np.linspace(0, 3, side), gamma=np.linspace(1, 2, side))
     beta, gamma = (x.ravel() for x in np.meshgrid(*grid.values(), indexing="ij"))
     if shuffled:
         beta = np.random.default_rng(0).permutation(beta)
-    found = js.sweep(MODEL, pd.DataFrame(dict(beta=beta, gamma=gamma)) if shuffled else grid)
+    found = js.sweep(MODEL, pd.DataFrame(dict(beta=beta, gamma=gamma)) if shuffled else grid, dict(pace=pace))
     assert len(four_cores[0]) == tiles
     np.testing.assert_allclose(found.r0.values.ravel(), beta / gamma, rtol=1e-6)
 

@@ -1,7 +1,7 @@
 """Which jobs repay the compiling of whole programs.
 
 A program saves the host's time for each point, which is about the same on any device. So the thresholds count
-points. They lie where `benchmarks.back_ends` shows a first run to take at most a quarter longer than on the
+points. They lie where `benchmarks.choices` shows a first run to take at most a quarter longer than on the
 host's back end. JAXSEASON_BACK_END=host or =device overrides them.
 """
 
@@ -33,7 +33,7 @@ class Stint(enum.Enum):
 
 # Without gradients, and with them.
 FEWEST_POINTS = {
-    Stint.NEIGHBOURS: (6_500_000, 1_000_000),
+    Stint.NEIGHBOURS: (6_500_000, 3_000_000),
     Stint.COLD_START: (1_000_000, 1_000_000),
     Stint.SECOND_PASS: (100_000, 100_000),
 }

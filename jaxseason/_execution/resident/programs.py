@@ -39,6 +39,7 @@ from jaxseason._grid.cold_start import wished_factors
 from jaxseason._grid.grading import Cuts
 from jaxseason._grid.predictor import Known, OwnNodes, predicted
 from jaxseason._model.status import Status
+from jaxseason._tracing.fence import materialised
 
 
 class Axes(NamedTuple):
@@ -93,7 +94,7 @@ def predictions(
     line = sum(jnp.where(k == place, 0, part) for k, part in enumerate(_places(slots, indices)))
     own = take(along, indices[place])
     own = own._replace(places=own.places + line, sides=own.sides + line, nearby=own.nearby + line)
-    return axes.at(indices), predicted(known, own)
+    return axes.at(indices), predicted(known, materialised(own))
 
 
 def no_nodes(batch: Batch, like: Shared[Prediction]) -> Known:

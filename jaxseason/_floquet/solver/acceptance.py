@@ -105,9 +105,7 @@ def _regular_error(last: Convergence, new: Evidence, change: Reals, rule: Rule) 
     cautious *= xp.where((ratio > 1) & (ratio < 2), 1 / xp.maximum(ratio - 1, 0.25), 1.0)
     as_predicted = (ratio > ERROR_RATIO / 2) & (ratio < 2 * ERROR_RATIO)
     orderly = rule.extrapolates & xp.isfinite(last.change + change) & as_predicted & ~last.erratic
-    extrapolated = (
-        SAFETY * abs(new.shift) / (xp.minimum(ratio, ERROR_RATIO) - 1) + new.uncertainty.slack / 20
-    )
+    extrapolated = SAFETY * abs(new.shift) / (xp.minimum(ratio, ERROR_RATIO) - 1) + new.uncertainty.slack / 20
     correction = new.shift / (xp.maximum(ratio, ERROR_RATIO) - 1)
     return choose(orderly, (extrapolated, correction), (cautious, xp.zeros_like(change)))
 

@@ -178,7 +178,7 @@ def explain(ending: Any, system: System, inputs: Inputs, clock: Clock) -> str:
             "state, guard any division by 0, or end the simulation sooner."
         )
     return (
-        f"{name} needs too many steps, at {when}. Loosen rtol, declare the field's jumps, smooth any switch "
+        f"{name} needs too many steps, at {when}. Declare the field's jumps, smooth any switch "
         "that depends on the state, or state a period no longer than the forcing's."
     ) + (
         " A lag may span only some thousands of steps, so try fewer output times, or a longer period."

@@ -1,5 +1,6 @@
 """Trajectories of the full system."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxseason._sweep.points import Grid, Points
 from jaxseason._tracing.system import System
 
 _OWN_NAMES = ("time", "date")
+_TRIED_RTOL = 1e-4
 
 
 @placed
@@ -103,9 +105,18 @@ def _run(simulation: Simulation, clock: Clock) -> Solution:
     if solution.status != Ending.OK:
         message = explain(solution, simulation.system, simulation.task.inputs, clock)
         if solution.status != Ending.NEGATIVE:
-            raise ModelError(message)
+            raise ModelError(
+                message + (_looser_rtol(simulation) if solution.status == Ending.TOO_MANY_STEPS else "")
+            )
         warn(message)
     return solution
+
+
+def _looser_rtol(simulation: Simulation) -> str:
+    """The advice to loosen rtol, if a trial shows that it helps."""
+    looser = dataclasses.replace(simulation, task=simulation.task._replace(rtol=_TRIED_RTOL))
+    helps = simulation.task.rtol < _TRIED_RTOL and looser.run().status == Ending.OK
+    return f" Or loosen rtol: {_TRIED_RTOL:g} can be met." if helps else ""
 
 
 def trajectory_variables(

@@ -254,3 +254,16 @@ def test_derivatives_pass_through_integrals_and_the_time_of_a_jump():
     with jax.enable_x64(True):
         x = jnp.array([2.0, 0.1])
         assert_allclose(jax.jit(jax.jacfwd(cases))(x), jax.jit(jax.grad(exact))(x), rtol=1e-7)
+
+
+def test_a_looser_rtol_is_offered_only_where_it_can_be_met():
+    def field(t, y, p):
+        return dict(I=p.pace * jnp.sin(p.pace * t) * y.I), dict(I=0 * y.I)
+
+    model = js.Model(field, dict(I=1.0), "I", dict(pace=1.0), 1.0)
+    with pytest.raises(js.ModelError, match="too many steps.*loosen rtol: 0.0001 can"):
+        js.simulate(model, [0, 1], dict(pace=1e4), rtol=1e-12)
+    assert js.simulate(model, [0, 1], dict(pace=1e4), rtol=1e-4).I[-1] > 0
+    with pytest.raises(js.ModelError, match="too many steps") as refusal:
+        js.simulate(model, [0, 1], dict(pace=1e7))
+    assert "rtol" not in str(refusal.value)

@@ -44,6 +44,26 @@ def test_all_outputs_come_from_neighbours_and_agree_with_closed_forms(monkeypatc
     )
 
 
+def test_a_growth_rate_near_0_takes_finer_meshes_alone(monkeypatch):
+    def field(t, y, p):
+        new = p.beta * (1 + p.eps * jnp.cos(2 * jnp.pi * t)) * y.I
+        return dict(I=new - 30 * y.I), dict(I=new)
+
+    def recording(work, way, points, found):
+        if way == "from neighbours":
+            steps.append([x.steps for x in found])
+        record(work, way, points, found)
+
+    steps, record = [], Work.record
+    monkeypatch.setattr(Work, "record", recording)
+    grid = dict(beta=np.linspace(22, 38, 201), eps=np.linspace(0.1, 0.5, 30))
+    found = js.sweep(js.Model(field, dict(I=0.0), "I", dict(beta=30.0, eps=0.5), 1.0), grid, growth_rate=True)
+    exact = found.beta - 30
+    assert (abs(found.growth_rate - exact) <= 1e-6 * np.maximum(abs(exact), 0.1)).all()
+    of_r0, of_growth = np.concatenate(steps, axis=1)
+    assert len(of_r0) > 0.6 * found.r0.size and 0 < (of_growth > of_r0).mean() < 0.5
+
+
 def mean_chance(beta, turnover):
     """Backward in time, the equation of the chance settles on its periodic solution."""
     response = 0.4 * turnover / (turnover + 2j * np.pi)

@@ -219,3 +219,22 @@ def test_a_strain_is_not_seeded_in_its_trough_by_one_that_loses():
     for count in (8, 2048):  # from a cold start, and from neighbours
         found = js.sweep(model, dict(beta=np.linspace(1, 2, count)))
         np.testing.assert_allclose(found.r0, found.beta / 1.5, rtol=1e-6)
+
+
+def test_strains_that_are_integrated_apart_have_the_gradient_of_the_one_that_wins():
+    """A feeds B, and dips by hundreds of decades below it. With `back`, B would feed A too."""
+
+    def field(t, y, p):
+        swing = jnp.sin(2 * jnp.pi * t)
+        wild, calm = p.a * (1 + swing) * y.A, p.b * (1 - swing) * y.B
+        rates = dict(A=wild - 3000 * y.A + p.back * y.B, B=calm - 3000 * y.B + p.onward * y.A)
+        return rates, dict(A=wild, B=calm)
+
+    model = js.Model(
+        field, dict(A=0.0, B=0.0), ["A", "B"], dict(a=6000.0, b=4500.0, onward=9.0, back=0.0), 1.0
+    )
+    with pytest.warns(js.ModelWarning, match="gradient by back is NaN.*feed each other"):
+        found = js.sweep(model, dict(b=[5900.0, 6100.0]), gradients="all")
+    np.testing.assert_allclose(found.r0, [2, 6100 / 3000], rtol=1e-6)
+    expected = [[1, 0, 0, np.nan], [0, 1, 0, np.nan]]
+    np.testing.assert_allclose(3000 * found.gradient.sel(wrt=list(model.params)), expected, atol=1e-5)

@@ -78,6 +78,19 @@ def test_a_trough_that_no_float_can_hold_counts_wherever_the_period_starts():
     np.testing.assert_allclose(found.gradient.sel(wrt="peak"), 0, atol=1e-3)
 
 
+def test_a_closed_population_keeps_its_total_while_a_stage_crashes():
+    """For half the year nobody wakes, and those who are awake fall by tens of decades."""
+
+    def field(t, y, p):
+        summer = t % 1 < 0.5
+        waking = jnp.where(summer, 2e4 * y.D * y.D / (y.D + y.A) - 2e4 * y.A, -200 * y.A)
+        new = 2 * (y.A + y.D) * y.I
+        return dict(A=waking, D=-waking, I=new - y.I), dict(I=new)
+
+    model = js.Model(field, dict(A=0.5, D=1.0, I=0.0), "I", {}, 1.0)
+    assert js.r0(model) == pytest.approx(3, rel=1e-6)
+
+
 def test_one_mesh_is_enough_where_the_vectors_die_out(monkeypatch):
     levels, laid_out = [], implicit.laid_out
     monkeypatch.setattr(implicit, "laid_out", lambda *args: levels.append(args[3]) or laid_out(*args))

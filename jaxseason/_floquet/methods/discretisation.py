@@ -139,7 +139,7 @@ class Discretisation(abc.ABC, Generic[MeshKind, CourseKind]):
     def _features(self, along: Along[MeshKind], partition: Partition) -> Features: ...
 
     def gradient_remarks(self, along: Along[MeshKind], features: Features, wanted: Mask) -> Integers:
-        """The `Remark`s that rule out a gradient on this mesh."""
+        """The `Remark`s on a gradient on this mesh."""
         return features.may_jump * int(Remark.JUMPING)
 
 
@@ -156,6 +156,10 @@ class RungeKutta(MatrixDiscretisation[MeshKind, CourseKind]):
 
     @abc.abstractmethod
     def monodromy(self, along: Along[MeshKind], infection: Reals) -> Matrix: ...
+
+    def reachable(self, along: Along[MeshKind]) -> Matrix | None:
+        """As for a `Direction`, if its meshes can take the irreducible blocks apart."""
+        return None
 
     @abc.abstractmethod
     def adjoint(

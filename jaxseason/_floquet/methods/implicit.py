@@ -94,7 +94,7 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
         return implicit_kernels.features(*along)
 
     def gradient_remarks(self, along: Along[AdaptiveMesh], features: Features, wanted: Mask) -> Integers:
-        """A gradient needs the flows between blocks, and a field that only kinks where a switch turns."""
+        """A gradient needs a field that only kinks where a switch turns."""
         jumping = features.may_jump & wanted
         if may_jump(along.batch):
             jumping = where_needed(jumping, lambda along, _: implicit_kernels.jumps(*along), along, jumping)
@@ -106,6 +106,9 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
 
     def monodromy(self, along: Along[AdaptiveMesh], infection: Reals) -> Matrix:
         return implicit_kernels.monodromy(*along, infection)
+
+    def reachable(self, along: Along[AdaptiveMesh]) -> Matrix:
+        return along.mesh.reachable
 
     def adjoint(
         self, along: Along[AdaptiveMesh], wrt: tuple[int, ...], aim: Objective, closing: Vector

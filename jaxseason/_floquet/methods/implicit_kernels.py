@@ -56,13 +56,13 @@ def without_growth(rates: Sparse, length: Reals, reachable: Matrix) -> tuple[Spa
     """
     rows, columns = rates.pattern.rows, rates.pattern.columns
     rates = rates._replace(entries=blocks.apart(rates.entries, reachable, (rows, columns)))
-    middle = rates.at_node(1).dense()
-    pace = 1.1 * lanes.speed(middle) * length + 1
+    middle = length * rates.at_node(1).dense()
+    pace = blocks.safe_pace(middle)
     squarings = (
         jnp.ceil(jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max())).astype(int) + _GROWTH_HORIZON
     )
-    radius = blocks.radii(jnp.abs(lanes.identity(middle) + middle * (length / pace)), reachable, squarings)
-    growth = materialised(jnp.where(length > 0, (radius - 1) * pace / length, 0.0))
+    growth = blocks.frozen_growth(middle, pace, reachable, squarings)
+    growth = materialised(jnp.where(length > 0, growth / length, 0.0))
     return rates._replace(entries=rates.entries - (rows == columns)[:, None] * growth[rows]), growth
 
 
@@ -211,14 +211,16 @@ def adjoint(
     orbit = mesh.coordinates(batch, y)
     if orbit.has_scales:
         closing = orbit.closing_cotangent(closing)
-    steps = functools.partial(_forward, orbit), functools.partial(_backward, orbit)
-    back = adjoint_period(orbit, mesh, wrt.value, aim, closing, *steps)
+    forward, backward = (functools.partial(step, orbit, mesh.reachable) for step in (_forward, _backward))
+    back = adjoint_period(orbit, mesh, wrt.value, aim, closing, forward, backward)
     if not orbit.has_scales:
         return back
     return back._replace(y=lanes.apply(lanes.transposed(orbit.entry_derivative(y)), back.y))
 
 
-def _forward(orbit: Coordinates, flow: Linearised, step: Step, both: Vector) -> StageVectors:
+def _forward(
+    orbit: Coordinates, reachable: Matrix, flow: Linearised, step: Step, both: Vector
+) -> StageVectors:
     """What `_backward` needs of a step: its start, a row of notes, and its three stages.
 
     The notes are 1 where a row of z is solved for as a logarithm, and for x the growth rate that was split
@@ -228,7 +230,7 @@ def _forward(orbit: Coordinates, flow: Linearised, step: Step, both: Vector) -> 
     nodes, (opening, logged), *_ = orbit_step(orbit, step, z)
     transfer = 1.0 if flow.transfer is None else flow.transfer
     rates = net_rates(orbit, flow.infection, nodes.times, nodes.states, transfer)
-    rates, growth = without_growth(rates, step.length, jnp.ones((len(x), len(x), 1)))
+    rates, growth = without_growth(rates, step.length, reachable)
     infected = radau.linear_stages(radau.stage_solver(rates, step.length), x[:, None])[:, :, 0]
     notes = jnp.concatenate([0 * z if logged is None else 1.0 * logged, growth])
     return jnp.stack([jnp.concatenate([opening, x]), notes, *jnp.concatenate([nodes.states, infected], 1)])
@@ -236,6 +238,7 @@ def _forward(orbit: Coordinates, flow: Linearised, step: Step, both: Vector) -> 
 
 def _backward(
     orbit: Coordinates,
+    reachable: Matrix,
     flow: Linearised,
     wrt: tuple[int, ...],
     step: Step,
@@ -247,6 +250,7 @@ def _backward(
     (start, notes), stages, times, unit = saved[:2], saved[2:], node_times(step), lanes.identity(end)
     is_infected = (jnp.arange(len(end)) >= flow.split)[:, None]
     variables = StepVariables(start, (notes > 0) & ~is_infected if orbit.has_siblings.any() else None)
+    kept = jnp.pad(blocks.together(reachable), [(flow.split, 0), (flow.split, 0), (0, 0)], constant_values=1)
 
     def jacobian(t: Reals, z: Vector) -> Matrix:
         """Of the step's variables."""
@@ -256,7 +260,7 @@ def _backward(
         )
         rates, columns = along(unit * stretch)
         bend = 0.0 if variables.logged is None else variables.logged * rates / stretch
-        return columns / stretch[:, None] - (bend + is_infected * notes) * unit
+        return kept * columns / stretch[:, None] - (bend + is_infected * notes) * unit
 
     system, end = (
         radau.stage_matrix(jax.vmap(jacobian)(times, stages), step.length),

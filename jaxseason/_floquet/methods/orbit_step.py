@@ -118,7 +118,7 @@ def orbit_step(orbit: Coordinates, step: Step, z: Vector) -> OrbitStep:
 
 
 def _finite_jacobian(batch: Batch, t: Reals, z: Vector) -> tuple[Vector, Sparse]:
-    rates, (pattern, entries) = linearised.sparse_jacobian(batch, t, z)
+    rates, (pattern, entries) = linearised.disease_free_jacobian(batch, t, z)
     return rates, Sparse(pattern, jnp.where(jnp.isfinite(entries), entries, 0.0))
 
 

@@ -72,7 +72,8 @@ _compiled_rest = kernel(_rest)
 
 @kernel
 def _short_step(batch: Batch, period: Reals, y: Vector) -> PeriodMap:
-    rates, jacobian = linearised.disease_free_jacobian(batch, period / 2, y)
+    rates, sparse = linearised.disease_free_jacobian(batch, period / 2, y)
+    jacobian = sparse.dense()
     pace = jnp.maximum(lanes.speed(jacobian), lanes.largest(jnp.where(y > 0, -rates / y, 0.0)))
     duration, unit = _SHORT_STEP / jnp.maximum(pace, 1 / period), lanes.identity(y)
     # Taylor's series to second order, since Euler's step would bend a long path by a hundredth.

@@ -27,10 +27,11 @@ def growth_of_few(batch: Batch, period: Reals, start: Vector) -> Vector:
 
     def frozen(share: Scalar) -> Reals:
         jacobian = (
-            period * linearised.sparse_jacobian(batch, share * period, few)[1].dense()[scaled][:, scaled]
+            period
+            * linearised.disease_free_jacobian(batch, share * period, few)[1].dense()[scaled][:, scaled]
         )
-        pace, unit = 1.1 * lanes.speed(jacobian) + 1, lanes.identity(jacobian)
-        return pace * (blocks.radii(abs(unit + jacobian / pace), 1 + 0 * unit, _SQUARINGS)[0] - 1)
+        pace, one_block = blocks.safe_pace(jacobian), jnp.ones((*jacobian.shape[:2], 1))
+        return blocks.frozen_growth(jacobian, pace, one_block, _SQUARINGS)[0]
 
     return jax.lax.map(frozen, (jnp.arange(_SAMPLES) + 0.5) / _SAMPLES)
 

@@ -125,13 +125,8 @@ def variation(batch: Batch, t: Reals, y: Vector, columns: Matrix) -> tuple[Vecto
     return stacked(system, names, rates, batch.lanes), stacked(system, names, change, batch.lanes)
 
 
-def disease_free_jacobian(batch: Batch, t: Reals, y: Vector) -> tuple[Vector, Matrix]:
-    unit = jnp.broadcast_to(jnp.eye(len(y))[:, :, None], (len(y), *y.shape))
-    return variation(batch, t, y, materialised(unit))
-
-
-def sparse_jacobian(batch: Batch, t: Reals, y: Vector) -> tuple[Vector, Sparse]:
-    """As `disease_free_jacobian`."""
+def disease_free_jacobian(batch: Batch, t: Reals, y: Vector) -> tuple[Vector, Sparse]:
+    """`disease_free_rates`, and its Jacobian."""
     system, names = batch.system, batch.system.uninfected
     rates, blocks = batch.map(functools.partial(_free_blocks, system), t, parted(system, names, y))
     return stacked(system, names, rates, batch.lanes), _sparse(batch, blocks, names)

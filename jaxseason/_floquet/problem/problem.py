@@ -123,7 +123,9 @@ def _look_at_field(batch: Batch, found: Partition, start: Vector) -> tuple[Mask,
         stray, imported, fastest = state
         fastest = jnp.fmax(fastest, linearised.transfer_speed(batch, t, start))
         if linearised.is_seasonal(batch):
-            fastest = jnp.fmax(fastest, lanes.speed(linearised.disease_free_jacobian(batch, t, start)[1]))
+            fastest = jnp.fmax(
+                fastest, lanes.speed(linearised.disease_free_jacobian(batch, t, start)[1].dense())
+            )
         imported |= batch.map(functools.partial(_imports, system), t, ordinary)
         return stray | linearised.index_strays(batch, t, start), imported, fastest
 

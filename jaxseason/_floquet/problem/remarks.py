@@ -11,9 +11,12 @@ class Remark(enum.IntFlag):
 
     OPEN_ENDED = 1  # the field may change in a later period
     JUMPING = 2  # the orbit crosses a level at which the field may jump
-    STRAINS_APART = 4
+    STRAINS_APART = 4  # the irreducible blocks were integrated each by itself
     UNSETTLED = 8  # the gradient still changed on the last mesh that was tried
     EXTINCT = 16  # this bit and the higher ones stand for the entries of the uninfected, in turn
+
+
+NO_GRADIENT = int(Remark.JUMPING | Remark.UNSETTLED)
 
 
 def extinction_bits(entries: int) -> list[int]:
@@ -25,8 +28,8 @@ _AT_A_JUMP = (
     "jnp.maximum in place of jnp.where"
 )
 _APART = (
-    "the strains swing so far apart that each is integrated by itself. Take differences of R0, or model one "
-    "strain at a time"
+    "the strains swing so far apart that each is integrated by itself, and the parameter would make them "
+    "feed each other. Move it away from that value, or take differences of R0"
 )
 _UNSETTLED = (
     "a narrow feature of the field keeps it from settling as the mesh is refined. Take differences of R0"

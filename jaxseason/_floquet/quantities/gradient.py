@@ -7,6 +7,10 @@ With v and w the right and left Perron vectors, d ln ρ = wᵀ dW v / (ρ wᵀv)
 One adjoint period map gives both, and the cotangent μ of the orbit's start y. That start solves y = P(y, θ),
 so a second one, from (1 − ∂P/∂y)⁻ᵀ μ, adds what the parameters do by moving the orbit. Neither costs more for
 many parameters than for one.
+
+Where the irreducible blocks are integrated apart, ρ is that of the dominant one, and so is its gradient. That
+fails only for a parameter that would open a flow from a block downstream of it to one upstream. Two more
+adjoints look for such a flow.
 """
 
 import functools
@@ -29,6 +33,7 @@ from jaxseason._floquet.quantities.quantity import Gradient, OnMesh
 from jaxseason._floquet.spectral import blocks
 
 SLOW_PACE = 1e-15  # at which only the means of F and V matter
+_CYCLE_TESTS = 2
 _TIPPED = 0.1  # as an elasticity. A true imbalance gives thousands, and rounding next to nothing
 
 
@@ -50,6 +55,38 @@ class Gathered(NamedTuple):
     gradients: Gradients
     infection: Reals
     endless: Gradients  # see `_without_endless`
+    cycles: Gradients = ()  # not 0 by a parameter that would join other blocks to the dominant one
+
+
+class _Dominant(NamedTuple):
+    """1 for each compartment that is in the dominant block, that leads to it, or that it leads to."""
+
+    inside: Vector
+    upstream: Vector
+    downstream: Vector
+
+    @classmethod
+    def of(cls, aim: Aim, reachable: Matrix) -> "_Dominant":
+        """A `slow` objective has no such block, and needs none."""
+        xp, weights = namespace(reachable), aim.objective.left * aim.objective.right
+        heaviest = 1.0 * (xp.arange(len(weights))[:, None] == weights.argmax(0))
+        upstream, downstream = (
+            xp.where(aim.objective.slow, 1.0, lanes.apply(matrix, heaviest))
+            for matrix in (lanes.transposed(reachable), reachable)
+        )
+        return cls(upstream * downstream, upstream, downstream)
+
+    def restricted(self, aim: Aim) -> Aim:
+        left, right = self.inside * aim.objective.left, self.inside * aim.objective.right
+        return aim._replace(objective=aim.objective._replace(left=left, right=right))
+
+    def cycle_test(self, first: Mask, period: Reals) -> Objective:
+        """The flows into the block from those after it, or else from any of these into those before it."""
+        xp, pace, after = namespace(period), SLOW_PACE + 0 * period, self.downstream - self.inside
+        first &= lanes.anywhere(after > 0)  # or x would be 0
+        left = xp.where(first, self.inside, self.upstream - self.inside)
+        right = xp.where(first, after, self.downstream)
+        return Objective(pace, pace, left, right, period, pace > 0)
 
 
 def implicit_gradient(
@@ -59,34 +96,52 @@ def implicit_gradient(
     problem, orbit, xp = here.problem, here.orbit, here.problem.batch.xp
     seasonal, size = linearised.is_seasonal(problem.batch), len(aim.objective.right)
     y, response = as_gradients_see_it(problem, orbit)
+    reachable = method.reachable(here.along)
+    block = None if reachable is None else _Dominant.of(aim, reachable)
+    aim = block.restricted(aim) if block else aim
 
     def one_period(
-        context: tuple[Along, Orbit, Matrix, Aim], last: Gathered, _: Mask, column: Index
+        context: tuple[Along, Orbit, Matrix, Aim, _Dominant | None], last: Gathered, _: Mask, column: Index
     ) -> tuple[Gathered, Mask]:
-        along, orbit, response, aim = context
+        along, orbit, response, aim, block = context
         # After the objective's periods, one closes the orbit, and one more follows what a population
         # conserves.
         columns = xp.where(aim.zero, size, 1)
-        direct, conserved = column < columns, column > columns
+        periods = columns + seasonal * (1 + orbit.closed)
+        direct, testing = column < columns, column >= periods
+        conserved = (column > columns) & ~testing
         y, response = choose(conserved, (orbit.y, _horizon() * orbit.memory), (along.y, response))
-        closing = ~direct * lanes.apply(lanes.transposed(response), last.direct)
-        back = method.adjoint(along._replace(y=y), wrt, _objective(aim, column), closing)
+        closing = (~direct & ~testing) * lanes.apply(lanes.transposed(response), last.direct)
+        objective = _objective(aim, column)
+        if block:
+            objective = choose(testing, block.cycle_test(column == periods, objective.period), objective)
+        back = method.adjoint(along._replace(y=y), wrt, objective, closing)
         gathered = last._replace(
             direct=last.direct + direct * back.y,
             gradients=_plus(last.gradients, back.gradients),
             infection=last.infection + back.infection,
         )
         gathered = choose(conserved, last._replace(endless=back.gradients), gathered)
-        return gathered, column + 1 < columns + seasonal * (1 + orbit.closed)
+        if not block:
+            return gathered, column + 1 < periods
+        by_orbit = lanes.total(abs(back.y))
+        cycles = _plus(last.cycles, tuple(abs(x) + by_orbit for x in back.gradients))
+        tests = _CYCLE_TESTS * lanes.anywhere(block.inside == 0)
+        return choose(testing, last._replace(cycles=cycles), gathered), column + 1 < periods + tests
 
     zeros, zero = _zeros(problem.batch, wrt), xp.zeros(problem.batch.lanes)
-    context = here.along._replace(y=y), orbit, response, aim
-    gathered = iterate(one_period, context, Gathered(xp.zeros_like(y), zeros, zero, zeros), wanted)
+    context = here.along._replace(y=y), orbit, response, aim, block
+    blank = Gathered(xp.zeros_like(y), zeros, zero, zeros, zeros if block else ())
+    gathered = iterate(one_period, context, blank, wanted)
     if aim.is_rate.value:
         scale, of_period = 1 / problem.period, -aim.value
     else:
         scale, of_period = aim.value / (gathered.infection * aim.objective.infection), zero
     gradients = whole_gradients(wrt, problem, orbit, gathered, of_period, aim.unit / scale)
+    if block:
+        gradients = tuple(
+            xp.where(c == 0, x, xp.nan) for x, c in zip(gradients, gathered.cycles, strict=True)
+        )
     # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
     gradients = tuple(xp.where(aim.zero, xp.where(x == 0, 0.0, xp.nan), scale * x) for x in gradients)
     gradients = tuple(xp.where(xp.isfinite(x), x, xp.nan) for x in gradients)

@@ -16,7 +16,7 @@ from jaxseason._floquet.methods.discretisation import CourseKind, Discretisation
 from jaxseason._floquet.methods.features import Features, may_have_features, no_features
 from jaxseason._floquet.orbits.solver import OrbitTrack
 from jaxseason._floquet.problem.problem import Problem
-from jaxseason._floquet.problem.remarks import Remark, extinction_bits
+from jaxseason._floquet.problem.remarks import NO_GRADIENT, Remark, extinction_bits
 from jaxseason._floquet.quantities.quantity import EstimateKind, Gradient, OnMesh, Quantity, no_gradient
 from jaxseason._floquet.solver.acceptance import FEWEST_LEVELS, Convergence, Evidence, Rule, judged
 from jaxseason._floquet.solver.plans import Plan
@@ -257,7 +257,9 @@ def _with_gradient(
             xp.isfinite(new) & ~(abs(new - old) <= _GRADIENT_TOLERANCE * quantity.rtol * scale)
         )
     unsettled &= (
-        (track.convergence.status == Status.OK) & features.stand_out(here.problem.period) & (now.remarks == 0)
+        (track.convergence.status == Status.OK)
+        & features.stand_out(here.problem.period)
+        & (now.remarks & NO_GRADIENT == 0)
     )
     again = unsettled & (track.extra_meshes < _MOST_EXTRA_MESHES)
     return now._replace(
@@ -316,7 +318,7 @@ def _result(plan: Plan, problem: Problem, refined: Refined, track: Track, blank:
         status,
         track.steps,
         orbit.closed,
-        tuple(xp.where(ok & (track.remarks == 0), x, xp.nan) for x in track.gradient.by_leaf),
+        tuple(xp.where(ok & (track.remarks & NO_GRADIENT == 0), x, xp.nan) for x in track.gradient.by_leaf),
         remarks,
     )
 

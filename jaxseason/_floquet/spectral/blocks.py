@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.loops import namespace, repeat
-from jaxseason._floquet.batching.shapes import Array, Index, Matrix, Vector
+from jaxseason._floquet.batching.shapes import Array, Index, Matrix, Reals, Vector
 
 
 def reachability(infection: Matrix, transfer: Matrix) -> Matrix:
@@ -28,16 +28,16 @@ def apart(entries: Array, reachable: Matrix, places: tuple[np.ndarray, ...] = ()
     A flow that `reachable` does not know of gives NaN.
     """
     return jnp.where(
-        (reachable[places] == 0) & (entries != 0), jnp.nan, entries * _together(reachable)[places]
+        (reachable[places] == 0) & (entries != 0), jnp.nan, entries * together(reachable)[places]
     )
 
 
 def totals(vector: Vector, reachable: Matrix) -> Vector:
     """For each compartment, the sum over its block."""
-    return lanes.apply(_together(reachable), vector)
+    return lanes.apply(together(reachable), vector)
 
 
-def radii(matrix: Matrix, reachable: Matrix, squarings: int | Index) -> Vector:
+def _radii(matrix: Matrix, reachable: Matrix, squarings: int | Index) -> Vector:
     """For each compartment, the spectral radius of its block in a non-negative matrix that is `apart`."""
 
     def normalised(power: Matrix) -> Matrix:
@@ -47,5 +47,18 @@ def radii(matrix: Matrix, reachable: Matrix, squarings: int | Index) -> Vector:
     return totals(lanes.total(matrix * lanes.transposed(power), 1), reachable)
 
 
-def _together(reachable: Matrix) -> Matrix:
+def safe_pace(matrix: Matrix) -> Reals:
+    return 1.1 * lanes.speed(matrix) + 1
+
+
+def frozen_growth(matrix: Matrix, pace: Reals, reachable: Matrix, squarings: int | Index) -> Vector:
+    """For each compartment, the growth rate of its block under x' = matrix x, which is `apart`.
+
+    At a `safe_pace`, 1 + matrix / pace is non-negative, and its radius gives that rate.
+    """
+    return pace * (_radii(abs(lanes.identity(matrix) + matrix / pace), reachable, squarings) - 1)
+
+
+def together(reachable: Matrix) -> Matrix:
+    """1 where a row's compartment and a column's are in one block."""
     return reachable * lanes.transposed(reachable)

@@ -9,6 +9,7 @@ sections:
 import argparse
 import contextlib
 import functools
+import itertools
 import math
 import os
 import sys
@@ -32,13 +33,15 @@ def _client() -> object:
     return distributed.Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
 
 
-def measure(kind: str, side: int, back_end: str = "", dask: bool = False) -> dict[str, float]:
+def measure(
+    kind: str, side: int, gradients: bool = False, back_end: str = "", dask: bool = False
+) -> dict[str, float]:
     """A worker's task: the best time of a sweep of `malaria_immunity` at period 12."""
     import jaxseason as js
 
     os.environ["JAXSEASON_BACK_END"], case = back_end, CASES["immunity_12"]
     points = case.scattered(side**2) if kind == "scattered" else case.grid(side)
-    options = dict(gradients="all" if kind == "gradients" else (), client=_client() if dask else None)
+    options = dict(gradients="all" if gradients else (), client=_client() if dask else None)
     model, times = case.model(), list[float]()
     while sum(times) < _LEAST_SECONDS:
         start = time.perf_counter()
@@ -75,13 +78,14 @@ def cores() -> None:
 def thresholds() -> None:
     from jaxseason._execution.resident.choice import FEWEST_POINTS, Stint
 
-    (grid, gradients), (scattered, _) = FEWEST_POINTS[Stint.NEIGHBOURS], FEWEST_POINTS[Stint.COLD_START]
-    for kind, count in dict(grid=grid, gradients=gradients, scattered=scattered).items():
-        times = []
+    stints = dict(grid=Stint.NEIGHBOURS, scattered=Stint.COLD_START)
+    for kind, gradients in itertools.product(stints, (False, True)):
+        count, times = FEWEST_POINTS[stints[kind]][gradients], []
         for back_end in ("host", "device"):
             with _fresh(worker.core_count()) as ask:
-                times.append(_seconds(ask, kind=kind, side=math.isqrt(count), back_end=back_end))
-        _show(f"{kind}, {count:,} points: host, device", *times)
+                side = math.isqrt(count)
+                times.append(_seconds(ask, kind=kind, side=side, gradients=gradients, back_end=back_end))
+        _show(f"{kind}{', gradients' * gradients}, {count:,} points: host, device", *times)
 
 
 def dask() -> None:

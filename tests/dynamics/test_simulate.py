@@ -261,7 +261,7 @@ def test_a_looser_rtol_is_offered_only_where_it_can_be_met():
         return dict(I=p.pace * jnp.sin(p.pace * t) * y.I), dict(I=0 * y.I)
 
     model = js.Model(field, dict(I=1.0), "I", dict(pace=1.0), 1.0)
-    with pytest.raises(js.ModelError, match="too many steps.*loosen rtol: 0.0001 can"):
+    with pytest.raises(js.ModelError, match=r"too many steps.*loosen rtol: 0.0001 can"):
         js.simulate(model, [0, 1], dict(pace=1e4), rtol=1e-12)
     assert js.simulate(model, [0, 1], dict(pace=1e4), rtol=1e-4).I[-1] > 0
     with pytest.raises(js.ModelError, match="too many steps") as refusal:

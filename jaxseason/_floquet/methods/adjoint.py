@@ -46,6 +46,7 @@ BackwardStep = Callable[
 
 # Steps whose stages are held at once. Each segment but the last is recomputed from a checkpoint.
 _SEGMENT_ON_CPU, _SEGMENT_ELSEWHERE = 128, 64
+SLOW_PACE = 1e-15  # as a factor on F and V, at which only their means matter
 
 
 class Objective(NamedTuple):

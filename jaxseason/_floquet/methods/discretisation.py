@@ -161,6 +161,10 @@ class RungeKutta(MatrixDiscretisation[MeshKind, CourseKind]):
         """As for a `Direction`, if its meshes can take the irreducible blocks apart."""
         return None
 
+    def taken_apart(self, along: Along[MeshKind], reachable: Matrix) -> Along[MeshKind]:
+        """The same steps, with these blocks apart."""
+        return along
+
     @abc.abstractmethod
     def adjoint(
         self, along: Along[MeshKind], wrt: tuple[int, ...], aim: Objective, closing: Vector

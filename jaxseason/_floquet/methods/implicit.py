@@ -110,6 +110,9 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
     def reachable(self, along: Along[AdaptiveMesh]) -> Matrix:
         return along.mesh.reachable
 
+    def taken_apart(self, along: Along[AdaptiveMesh], reachable: Matrix) -> Along[AdaptiveMesh]:
+        return along._replace(mesh=along.mesh._replace(reachable=reachable))
+
     def adjoint(
         self, along: Along[AdaptiveMesh], wrt: tuple[int, ...], aim: Objective, closing: Vector
     ) -> Cotangent:

@@ -211,7 +211,8 @@ def adjoint(
     orbit = mesh.coordinates(batch, y)
     if orbit.has_scales:
         closing = orbit.closing_cotangent(closing)
-    forward, backward = (functools.partial(step, orbit, mesh.reachable) for step in (_forward, _backward))
+    forward = functools.partial(_forward, orbit, mesh.reachable)
+    backward = functools.partial(_backward, orbit, mesh.reachable)
     back = adjoint_period(orbit, mesh, wrt.value, aim, closing, forward, backward)
     if not orbit.has_scales:
         return back

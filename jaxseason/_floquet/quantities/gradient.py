@@ -7,10 +7,6 @@ With v and w the right and left Perron vectors, d ln ρ = wᵀ dW v / (ρ wᵀv)
 One adjoint period map gives both, and the cotangent μ of the orbit's start y. That start solves y = P(y, θ),
 so a second one, from (1 − ∂P/∂y)⁻ᵀ μ, adds what the parameters do by moving the orbit. Neither costs more for
 many parameters than for one.
-
-Where the irreducible blocks are integrated apart, ρ is that of the dominant one, and so is its gradient. That
-fails only for a parameter that would open a flow from a block downstream of it to one upstream. Two more
-adjoints look for such a flow.
 """
 
 import functools
@@ -23,17 +19,16 @@ from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Static, gradient_kernel
 from jaxseason._floquet.batching.loops import choose, iterate, namespace, where_needed
 from jaxseason._floquet.batching.shapes import Array, Gradients, Index, Mask, Matrix, Reals, Vector
-from jaxseason._floquet.methods.adjoint import Objective
+from jaxseason._floquet.methods.adjoint import SLOW_PACE, Objective
 from jaxseason._floquet.methods.averages import Averages
 from jaxseason._floquet.methods.discretisation import Along, RungeKutta
 from jaxseason._floquet.orbits.orbit import Orbit
 from jaxseason._floquet.problem import linearised
 from jaxseason._floquet.problem.problem import Problem, starting_state
-from jaxseason._floquet.quantities.quantity import Gradient, OnMesh
+from jaxseason._floquet.quantities.dominant_block import CYCLE_TESTS, DominantBlock
+from jaxseason._floquet.quantities.quantity import Gradient, OnMesh, no_gradient
 from jaxseason._floquet.spectral import blocks
 
-SLOW_PACE = 1e-15  # at which only the means of F and V matter
-_CYCLE_TESTS = 2
 _TIPPED = 0.1  # as an elasticity. A true imbalance gives thousands, and rounding next to nothing
 
 
@@ -58,54 +53,44 @@ class Gathered(NamedTuple):
     cycles: Gradients = ()  # not 0 by a parameter that would join other blocks to the dominant one
 
 
-class _Dominant(NamedTuple):
-    """1 for each compartment that is in the dominant block, that leads to it, or that it leads to."""
-
-    inside: Vector
-    upstream: Vector
-    downstream: Vector
-
-    @classmethod
-    def of(cls, aim: Aim, reachable: Matrix) -> "_Dominant":
-        """A `slow` objective has no such block, and needs none."""
-        xp, weights = namespace(reachable), aim.objective.left * aim.objective.right
-        heaviest = 1.0 * (xp.arange(len(weights))[:, None] == weights.argmax(0))
-        upstream, downstream = (
-            xp.where(aim.objective.slow, 1.0, lanes.apply(matrix, heaviest))
-            for matrix in (lanes.transposed(reachable), reachable)
-        )
-        return cls(upstream * downstream, upstream, downstream)
-
-    def restricted(self, aim: Aim) -> Aim:
-        left, right = self.inside * aim.objective.left, self.inside * aim.objective.right
-        return aim._replace(objective=aim.objective._replace(left=left, right=right))
-
-    def cycle_test(self, first: Mask, period: Reals) -> Objective:
-        """The flows into the block from those after it, or else from any of these into those before it."""
-        xp, pace, after = namespace(period), SLOW_PACE + 0 * period, self.downstream - self.inside
-        first &= lanes.anywhere(after > 0)  # or x would be 0
-        left = xp.where(first, self.inside, self.upstream - self.inside)
-        right = xp.where(first, after, self.downstream)
-        return Objective(pace, pace, left, right, period, pace > 0)
-
-
 def implicit_gradient(
     method: RungeKutta, wrt: tuple[int, ...], here: OnMesh, aim: Aim, wanted: Mask
 ) -> Gradient:
     """Each lane's derivative of its value by the leaves `wrt`."""
+    if method.reachable(here.along) is None:
+        return _by_adjoints(method, wrt, here, aim, wanted)[0]
+
+    def attempt(context: tuple[OnMesh, Aim], _: Gradient, going: Mask, turn: Index) -> tuple[Gradient, Mask]:
+        """Together, the cotangent of a block that does not win may overflow. The second try is apart."""
+        (here, aim), xp = context, namespace(going)
+        own, known = method.reachable(here.along), blocks.reachability(*aim.means[:2])
+        along = method.taken_apart(here.along, xp.where(turn == 0, own, known))
+        found, finite = _by_adjoints(method, wrt, here._replace(along=along), aim, going)
+        return found, (turn == 0) & ~finite & lanes.anywhere(own != known)
+
+    return iterate(attempt, (here, aim), no_gradient(here.problem, wrt), wanted)
+
+
+def _by_adjoints(
+    method: RungeKutta, wrt: tuple[int, ...], here: OnMesh, aim: Aim, wanted: Mask
+) -> tuple[Gradient, Mask]:
+    """Also tells where the cotangents have stayed finite."""
     problem, orbit, xp = here.problem, here.orbit, here.problem.batch.xp
     seasonal, size = linearised.is_seasonal(problem.batch), len(aim.objective.right)
     y, response = as_gradients_see_it(problem, orbit)
     reachable = method.reachable(here.along)
-    block = None if reachable is None else _Dominant.of(aim, reachable)
-    aim = block.restricted(aim) if block else aim
+    block = None if reachable is None else DominantBlock.of(aim.objective, reachable)
+    aim = aim._replace(objective=block.restricted(aim.objective)) if block else aim
 
     def one_period(
-        context: tuple[Along, Orbit, Matrix, Aim, _Dominant | None], last: Gathered, _: Mask, column: Index
+        context: tuple[Along, Orbit, Matrix, Aim, DominantBlock | None],
+        last: Gathered,
+        _: Mask,
+        column: Index,
     ) -> tuple[Gathered, Mask]:
         along, orbit, response, aim, block = context
         # After the objective's periods, one closes the orbit, and one more follows what a population
-        # conserves.
+        # conserves. The `DominantBlock`'s tests come last.
         columns = xp.where(aim.zero, size, 1)
         periods = columns + seasonal * (1 + orbit.closed)
         direct, testing = column < columns, column >= periods
@@ -126,7 +111,7 @@ def implicit_gradient(
             return gathered, column + 1 < periods
         by_orbit = lanes.total(abs(back.y))
         cycles = _plus(last.cycles, tuple(abs(x) + by_orbit for x in back.gradients))
-        tests = _CYCLE_TESTS * lanes.anywhere(block.inside == 0)
+        tests = CYCLE_TESTS * lanes.anywhere(block.inside == 0)
         return choose(testing, last._replace(cycles=cycles), gathered), column + 1 < periods + tests
 
     zeros, zero = _zeros(problem.batch, wrt), xp.zeros(problem.batch.lanes)
@@ -145,7 +130,8 @@ def implicit_gradient(
     # R0 = 0 has no derivative by a parameter that would close a cycle of infection.
     gradients = tuple(xp.where(aim.zero, xp.where(x == 0, 0.0, xp.nan), scale * x) for x in gradients)
     gradients = tuple(xp.where(xp.isfinite(x), x, xp.nan) for x in gradients)
-    return Gradient(gradients, seasonal * lanes.apply(lanes.transposed(response), gathered.direct))
+    closing = seasonal * lanes.apply(lanes.transposed(response), gathered.direct)
+    return Gradient(gradients, closing), xp.isfinite(gathered.infection)
 
 
 def whole_gradients(

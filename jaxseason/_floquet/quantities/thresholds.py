@@ -17,7 +17,7 @@ from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Static
 from jaxseason._floquet.batching.loops import choose, namespace, where_needed
 from jaxseason._floquet.batching.shapes import Array, Integers, Mask, Reals
-from jaxseason._floquet.methods.adjoint import Objective
+from jaxseason._floquet.methods.adjoint import SLOW_PACE, Objective
 from jaxseason._floquet.methods.averages import Averages
 from jaxseason._floquet.methods.discretisation import (
     Along,
@@ -31,7 +31,7 @@ from jaxseason._floquet.methods.features import may_have_features
 from jaxseason._floquet.problem import linearised
 from jaxseason._floquet.problem.mesh import ERROR_RATIO
 from jaxseason._floquet.problem.populations import scaled_entries
-from jaxseason._floquet.quantities.gradient import SLOW_PACE, Aim, implicit_gradient
+from jaxseason._floquet.quantities.gradient import Aim, implicit_gradient
 from jaxseason._floquet.quantities.multiplier import (
     Multiplier,
     blank_multiplier,

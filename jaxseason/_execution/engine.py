@@ -30,7 +30,7 @@ from jaxseason._floquet import (
     take,
     too_near_to_tell,
 )
-from jaxseason._grid.box import Box
+from jaxseason._grid.box import PointBox
 from jaxseason._grid.sizes import SMALLEST_PREDICTED_TILE
 from jaxseason._grid.tile import HardPoints, begin, finish
 from jaxseason._grid.work import Report
@@ -52,9 +52,9 @@ class Swept(NamedTuple):
     shape: tuple[int, ...] = (1,)  # which the points fill in C order
 
     @property
-    def box(self) -> Box:
+    def box(self) -> PointBox:
         leaves = jax.tree.leaves(self.inputs)
-        return Box(self.shape, {k: host.asarray(leaves[k]) for k in self.leaves})
+        return PointBox(self.shape, {k: host.asarray(leaves[k]) for k in self.leaves})
 
     def only(self, points: Array) -> "Swept":
         leaves, structure = jax.tree.flatten(self.inputs)
@@ -175,4 +175,4 @@ def _in_tiles(request: Request, points: Swept, executors: list[Blocks], report: 
 
 
 def single_point(system: System, inputs: Inputs, device: str | None = None) -> Batch:
-    return first_point(system, inputs, Box((1,), {}), Blocks(devices_for(device, 1)[0], 1, 1))
+    return first_point(system, inputs, PointBox((1,), {}), Blocks(devices_for(device, 1)[0], 1, 1))

@@ -31,7 +31,7 @@ from jaxseason._floquet import (
     in_blocks,
     is_shared,
 )
-from jaxseason._grid.box import Box
+from jaxseason._grid.box import PointBox
 from jaxseason._model.precision import working_dtype
 from jaxseason._tracing.layout import Layout, layout_of
 from jaxseason._tracing.system import Inputs, System
@@ -122,7 +122,7 @@ class Signature(NamedTuple):
     donated: int = 0  # the first shared arrays, whose memory its results take over
 
 
-def first_point(system: System, inputs: Inputs, box: Box, executor: Blocks) -> Batch:
+def first_point(system: System, inputs: Inputs, box: PointBox, executor: Blocks) -> Batch:
     """A batch of the box's first point alone. `with_lanes` gives it others."""
     if working_dtype() == np.float64:
         require_float64(executor.device)

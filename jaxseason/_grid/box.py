@@ -8,7 +8,7 @@ from jaxseason._floquet import Array, host
 from jaxseason._grid.interpolation import coordinates_of
 
 
-class Box(NamedTuple):
+class PointBox(NamedTuple):
     """Points are numbered in C order. A product grid takes no memory for each."""
 
     shape: tuple[int, ...]

@@ -1,4 +1,4 @@
-"""The walker's `Nodes` on the host's back end."""
+"""The walker's `GridNodes` on the host's back end."""
 
 import functools
 

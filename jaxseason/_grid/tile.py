@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from jaxseason._floquet import Array, Batch, Problem, Request, Results, first_pass, host, passes, solve, take
-from jaxseason._grid.box import Box
+from jaxseason._grid.box import PointBox
 from jaxseason._grid.cold_start import solve_cold
 from jaxseason._grid.nodes import HostNodes
 from jaxseason._grid.sizes import HARD_BLOCKS
@@ -28,7 +28,7 @@ def begin(
     """The first pass, for points that fill `shape` in C order. The rest is cut up for the `threads`."""
     plan = first_pass(request, batch)
     problem = plan.posed(batch.narrowed() if request.solver else batch)
-    box = Box(
+    box = PointBox(
         shape, {k: x.reshape(*x.shape[:-1], *shape) for k, x in zip(batch.swept, batch.values, strict=True)}
     )
     work = Work(plan, box, problem, plan.blank(problem), report)

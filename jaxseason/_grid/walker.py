@@ -1,8 +1,8 @@
 """The one walker of grids: from coarse to fine, by a predictor and a corrector.
 
 The coarsest grid has a cold start. Each finer one is predicted from the last, and each of its points is then
-corrected by its own integration. The walker only says which points come when. Its `Nodes` do the work, on the
-host or on the device.
+corrected by its own integration. The walker only says which points come when. Its `GridNodes` do the work, on
+the host or on the device.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ _FEWEST_CONFIRMED = 0.1  # as a share, for prediction to pay
 _NODE_SHARE = 0.15  # of rtol, for the departure of a point from which others are predicted
 
 
-class Nodes(Protocol):
+class GridNodes(Protocol):
     """What is known on a family's latest grid."""
 
     def put(self, points: Array, found: Prediction, /) -> None:
@@ -40,7 +40,7 @@ class Nodes(Protocol):
 
 
 # From the family, its meshes and grids, and any points' predictions, for their shapes.
-MakeNodes = Callable[[Family, CommonMeshes, Grids, Prediction], Nodes]
+MakeNodes = Callable[[Family, CommonMeshes, Grids, Prediction], GridNodes]
 
 
 def walk(work: Work, make_nodes: MakeNodes) -> Array:
@@ -52,7 +52,7 @@ def walk(work: Work, make_nodes: MakeNodes) -> Array:
     order = sorted(coordinates, key=lambda k: k not in seasonal)
     for family in families(work) if len(nested_grids(box.shape, order)) > 1 else ():
         if len(grids := _grids_around(work, family, order)) > 1:
-            progress = _Walk.coarsest(work, family, grids, make_nodes, tried)
+            progress = _GridWalk.coarsest(work, family, grids, make_nodes, tried)
             for stage in stages(grids, coordinates):
                 progress.finer(stage, last=stage.fine is grids[-1])
     return host.flatnonzero(~tried)
@@ -69,20 +69,20 @@ def _grids_around(work: Work, family: Family, order: list[int]) -> Grids:
 
 
 @dataclasses.dataclass
-class _Walk:
+class _GridWalk:
     """Of one family."""
 
     work: Work
     family: Family
     meshes: CommonMeshes
-    nodes: Nodes
+    nodes: GridNodes
     tried: Array  # by the first pass
     predictable: set[int] = dataclasses.field(default_factory=set)  # the axes along which prediction has paid
 
     @classmethod
     def coarsest(
         cls, work: Work, family: Family, grids: Grids, make_nodes: MakeNodes, tried: Array
-    ) -> "_Walk":
+    ) -> "_GridWalk":
         """Solve the first grid from a cold start, and choose the meshes by what it turns out to need."""
         points = numbers_of(grids[0], work.box.shape).ravel()
         sample = spread(work.members(family, points), work.sample_size)

@@ -19,7 +19,7 @@ from jaxseason._floquet import (
     put,
     take,
 )
-from jaxseason._grid.box import Box
+from jaxseason._grid.box import PointBox
 from jaxseason._grid.sizes import fewest_calibrated, sample_size
 from jaxseason._model.status import Status
 
@@ -48,7 +48,7 @@ class Work:
     """On the host's back end, which surveys every point. The device's overrides what follows from that."""
 
     plan: Plan  # of the first pass
-    box: Box
+    box: PointBox
     problem: Problem  # of the surveyed points
     results: Results
     report: Report

@@ -13,7 +13,7 @@ import jax
 
 from jaxseason._execution.limits import usable_cores
 from jaxseason._floquet import Output, Request
-from jaxseason._grid.box import Box
+from jaxseason._grid.box import PointBox
 from jaxseason._grid.interpolation import nested_grids
 from jaxseason._model.errors import require_known
 from jaxseason._tracing.system import Inputs, System
@@ -55,7 +55,7 @@ def can_stay(request: Request, system: System) -> bool:
     return not system.delays and request.solver is None and all(x in traced for x in request.outputs)
 
 
-def stays_on_device(request: Request, system: System, box: Box) -> bool:
+def stays_on_device(request: Request, system: System, box: PointBox) -> bool:
     neighbours, cold_start = (
         repays(x, request, box.size, box.size) for x in (Stint.NEIGHBOURS, Stint.COLD_START)
     )

@@ -1,4 +1,4 @@
-"""The walker's `Nodes` on the device's back end."""
+"""The walker's `GridNodes` on the device's back end."""
 
 import functools
 import math

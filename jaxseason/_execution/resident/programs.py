@@ -43,7 +43,7 @@ from jaxseason._tracing.fence import materialised
 
 
 class Axes(NamedTuple):
-    """A `Box` on the device."""
+    """A `PointBox` on the device."""
 
     shape: Array
     strides: Array

@@ -13,14 +13,14 @@ from jaxseason._execution.executor import Inline, Signature
 from jaxseason._execution.resident.programs import Axes
 from jaxseason._execution.threads import stop_if_cancelled
 from jaxseason._floquet import Array, Batch, each_array, host, is_shared
-from jaxseason._grid.box import Box
+from jaxseason._grid.box import PointBox
 from jaxseason._grid.interpolation import strides_of
 
 Tree = TypeVar("Tree")
 Returned = TypeVar("Returned")
 
 
-class Span(NamedTuple):
+class LaunchSpan(NamedTuple):
     """The lanes of one launch. Its algebra sees one group at a time, and its kernels one block."""
 
     kernels: Inline
@@ -50,7 +50,7 @@ class Station:
     axes: Axes
 
     @classmethod
-    def of(cls, device: jax.Device, point: Batch, box: Box) -> "Station":
+    def of(cls, device: jax.Device, point: Batch, box: PointBox) -> "Station":
         def table(leaf: int) -> Array:
             values, count = box.values[leaf], math.prod(box.own_shape(leaf))
             return padded(values.reshape(*values.shape[: -len(box.shape)], count), room_for(count))
@@ -70,17 +70,22 @@ class Station:
         return each_array(lambda x: x[..., :count], jax.device_get(tree))
 
     def on_tables(
-        self, program: Callable[..., Returned], span: Span, *args: object, donated: int = 0
+        self, program: Callable[..., Returned], span: LaunchSpan, *args: object, donated: int = 0
     ) -> Returned:
         """Launch one that knows no model. It may write into the first `donated` arrays."""
         return self._launch(
-            program, self.point.without_model(), Span(span.kernels, span.lanes), args, span.lanes, donated
+            program,
+            self.point.without_model(),
+            LaunchSpan(span.kernels, span.lanes),
+            args,
+            span.lanes,
+            donated,
         )
 
     def on_points(
         self,
         program: Callable[..., Returned],
-        span: Span,
+        span: LaunchSpan,
         values: tuple[Array, ...],
         count: int,
         *args: object,
@@ -95,7 +100,7 @@ class Station:
         self,
         program: Callable[..., Returned],
         batch: Batch,
-        span: Span,
+        span: LaunchSpan,
         args: tuple,
         count: int,
         donated: int = 0,

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 
 from jaxseason._execution.executor import Inline, with_lanes
-from jaxseason._execution.resident.station import Span, Station
+from jaxseason._execution.resident.station import LaunchSpan, Station
 from jaxseason._execution.threads import in_threads
 from jaxseason._execution.widths import width_for
 from jaxseason._floquet import (
@@ -26,7 +26,7 @@ from jaxseason._floquet import (
     put,
     take,
 )
-from jaxseason._grid.box import Box, thinned_evenly
+from jaxseason._grid.box import PointBox, thinned_evenly
 from jaxseason._grid.grading import Grading
 from jaxseason._grid.interpolation import numbers_of
 from jaxseason._grid.sizes import SMALLEST_TILE, SURVEYED
@@ -47,7 +47,7 @@ class ResidentWork(Work):
     def of(
         cls,
         request: Request,
-        box: Box,
+        box: PointBox,
         points: dict[jax.Device, Batch],
         threads: list[jax.Device],
         report: Report,
@@ -122,12 +122,12 @@ class ResidentWork(Work):
         """For `partition_like`."""
         return take(self.problem.partition, host.zeros(1, int))
 
-    def span(self, blocks: int, groups: int = 1, *, narrow: bool = False) -> Span:
+    def span(self, blocks: int, groups: int = 1, *, narrow: bool = False) -> LaunchSpan:
         """With so many blocks in each group."""
         point = self.stations[self.threads[0]].point
         layout, narrow_width = point.executor.layout, point.narrowed().executor.width
         width = width_for(self.box.size, narrow_width if narrow else point.executor.width, layout)
-        return Span(Inline(layout, width, min(width, narrow_width), packs=True), blocks * width, groups)
+        return LaunchSpan(Inline(layout, width, min(width, narrow_width), packs=True), blocks * width, groups)
 
 
 def _unwritten(plan: Plan, point: Batch, count: int) -> Results:

@@ -40,6 +40,7 @@ class Evidence(NamedTuple):
     uncertainty: ErrorBudget
     resolved: Mask  # the mesh is fine enough for its error to follow from its order
     crossed: Mask  # the orbit turns a switch within a step
+    jumped: Mask | bool = False  # and the field may jump there
 
 
 class Convergence(NamedTuple):
@@ -69,9 +70,13 @@ def judged(last: Convergence, new: Evidence, rule: Rule) -> Convergence:
     xp, doubts, worked = namespace(last.error), new.uncertainty, new.status == Status.OK
     comparable = worked & ~xp.isnan(new.shift)
     change = xp.where(comparable, xp.maximum(abs(new.shift), doubts.slack), xp.inf)
-    truncation, correction = (
-        _regular_error(last, new, change, rule) if rule.regular else _irregular_error(last, new, change)
-    )
+    truncation, correction = _irregular_error(last, new, change)
+    if rule.regular:
+        # A jump's time depends on where it falls between the nodes, so its error has no steady order.
+        jumped = xp.zeros_like(worked) | new.jumped
+        truncation, correction = choose(
+            jumped, (truncation, correction), _regular_error(last, new, change, rule)
+        )
     # Noise, such as rounding that the orbit amplifies, lets meshes agree by chance if enough are tried.
     late = last.meshes > xp.where(comparable, _LAST_WITHOUT_A_STALL[True], _LAST_WITHOUT_A_STALL[False])
     stalled = rule.regular & late & new.resolved & (change >= _STALLED * last.change) & (change > 0)

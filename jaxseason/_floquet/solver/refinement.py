@@ -222,6 +222,7 @@ def _advanced(
         doubts._replace(excused=setting.excused | (ready & doubts.excused)),
         resolved=setting.features.resolved & ~here.orbit.needs_finer_mesh,
         crossed=setting.features.crossed,
+        jumped=setting.features.may_jump,
     )
     margin = 1 / NODE_MESH_SHARE if plan.for_neighbours else 1.0
     rule = Rule(

@@ -172,5 +172,5 @@ def test_a_bump_of_height_0_has_its_gradient(width):
 
 
 def test_random_floods_with_a_pulse_agree_with_plain_integration():
-    table = random_orbits.single_points(random_orbits.THROUGH_A_COMPARTMENT[1], range(4))
+    table = random_orbits.single_points(random_orbits.THROUGH_A_COMPARTMENT[1], [0, 1, 2, 3, 28])
     assert random_models.passes(table), table.to_string()

@@ -11,7 +11,7 @@ from jaxseason._floquet.solver.acceptance import Convergence, Evidence, Rule, ju
 LEVELS, RTOL, PLAIN = np.arange(30), 1e-6, Rule()
 
 
-def verdict(values, rule=PLAIN, resolved=True, rounding=0.0, excused=False):
+def verdict(values, rule=PLAIN, resolved=True, rounding=0.0, excused=False, jumped=False):
     """The account once it has left NOT_DONE, and the value then. NaN stands for a mesh that fails."""
     account, zero = Convergence.begin(np.array([Status.NOT_DONE])), np.zeros(1)
     doubts = ErrorBudget(zero, zero + rounding, zero, zero, zero + RTOL, zero == 0, np.array([excused]))
@@ -19,7 +19,11 @@ def verdict(values, rule=PLAIN, resolved=True, rounding=0.0, excused=False):
         status = np.array([Status.NO_ORBIT if np.isnan(value) else Status.OK])
         with np.errstate(all="ignore"):
             account = judged(
-                account, Evidence(status, zero + value - before, doubts, np.array([resolved]), zero > 0), rule
+                account,
+                Evidence(
+                    status, zero + value - before, doubts, np.array([resolved]), *[zero + jumped > 0] * 2
+                ),
+                rule,
             )
         if account.status != Status.NOT_DONE:
             break
@@ -39,6 +43,13 @@ def test_at_any_other_order_the_error_still_holds(ratio, regular):
     account, value = verdict(1 + 1e-3 * ratio ** -LEVELS.astype(float), Rule(regular))
     assert account.status == Status.OK and not account.correction
     assert abs(value - 1) <= 1.001 * account.error <= 1.001 * RTOL
+
+
+def test_across_a_jump_changes_that_look_orderly_are_not_extrapolated():
+    values = 1 + np.array([1.7e-4, 3.7e-5, 1.28e-5, 1e-5, 8e-7, 2e-7, 3e-8, 2e-9, 1e-10])
+    assert abs(verdict(values)[1] - 1) > 9 * RTOL
+    account, value = verdict(values, jumped=True)
+    assert account.status == Status.OK and abs(value - 1) <= RTOL
 
 
 def test_an_exact_value_still_takes_three_meshes():

@@ -12,14 +12,14 @@ from jaxseason._tracing.layout import Layout, layout_of
 
 _CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
-    # The default, 3, unrolls more. That compiles up to a third longer, and runs no faster.
-    "xla_backend_optimization_level": 2,
     # The first would undo `materialised`. The second can take minutes over a narrow block. The third
     # shares a few microseconds of work among threads, which takes ten times as long.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
     # The default spreads the rows of one step over threads, at twice the work.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+# The default, 3, unrolls more. On bulky code that compiles a third longer, and runs no faster.
+_BULKY_OPTIONS = {"xla_backend_optimization_level": 2}
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 0}
 _LARGEST_HASTY_SYSTEM = 24
 # With fewer points, a GPU takes longer to launch a step's kernels than a CPU takes to run them.
@@ -76,12 +76,15 @@ def workers(devices: list[jax.Device]) -> list[jax.Device]:
     return [devices[k % len(devices)] for k in range(count)]
 
 
-def compiler_options(layout: Layout, entries: int, width: int, busy: bool) -> dict[str, str | int | bool]:
+def compiler_options(
+    layout: Layout, entries: int, width: int, busy: bool, bulky: bool = False
+) -> dict[str, str | int | bool]:
     """For a kernel of this many lanes, of a model with this many entries in its state."""
     if layout is Layout.GPU:
         return {}
     # The older emitters compile in half the time.
     options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": busy and width >= FEWEST_BUSY_LANES}
+    options |= _BULKY_OPTIONS if bulky else {}
     # One point of a small model spends its time between the compiled loops, not in them.
     options |= _HASTY_OPTIONS if width <= entries <= _LARGEST_HASTY_SYSTEM else {}
     return {name: value for name, value in options.items() if _is_known(name, value)}

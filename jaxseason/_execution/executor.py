@@ -20,6 +20,7 @@ from jaxseason._execution.limits import mappings_run_short
 from jaxseason._execution.threads import stop_if_cancelled
 from jaxseason._execution.widths import width_for
 from jaxseason._floquet import (
+    BULKY,
     BUSY,
     IN_ONE_BLOCK,
     IN_TURN,
@@ -174,8 +175,8 @@ def _compile(signature: Signature, device: jax.Device) -> Kernel:
     with _collector_paused():
         lowered, results = lower(signature, device)
     entries = signature.code.system.size(tuple(signature.code.system.shapes)) if signature.code else 1
-    busy = signature.function in BUSY or signature.program is not None
-    options = compiler_options(signature.layout, entries, signature.width, busy)
+    busy, bulky = (signature.function in marked or signature.program is not None for marked in (BUSY, BULKY))
+    options = compiler_options(signature.layout, entries, signature.width, busy, bulky)
     call = lowered.compile(options)  # type: ignore[arg-type]
     _seconds_compiling += time.perf_counter() - start
     return call, results

@@ -13,6 +13,7 @@ Other folders import only this face. Behind it, each folder uses only those belo
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import (
+    BULKY,
     BUSY,
     FEWEST_BUSY_LANES,
     IN_ONE_BLOCK,
@@ -81,6 +82,7 @@ from jaxseason._floquet.solver.refinement import Solved, solve
 from jaxseason._floquet.solver.request import Output, Request, Result, Results
 
 __all__ = [
+    "BULKY",
     "BUSY",
     "ERROR_RATIO",
     "FEWEST_BUSY_LANES",

@@ -30,6 +30,7 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 BUSY: set[Callable[..., object]] = set()
+BULKY: set[Callable[..., object]] = set()
 IN_TURN: set[Callable[..., object]] = set()
 IN_ONE_BLOCK: set[Callable[..., object]] = set()
 FEWEST_BUSY_LANES = 64
@@ -252,6 +253,12 @@ def busy_kernel(
     """A kernel in which sweeps spend so much time that, on wide blocks, better code is worth the wait."""
     BUSY.add(function)
     return kernel(several_blocks(function))
+
+
+def bulky(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Mark the code of a kernel that has so many loops that unrolling them is not worth the wait."""
+    BULKY.add(function)
+    return function
 
 
 def several_blocks(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.batch import Batch, in_one_block, kernel
+from jaxseason._floquet.batching.batch import Batch, bulky, in_one_block, kernel
 from jaxseason._floquet.batching.loops import Shared, choose, unshared
 from jaxseason._floquet.batching.shapes import (
     Array,
@@ -94,6 +94,7 @@ def step_factor(excess: Reals) -> Reals:
 
 
 @kernel
+@bulky
 @in_one_block
 def _lay_out(
     batch: Batch, breakpoints: Breakpoints, course: AdaptiveCourse, y: Vector, level: Reals, wanted: Mask

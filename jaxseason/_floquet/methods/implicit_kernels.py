@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.batch import Batch, Static, gradient_kernel, kernel
+from jaxseason._floquet.batching.batch import Batch, Static, bulky, gradient_kernel, kernel
 from jaxseason._floquet.batching.loops import Shared, namespace
 from jaxseason._floquet.batching.shapes import (
     Array,
@@ -114,6 +114,7 @@ class _Folded(NamedTuple):
 
 
 @kernel
+@bulky
 def _log_monodromy(batch: Batch, mesh: AdaptiveMesh, y: Vector, infection: Reals) -> tuple[LogMatrix, Reals]:
     """The product is kept as logarithms, so that no block is lost however far it dips."""
     orbit, most_recent = mesh.coordinates(batch, y), 16 if lanes.in_float64() else 2
@@ -156,6 +157,7 @@ def spectrum(batch: Batch, mesh: AdaptiveMesh, y: Vector, infection: Reals) -> P
 
 
 @kernel
+@bulky
 def period_map(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> PeriodMap:
     orbit = mesh.coordinates(batch, y)
 
@@ -185,26 +187,31 @@ def _with_growth_of_few(empty: Array, step: Step, jacobians: Sparse, before: Mat
 
 
 @kernel
+@bulky
 def averages(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> Averages:
     return marched_averages(mesh.coordinates(batch, y), mesh, follow)
 
 
 @kernel
+@bulky
 def features(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> Features:
     return marched_features(mesh.coordinates(batch, y), mesh, dense_step)
 
 
 @kernel
+@bulky
 def jumps(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> Mask:
     return jumps_on_orbit(mesh.coordinates(batch, y), mesh, follow)
 
 
 @kernel
+@bulky
 def sampled_orbit(batch: Batch, mesh: AdaptiveMesh, y: Vector, times: Vector) -> StageVectors:
     return marched_samples(mesh.coordinates(batch, y), mesh, times, follow)
 
 
 @gradient_kernel
+@bulky
 def adjoint(
     batch: Batch, mesh: AdaptiveMesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
 ) -> Cotangent:

@@ -18,7 +18,7 @@ _CPU_OPTIONS: dict[str, str | int | bool] = {
     # The default spreads the rows of one step over threads, at twice the work.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-# The default, 3, unrolls more. On bulky code that compiles a third longer, and runs no faster.
+# LLVM's default, -O3, compiles the second pass a third longer than -O2, and its code runs no faster.
 _BULKY_OPTIONS = {"xla_backend_optimization_level": 2}
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 0}
 _LARGEST_HASTY_SYSTEM = 24

@@ -61,7 +61,7 @@ def implicit_gradient(
         return _by_adjoints(method, wrt, here, aim, wanted)[0]
 
     def attempt(context: tuple[OnMesh, Aim], _: Gradient, going: Mask, turn: Index) -> tuple[Gradient, Mask]:
-        """Together, the cotangent of a block that does not win may overflow. The second try is apart."""
+        """The adjoint of a subdominant irreducible block may overflow. Then the blocks are decoupled."""
         (here, aim), xp = context, namespace(going)
         own, known = method.reachable(here.along), blocks.reachability(*aim.means[:2])
         along = method.taken_apart(here.along, xp.where(turn == 0, own, known))

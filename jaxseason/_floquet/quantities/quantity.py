@@ -163,9 +163,10 @@ class Quantity(abc.ABC, Generic[MeshKind, EstimateKind]):
         return 0
 
     def leniency(self, value: Array, period: Reals) -> Reals | float:
-        """For a value that may pass through 0: its unit, over the least that it can have.
+        """For a value that may pass through 0: the scale of its relative error, over that scale's floor.
 
-        Its relative error peaks at that zero, which may lie between nodes. Times this, the error is smooth.
+        The relative error peaks at the zero, which may lie between nodes. Times this factor it becomes an
+        absolute error, which is smooth enough to take from the nodes.
         """
         return 1.0
 

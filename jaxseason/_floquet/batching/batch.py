@@ -206,6 +206,8 @@ def once_for_equals(
     asked = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
     key = beside[asked] if beside is not None and np.size(beside) > 1 else None
     fewer, chosen, copies = take(batch, asked).distinct(read, key)
+    if len(fewer.swept) < len(batch.swept):  # so few may be left that a wide block would be mostly padding
+        fewer = fewer.for_costly_lanes()
     found = function(fewer, *take((wanted, *args), asked[chosen]))
     if fewer.lanes == len(wanted):
         return found

@@ -82,7 +82,7 @@ class AnySolver(MatrixDiscretisation[StepControl, None]):
         )
         return control, 0 * problem.status
 
-    def period_map(self, batch: Batch, mesh: StepControl, y: Vector) -> PeriodMap:
+    def period_map(self, batch: Batch, mesh: StepControl, y: Vector, gauged: Mask) -> PeriodMap:
         return _period_map(batch, mesh, y)
 
     def averages(self, along: Along[StepControl]) -> Averages:

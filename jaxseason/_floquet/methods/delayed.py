@@ -119,7 +119,7 @@ class Collocation(Discretisation[Grid, DelayedCourse]):
             return read | delayed_mesh_leaves(batch)
         return read
 
-    def period_map(self, batch: Batch, mesh: Grid, y: Vector) -> PeriodMap:
+    def period_map(self, batch: Batch, mesh: Grid, y: Vector, gauged: Mask) -> PeriodMap:
         """For uninfected that read no past. Each column of the derivative is a lane of one kernel."""
         history, table = orbit_period_map(batch, mesh, constant_history(y))
         flow = take(DelayedFlow(batch, mesh, table), host.tile(host.arange(batch.lanes), len(y)))

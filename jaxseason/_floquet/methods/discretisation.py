@@ -113,7 +113,8 @@ class Discretisation(abc.ABC, Generic[MeshKind, CourseKind]):
         return None
 
     @abc.abstractmethod
-    def period_map(self, batch: Batch, mesh: MeshKind, y: Vector) -> PeriodMap: ...
+    def period_map(self, batch: Batch, mesh: MeshKind, y: Vector, gauged: Mask) -> PeriodMap:
+        """Its `conditioning` is read only in the lanes that are `gauged`."""
 
     def along(self, batch: Batch, mesh: MeshKind, y: Vector) -> Along[MeshKind]:
         """The orbit through y."""

@@ -79,8 +79,8 @@ class Explicit(RungeKutta[UniformMesh, UniformMesh]):
     def orbit_leaves(self, batch: Batch, mesh: UniformMesh | None = None) -> frozenset[int]:
         return linearised.orbit_leaves(batch) | seasonal_leaves(batch.code)
 
-    def period_map(self, batch: Batch, mesh: UniformMesh, y: Vector) -> PeriodMap:
-        return explicit_kernels.period_map(batch, mesh, y)
+    def period_map(self, batch: Batch, mesh: UniformMesh, y: Vector, gauged: Mask) -> PeriodMap:
+        return explicit_kernels.period_map(batch, mesh, y, gauged)
 
     def averages(self, along: Along[UniformMesh]) -> Averages:
         return explicit_kernels.averages(*along)

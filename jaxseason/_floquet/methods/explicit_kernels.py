@@ -157,13 +157,13 @@ def spectrum_of(batch: Batch, matrix: Matrix) -> Perron:
 
 
 @kernel
-def period_map(batch: Batch, mesh: Mesh, y: Vector) -> PeriodMap:
+def period_map(batch: Batch, mesh: Mesh, y: Vector, gauged: Mask) -> PeriodMap:
     def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
         (end, matrix), _, stages = runge_kutta_step(batch, Variational(batch).rates, step, (y, matrix))
         # The last stage is a method of order 2 for the step's end.
         return stages["change"][0], matrix, end - stages["stages"][-1][0]
 
-    return marched_period_map(Coordinates.plain(batch, y), mesh, y, advance, explicit=True)
+    return marched_period_map(Coordinates.plain(batch, y), mesh, y, advance, explicit=True, wanted=gauged)
 
 
 @kernel

@@ -84,7 +84,7 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
         asked = asked[host.argsort(-course.steps[asked], kind="stable")]
         return [asked[start : start + width] for start in range(0, len(asked), width)]
 
-    def period_map(self, batch: Batch, mesh: AdaptiveMesh, y: Vector) -> PeriodMap:
+    def period_map(self, batch: Batch, mesh: AdaptiveMesh, y: Vector, gauged: Mask) -> PeriodMap:
         return implicit_kernels.period_map(batch, mesh, y)
 
     def averages(self, along: Along[AdaptiveMesh]) -> Averages:

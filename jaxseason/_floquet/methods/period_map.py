@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch
@@ -144,8 +145,12 @@ def marched_period_map(
     advance: Callable[[Step, Vector, Matrix], tuple[Vector, Matrix, Vector]],
     *,
     explicit: bool,
+    wanted: Mask | None = None,
 ) -> PeriodMap:
-    """From y, where `orbit` begins. `advance` gives a step's change of z, its derivative, and its error."""
+    """From y, where `orbit` begins. `advance` gives a step's change of z, its derivative, and its error.
+
+    The conditioning need be measured only in the lanes where it is `wanted`, if those are given.
+    """
     size, unit, gauged = orbit.size, lanes.identity(orbit.origin), ~orbit.is_stage
     # To the gauge a population is its scale alone. So where there are any, it has further columns of the
     # derivative to itself, in which the stages are held still.
@@ -164,7 +169,14 @@ def marched_period_map(
         if seen.gauge is None:
             return (z, matrix), seen
         sizes, peak = (jnp.where(orbit.is_scale, 1.0, x)[gauged] for x in (z, seen.high))
-        gauge = seen.gauge.after(start, sizes, peak, matrix[gauged, first_gauged:], error[gauged], explicit)
+
+        def measured(last: Gauge) -> Gauge:
+            return last.after(start, sizes, peak, matrix[gauged, first_gauged:], error[gauged], explicit)
+
+        if wanted is None or not orbit.batch.on_cpu:  # at a branch, a GPU would wait for the host
+            gauge = measured(seen.gauge)
+        else:
+            gauge = lax.cond(wanted.any(), measured, lambda last: last, seen.gauge)
         return (z, jnp.where(moving, matrix, 0.0)), seen._replace(gauge=gauge)
 
     gauge = None if linearised.is_affine(orbit.batch) else Gauge.begin(start)

@@ -71,7 +71,7 @@ _compiled_rest = kernel(_rest)
 
 
 @kernel
-def _short_step(batch: Batch, period: Reals, y: Vector) -> PeriodMap:
+def _short_step(batch: Batch, period: Reals, y: Vector, _gauged: Mask) -> PeriodMap:
     rates, sparse = linearised.disease_free_jacobian(batch, period / 2, y)
     jacobian = sparse.dense()
     pace = jnp.maximum(lanes.speed(jacobian), lanes.largest(jnp.where(y > 0, -rates / y, 0.0)))

@@ -136,10 +136,10 @@ class PeriodicOrbit(OrbitSolver[MeshKind, CourseKind]):
         return with_fate(problem._replace(fastest_rate=xp.where(lost, xp.inf, problem.fastest_rate)), found)
 
     def _transient(self, problem: Problem, course: CourseKind, level: Index, wanted: Mask) -> Transient:
-        method = self.method
+        method, xp = self.method, problem.batch.xp
 
         def on(batch: Batch, mesh: MeshKind, y: Vector) -> Period:
-            there = method.period_map(batch, mesh, y)
+            there = method.period_map(batch, mesh, y, xp.zeros(batch.lanes, bool))
             return Period(there.end, there.change, lanes.apply(there.matrix, there.change), there.negative)
 
         def on_its_own_mesh(context: tuple[Problem, CourseKind], y: Vector, going: Mask) -> Period:

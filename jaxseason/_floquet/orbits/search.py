@@ -39,7 +39,7 @@ _WIDEST_FACTOR, _VANISHING = 1.3, 1e-4  # see `_bounds`
 class Continuation(Generic[Over]):
     """What is the same in all lanes of a search."""
 
-    period_map: Callable[[Batch, Over, Vector], PeriodMap]
+    period_map: Callable[[Batch, Over, Vector, Mask], PeriodMap]  # as for a `Discretisation`
     rtol: float
     largest_size: int  # of a step
     most_steps: int | Index
@@ -75,6 +75,8 @@ def attracting_orbit(rules: Continuation[Over], origin: Origin[Over], wanted: Ma
     """Its error leaves out what is `unconserved`."""
     xp = namespace(wanted)
     first = _begun(rules, origin, xp.zeros(len(wanted), int))
+    if xp is np and not origin.cold.any():  # no basin is left to tell
+        first = first._replace(doubt=None)
     end = iterate(functools.partial(_one_step, rules), origin, first, wanted)
     step, no = end.step, xp.zeros_like(wanted)
     by_mesh, by_steps = (end.doubt.of_mesh, end.doubt.of_steps) if end.doubt else (no, no)
@@ -114,7 +116,7 @@ def _one_step(
     rules: Continuation[Over], origin: Origin[Over], last: _Position, going: Mask, turn: Index
 ) -> tuple[_Position, Mask]:
     xp, trial = namespace(going), last.step.y
-    there = rules.period_map(origin.batch, origin.over, trial)
+    there = rules.period_map(origin.batch, origin.over, trial, origin.cold)
     conditioning, there = there.conditioning, there._replace(conditioning=None)
     finite = lanes.everywhere(xp.isfinite(there.end + there.matrix))
     forced = last.step.size == 0

@@ -70,13 +70,7 @@ def judged(last: Convergence, new: Evidence, rule: Rule) -> Convergence:
     xp, doubts, worked = namespace(last.error), new.uncertainty, new.status == Status.OK
     comparable = worked & ~xp.isnan(new.shift)
     change = xp.where(comparable, xp.maximum(abs(new.shift), doubts.slack), xp.inf)
-    truncation, correction = _irregular_error(last, new, change)
-    if rule.regular:
-        # A jump's time depends on where it falls between the nodes, so its error has no steady order.
-        jumped = xp.zeros_like(worked) | new.jumped
-        truncation, correction = choose(
-            jumped, (truncation, correction), _regular_error(last, new, change, rule)
-        )
+    truncation, correction = _truncation_error(last, new, change, rule)
     # Noise, such as rounding that the orbit amplifies, lets meshes agree by chance if enough are tried.
     late = last.meshes > xp.where(comparable, _LAST_WITHOUT_A_STALL[True], _LAST_WITHOUT_A_STALL[False])
     stalled = rule.regular & late & new.resolved & (change >= _STALLED * last.change) & (change > 0)
@@ -101,8 +95,21 @@ def judged(last: Convergence, new: Evidence, rule: Rule) -> Convergence:
     )
 
 
-def _regular_error(last: Convergence, new: Evidence, change: Reals, rule: Rule) -> tuple[Reals, Reals]:
+def _truncation_error(last: Convergence, new: Evidence, change: Reals, rule: Rule) -> tuple[Reals, Reals]:
     """The error that this mesh leaves, and the Richardson correction."""
+    if not rule.regular:
+        return _irregular_error(last, new, change)
+    xp, regular = namespace(change), _regular_error(last, new, change, rule)
+    # A jump's time depends on where it falls between the nodes, so its error has no steady order.
+    jumped = xp.asarray(new.jumped)
+    return (
+        regular
+        if xp is np and not jumped.any()
+        else choose(jumped, _irregular_error(last, new, change), regular)
+    )
+
+
+def _regular_error(last: Convergence, new: Evidence, change: Reals, rule: Rule) -> tuple[Reals, Reals]:
     xp, ratio = namespace(change), last.shift / new.shift
     # Two meshes can agree by chance, so the change before counts too, at half of what it predicts now.
     cautious = xp.maximum(change, last.change / (2 * ERROR_RATIO))

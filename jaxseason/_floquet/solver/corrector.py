@@ -64,13 +64,18 @@ def is_served(plan: Plan, prediction: Prediction, period: Reals) -> Mask:
     """Whether there is a prediction, and the corrector's meshes are fine enough for it."""
     served = prediction.usable
     for quantity, forecast in zip(plan.quantities, prediction.forecasts, strict=True):
-        least = _mesh_error(quantity, forecast, period) / ERROR_RATIO**quantity.spare_levels
+        least = _at_best(quantity, _mesh_error(quantity, forecast, period))
         served &= least <= NODE_MESH_SHARE * plan.request.rtol
     return served
 
 
 def _mesh_error(quantity: Quantity, forecast: Forecast, period: Reals) -> Reals:
     return forecast.mesh_error / quantity.leniency(forecast.value, period)
+
+
+def _at_best(quantity: Quantity, mesh_error: Reals) -> Reals:
+    """What is left of it on the finest mesh that the corrector may take."""
+    return mesh_error / ERROR_RATIO**quantity.spare_levels
 
 
 def prediction_from(plan: Plan, problem: Problem, solved: Solved) -> Prediction:
@@ -159,55 +164,21 @@ def _on_one_mesh(
     coarse: Orbit | None,
     wanted: Mask,
 ) -> Confirmation:
-    xp = problem.batch.xp
-    method, around = plan.method, prediction.surroundings
+    xp, method, around = problem.batch.xp, plan.method, prediction.surroundings
     # Where all is much slower than next door, any prediction would seem to hold.
     ok = wanted & ((problem.pace == around.pace) | (abs(xp.log(problem.pace / around.pace)) < 1))
     mesh = method.mesh(problem, course, prediction.y, host.int64(PREDICTED_LEVEL), wanted)[0]
-    if coarse is None:
-        orbits, along = plan.orbits.on_mesh(problem, mesh, plan.orbits.first(problem, ok), ok)
-        orbit = orbits.orbit
-        ok &= (orbit.status == Status.OK) & (orbit.error < plan.request.rtol / 10)
-    else:
-        orbit, along = (
-            coarse._replace(y=prediction.y, error=0 * coarse.error),
-            Along(problem.batch, mesh, prediction.y),
-        )
-        ok &= is_predicted(coarse, prediction)
-    here, unconserved = (
-        OnMesh(problem, along, orbit, problem.period + xp.nan, ok),
-        orbit.unconserved(problem.start) * (coarse is not None),
-    )
+    orbit, along, ok = _own_orbit(plan, problem, mesh, prediction, coarse, ok)
+    here = OnMesh(problem, along, orbit, problem.period + xp.nan, ok)
+    unconserved = orbit.unconserved(problem.start) * (coarse is not None)
     results, forecasts = list[Result](), list[Forecast]()
     for quantity, forecast in zip(plan.quantities, prediction.forecasts, strict=True):
-        mesh_error = _mesh_error(quantity, forecast, problem.period)
-        spare = quantity.rtol - mesh_error / ERROR_RATIO**quantity.spare_levels
-        room = xp.minimum(share * quantity.rtol, spare) - unconserved
-        found = quantity.corrected(here, forecast, room, ok)
-        # No integration tests the correction, and a far node with too coarse a mesh may have spoilt it.
-        largest = mesh_error * (1.0 if quantity.logarithmic else found.unit)
-        better = found.forecast._replace(correction=forecast.correction.clip(-largest, largest))
-        departure = found.departure + unconserved
-        if not method.regular:  # the mesh's error may differ from the neighbours' by all that the value does
-            departure = departure + quantity.relative(better.value - forecast.value, found.unit)
-        pairs = list(zip(found.gradient, forecast.gradient_corrections, strict=True))
-        ok = ok & (departure - unconserved <= room)
-        for own, correction in pairs:  # a neighbour may have no gradient where this point has one
-            ok &= ~lanes.anywhere(xp.isfinite(own) & xp.isnan(correction))
-        gradient = tuple(
-            xp.where(xp.isfinite(own), own + found.unit * correction, xp.nan) for own, correction in pairs
-        )
-        zero = xp.zeros(len(ok), int)
-        last = _Level(better, found.y, mesh_error, departure, mesh.lane_steps + zero)
-        if quantity.spare_levels:
-            step = functools.partial(_on_finer_mesh, method, quantity)
-            last = iterate(step, (here, course, unconserved), last, ok & (last.error > quantity.rtol))
-            ok &= last.error <= quantity.rtol
-        value = xp.exp(last.limit) if quantity.logarithmic else last.limit
-        results.append(Result(value, last.error, zero, last.steps, orbit.closed, gradient, zero))
-        forecasts.append(better)
+        found = _corrected(method, quantity, (here, course, unconserved), forecast, share, ok)
+        results.append(found.result)
+        forecasts.append(found.forecast)
+        ok = found.ok
         if len(results) == 1:
-            r0 = value if plan.request.outputs[0] is Output.R0 else here.r0
+            r0 = found.result.value if plan.request.outputs[0] is Output.R0 else here.r0
             here = here._replace(along=along._replace(y=found.y), r0=r0)
     features = method.features(here.along, problem.partition, ok)
     ok &= (
@@ -225,6 +196,68 @@ def _on_one_mesh(
         tuple(x._replace(status=status) for x in results),
         Prediction(y, prediction.coarse_offset, surroundings, tuple(forecasts)),
     )
+
+
+def _own_orbit(
+    plan: Plan[MeshKind, CourseKind],
+    problem: Problem,
+    mesh: MeshKind,
+    prediction: Prediction,
+    coarse: Orbit | None,
+    wanted: Mask,
+) -> tuple[Orbit, Along[MeshKind], Mask]:
+    """The predicted one where a coarse search has vouched for it, or else that of a search on this mesh."""
+    if coarse is not None:
+        orbit = coarse._replace(y=prediction.y, error=0 * coarse.error)
+        return orbit, Along(problem.batch, mesh, prediction.y), wanted & is_predicted(coarse, prediction)
+    orbits, along = plan.orbits.on_mesh(problem, mesh, plan.orbits.first(problem, wanted), wanted)
+    found = (orbits.orbit.status == Status.OK) & (orbits.orbit.error < plan.request.rtol / 10)
+    return orbits.orbit, along, wanted & found
+
+
+class _Outcome(NamedTuple):
+    """Of the corrector, for one quantity."""
+
+    result: Result
+    forecast: Forecast  # on the common mesh, as is the orbit y
+    y: Vector
+    ok: Mask
+
+
+def _corrected(
+    method: Discretisation[MeshKind, CourseKind],
+    quantity: Quantity,
+    context: tuple[OnMesh[MeshKind], CourseKind, Reals],
+    forecast: Forecast,
+    share: float | Scalar,
+    wanted: Mask,
+) -> _Outcome:
+    here, _, unconserved = context
+    xp, mesh_error = here.problem.batch.xp, _mesh_error(quantity, forecast, here.problem.period)
+    room = xp.minimum(share * quantity.rtol, quantity.rtol - _at_best(quantity, mesh_error)) - unconserved
+    found = quantity.corrected(here, forecast, room, wanted)
+    # No integration tests the correction, and a far node with too coarse a mesh may have spoilt it.
+    largest = mesh_error * (1.0 if quantity.logarithmic else found.unit)
+    better = found.forecast._replace(correction=forecast.correction.clip(-largest, largest))
+    departure = found.departure + unconserved
+    if not method.regular:  # the mesh's error may differ from the neighbours' by all that the value does
+        departure = departure + quantity.relative(better.value - forecast.value, found.unit)
+    pairs = list(zip(found.gradient, forecast.gradient_corrections, strict=True))
+    ok = wanted & (departure - unconserved <= room)
+    for own, correction in pairs:  # a neighbour may have no gradient where this point has one
+        ok &= ~lanes.anywhere(xp.isfinite(own) & xp.isnan(correction))
+    gradient = tuple(
+        xp.where(xp.isfinite(own), own + found.unit * correction, xp.nan) for own, correction in pairs
+    )
+    zero = xp.zeros(len(ok), int)
+    last = _Level(better, found.y, mesh_error, departure, here.along.mesh.lane_steps + zero)
+    if quantity.spare_levels:
+        step = functools.partial(_on_finer_mesh, method, quantity)
+        last = iterate(step, context, last, ok & (last.error > quantity.rtol))
+        ok &= last.error <= quantity.rtol
+    value = xp.exp(last.limit) if quantity.logarithmic else last.limit
+    result = Result(value, last.error, zero, last.steps, here.orbit.closed, gradient, zero)
+    return _Outcome(result, better, found.y, ok)
 
 
 class _Level(NamedTuple):

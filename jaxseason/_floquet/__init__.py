@@ -60,6 +60,7 @@ from jaxseason._floquet.problem.mesh import (
 )
 from jaxseason._floquet.problem.periodicity import later_change
 from jaxseason._floquet.problem.problem import Problem, pose
+from jaxseason._floquet.problem.products import is_large
 from jaxseason._floquet.problem.remarks import Remark, lost_gradients
 from jaxseason._floquet.quantities.one_vector import PredictedReproduction
 from jaxseason._floquet.quantities.outbreak import FINEST_R0, too_near_to_tell
@@ -77,7 +78,7 @@ from jaxseason._floquet.solver.corrector import (
     searches_on_a_coarse_mesh,
     with_coarse_offset,
 )
-from jaxseason._floquet.solver.plans import Plan, first_pass, passes
+from jaxseason._floquet.solver.plans import Plan, first_pass, needs_no_matrix, passes
 from jaxseason._floquet.solver.refinement import Solved, solve
 from jaxseason._floquet.solver.request import Output, Request, Result, Results
 
@@ -136,6 +137,7 @@ __all__ = [
     "first_pass",
     "host",
     "in_blocks",
+    "is_large",
     "is_predicted",
     "is_served",
     "is_shared",
@@ -146,6 +148,7 @@ __all__ = [
     "lost_gradients",
     "missed_populations",
     "namespace",
+    "needs_no_matrix",
     "ordinary_state",
     "packed",
     "passes",

@@ -1,5 +1,6 @@
 """Solving points that have no neighbours. Like goes with like, so that none holds up the others."""
 
+import functools
 from collections.abc import Iterator
 
 from jaxseason._floquet import (
@@ -33,13 +34,14 @@ _WIDEST_NEED = 2.0  # among delayed points that share their meshes, the most ste
 def solve_cold(work: Work, points: Array) -> None:
     """The first pass. Of many points a sample goes ahead, and shows how fine a first mesh pays."""
     factor, points = 1.0, _worth_trying(work, points)
+    solved = functools.partial(_solved, work, len(points))
     if work.repays_calibration(len(points)):
         (sample, points), wishes = sample_and_rest(points, work.sample_size), list[float]()
         for group in _groups(work, sample):
-            wishes.extend(wished_factors(work.plan, _solved(work, group, factor), work.steps_needed[group]))
+            wishes.extend(wished_factors(work.plan, solved(group, factor), work.steps_needed[group]))
         factor = common_factor(host.array(wishes))
     for group in _groups(work, points):
-        _solved(work, group, factor)
+        solved(group, factor)
 
 
 def _worth_trying(work: Work, points: Array) -> Array:
@@ -53,10 +55,13 @@ def _worth_trying(work: Work, points: Array) -> Array:
     return rest[:0] if len(rest) < min(handed_on, work.problem.batch.executor.width) else rest
 
 
-def _solved(work: Work, group: Array, factor: float) -> Solved:
+def _solved(work: Work, cold_points: int, group: Array, factor: float) -> Solved:
     """With at least `factor` times the fewest steps."""
-    plan, problem = work.plan_for(group), work.part(group)
-    solved = solve(plan, problem, course=plan.method.first_course(problem, factor * work.steps_needed[group]))
+    plan, problem = work.plan_for(group, cold_points=cold_points), work.part(group)
+    steps = factor * work.steps_needed[group]
+    if type(plan.method) is not type(work.plan.method):
+        steps = host.maximum(steps, plan.method.steps_needed(problem))
+    solved = solve(plan, problem, course=plan.method.first_course(problem, steps))
     work.record(plan.method.name, group, solved.results)
     return solved
 

@@ -1,11 +1,12 @@
 """Every threshold of size in solving many points. They count points, so they are the same on any device."""
 
-from jaxseason._floquet import Batch
+from jaxseason._floquet import Batch, is_large
 from jaxseason._tracing.system import System
 
 _FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_ENTRIES = 16, 256, 2**16  # points, and entries of their matrices
 _POINTS_A_SAMPLE = 8  # with fewer, each extra call of a kernel costs more than calibration or neighbours save
 _GROUP_ENTRIES = 2**18  # of a matrix, times lanes: enough to hide Python's overhead, and still in cache
+_KRYLOV_VECTORS = 32  # that a large model holds in place of a matrix, roughly
 
 SURVEYED = 2**13  # points of a box, from which the device's back end learns its families
 FEWEST_HANDED_ON = 32  # points that go to the second pass only because it is cheaper for them
@@ -33,5 +34,6 @@ def fewest_calibrated(system: System, own_times: bool = False) -> int:
 
 def group_size(batch: Batch) -> int:
     """The most points that are steered together, in whole blocks."""
-    width = batch.executor.width
-    return width * max(_GROUP_ENTRIES // max(_matrix_side(batch.system), 6) ** 2 // width, 1)
+    width, side = batch.executor.width, max(_matrix_side(batch.system), 6)
+    columns = _KRYLOV_VECTORS if is_large(batch.system) else side
+    return width * max(_GROUP_ENTRIES // (side * columns) // width, 1)

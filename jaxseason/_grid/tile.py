@@ -10,7 +10,7 @@ from jaxseason._grid.cold_start import solve_cold
 from jaxseason._grid.nodes import HostNodes
 from jaxseason._grid.sizes import HARD_BLOCKS
 from jaxseason._grid.walker import walk
-from jaxseason._grid.work import Report, Work, pieces_of
+from jaxseason._grid.work import Report, Work, is_unfinished, pieces_of
 
 
 class HardPoints(NamedTuple):
@@ -48,6 +48,7 @@ def finish(request: Request, hard: HardPoints, report: Report) -> Results:
     """The later passes."""
     batch, results = hard.problem.batch, hard.results
     for plan in passes(request, batch)[1:]:
-        results = solve(plan, plan.posed(batch, hard.problem), results).results
-        report(plan.method.name, batch.lanes)
+        if left := int(is_unfinished(results).sum()):
+            results = solve(plan, plan.posed(batch, hard.problem), results).results
+            report(plan.method.name, left - int(is_unfinished(results).sum()) * plan.method.provisional)
     return results

@@ -78,14 +78,16 @@ class Work:
     def unfinished(self) -> Array:
         return host.flatnonzero(is_unfinished(self.results))
 
-    def plan_for(self, points: Array, *, for_neighbours: bool = False) -> Plan:
+    def plan_for(self, points: Array, *, for_neighbours: bool = False, cold_points: int = 0) -> Plan:
         """With vectors, if these points' matrices would take more than a few calls of a kernel."""
         batch = self.problem.batch
         many = (
             bool(batch.swept)
             and len(points) * batch.system.size(batch.system.infected) > 2 * self.sample_size
         )
-        return first_pass(self.plan.request, batch, many=many, for_neighbours=for_neighbours)
+        return first_pass(
+            self.plan.request, batch, many=many, for_neighbours=for_neighbours, cold_points=cold_points
+        )
 
     @functools.cached_property
     def steps_needed(self) -> Reals:

@@ -12,7 +12,7 @@ import os
 import jax
 
 from jaxseason._execution.limits import usable_cores
-from jaxseason._floquet import Output, Request
+from jaxseason._floquet import Output, Request, needs_no_matrix
 from jaxseason._grid.box import PointBox
 from jaxseason._grid.interpolation import nested_grids
 from jaxseason._model.errors import require_known
@@ -50,9 +50,10 @@ def repays(stint: Stint, request: Request, points: int, of: int) -> bool:
 
 
 def can_stay(request: Request, system: System) -> bool:
-    """Delays size their arrays by the numbers. Outbreaks and a user's solver have no program."""
+    """Delays size their arrays by the numbers. Outbreaks, a user's solver and Krylov spaces have no program."""
     traced = Output.R0, Output.AVERAGED, Output.GROWTH
-    return not system.delays and request.solver is None and all(x in traced for x in request.outputs)
+    plain = not (system.delays or request.solver or needs_no_matrix(request, system))
+    return plain and all(x in traced for x in request.outputs)
 
 
 def stays_on_device(request: Request, system: System, box: PointBox) -> bool:
@@ -63,7 +64,7 @@ def stays_on_device(request: Request, system: System, box: PointBox) -> bool:
         return False
     ordered = box.coordinates()
     if len(nested_grids(box.shape, list(ordered))) == 1:
-        return cold_start
+        return cold_start and not needs_no_matrix(request, system, box.size)
     return neighbours and max(box.shape[k] for k in ordered) <= _LONGEST_AXIS
 
 

@@ -71,6 +71,7 @@ class Code:
     structure: jax.tree_util.PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
     careful: bool = False  # see `pulled_back`
+    moving: bool = False  # the uninfected are integrated, even if time does not enter their rates
 
     def inputs(self, leaves: Sequence[Array | jax.ShapeDtypeStruct]) -> Inputs:
         return jax.tree.unflatten(self.structure, leaves)

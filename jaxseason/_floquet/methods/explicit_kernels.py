@@ -29,7 +29,7 @@ from jaxseason._floquet.batching.shapes import (
     StageVectors,
     Vector,
 )
-from jaxseason._floquet.methods import lawson
+from jaxseason._floquet.methods import chebyshev, lawson
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective, adjoint_period
 from jaxseason._floquet.methods.averages import Averages, marched_averages, state_strays
 from jaxseason._floquet.methods.features import DensePath, Features, cubic_path, marched_features
@@ -45,7 +45,7 @@ from jaxseason._floquet.problem.equations import (
     Variational,
     march,
 )
-from jaxseason._floquet.problem.mesh import Carry, Mesh, Nodes, Step, take_step
+from jaxseason._floquet.problem.mesh import Carry, Mesh, Nodes, Step, UniformMesh, take_step
 from jaxseason._floquet.spectral.perron import Perron, perron
 from jaxseason._model.precision import working_dtype
 from jaxseason._model.status import Status
@@ -69,6 +69,15 @@ def runge_kutta_step(
 ) -> tuple:
     unrolled = not batch.on_cpu or (busy and batch.lanes >= FEWEST_BUSY_LANES)
     return take_step(lawson.Lawson5(unrolled), rates, step, z)
+
+
+def change_over(
+    batch: Batch, rates: Callable[[Reals, Carry], Carry], step: Step, z: Carry, unrolled: bool = False
+) -> Carry:
+    """Of z in one step: Lawson's, or Chebyshev's on a mesh for a stiff flow."""
+    if step.stiffness is not None:
+        return chebyshev.change_over(rates, step, z)
+    return take_step(lawson.Lawson5(unrolled or not batch.on_cpu), rates, step, z)[2]["change"]
 
 
 def propagate(
@@ -159,6 +168,9 @@ def spectrum_of(batch: Batch, matrix: Matrix) -> Perron:
 @kernel
 def period_map(batch: Batch, mesh: Mesh, y: Vector, gauged: Mask) -> PeriodMap:
     def advance(step: Step, y: Vector, matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
+        if step.stiffness is not None:  # it has no estimate of its error
+            change, more = change_over(batch, Variational(batch).rates, step, (y, matrix))
+            return change, matrix + more, 0 * y
         (end, matrix), _, stages = runge_kutta_step(batch, Variational(batch).rates, step, (y, matrix))
         # The last stage is a method of order 2 for the step's end.
         return stages["change"][0], matrix, end - stages["stages"][-1][0]
@@ -203,6 +215,9 @@ def sampled_orbit(batch: Batch, mesh: Mesh, y: Vector, times: Vector) -> StageVe
 
 def follow(orbit: Coordinates, step: Step, y: Vector, busy: bool = False) -> Nodes:
     batch, stages, change = orbit.batch, (y,) * len(lawson.WEIGHTS), jnp.zeros_like(y)
+    if linearised.is_seasonal(batch) and step.stiffness is not None:
+        change = change_over(batch, DiseaseFree(batch).rates, step, y)
+        return Nodes(step.time(jnp.array([[0.0], [1.0]])), jnp.stack([y, y + change]), (0.5, 0.5), change)
     if linearised.is_seasonal(batch):
         found = runge_kutta_step(batch, DiseaseFree(batch).rates, step, y, busy)[2]
         stages, change = found["stages"], found["change"]
@@ -214,9 +229,10 @@ def follow(orbit: Coordinates, step: Step, y: Vector, busy: bool = False) -> Nod
 @gradient_kernel
 @several_blocks
 def adjoint(
-    batch: Batch, mesh: Mesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
+    batch: Batch, mesh: UniformMesh, wrt: Static[tuple[int, ...]], aim: Objective, y: Vector, closing: Vector
 ) -> Cotangent:
-    return adjoint_period(Coordinates.plain(batch, y), mesh, wrt.value, aim, closing, _forward, _backward)
+    steps = (_forward, _backward) if mesh.stiffness is None else (chebyshev.forward, chebyshev.backward)
+    return adjoint_period(Coordinates.plain(batch, y), mesh, wrt.value, aim, closing, *steps)
 
 
 def _forward(flow: Linearised, step: Step, z: Vector) -> StageVectors:

@@ -25,11 +25,18 @@ class Orbit(NamedTuple):
     @classmethod
     def at(cls, y: Vector) -> "Orbit":
         """One of which nothing is known but a point."""
+        return cls._with(y, namespace(y).zeros((len(y), *y.shape)))
+
+    @classmethod
+    def without_matrices(cls, y: Vector, closed: Mask) -> "Orbit":
+        """The same from a Krylov search. Its matrices have one entry, which only marks it as `closed`."""
+        return cls._with(y, 1.0 * closed[None, None])
+
+    @classmethod
+    def _with(cls, y: Vector, matrix: Matrix) -> "Orbit":
         xp, zero = namespace(y), namespace(y).zeros(y.shape[-1])
-        square, count = xp.zeros((len(y), *y.shape)), zero.astype(int)
-        return cls(
-            y, count + int(Status.OK), square, square, count, zero, xp.full((2, *y.shape), xp.nan), zero > 0
-        )
+        count, unknown = zero.astype(int), xp.full((2, *y.shape), xp.nan)
+        return cls(y, count + int(Status.OK), matrix, matrix, count, zero, unknown, zero > 0)
 
     @property
     def closed(self) -> Mask:

@@ -79,7 +79,11 @@ def is_seasonal(batch: Batch) -> bool:
 @functools.lru_cache(maxsize=256)
 def orbit_moves(code: Code) -> bool:
     plain = dataclasses.replace(code, system=code.system.undelayed)
-    return len(code.leaves) in _read_by_orbit(plain) or code.system.pulses_change(code.system.uninfected)
+    return (
+        code.moving
+        or len(code.leaves) in _read_by_orbit(plain)
+        or code.system.pulses_change(code.system.uninfected)
+    )
 
 
 def is_affine(batch: Batch) -> bool:

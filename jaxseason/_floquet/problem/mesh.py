@@ -39,6 +39,7 @@ class Step(NamedTuple):
     opening: Reals  # the breakpoints of the smooth piece that holds the step
     closing: Reals
     margin: Reals
+    stiffness: Reals | None = None  # as for a `UniformMesh`
 
     @property
     def piece(self) -> tuple[Reals, Reals]:
@@ -93,6 +94,7 @@ class UniformMesh(NamedTuple):
 
     breakpoints: Breakpoints | Shared[Breakpoints]
     marks: Marks | Shared[Marks]  # the number of steps before each breakpoint
+    stiffness: Reals | None = None  # the fastest rate, if steps are to have as many stages as that needs
 
     @classmethod
     def of(cls, breakpoints: Breakpoints | Shared[Breakpoints], counts: StepCounts) -> "UniformMesh":
@@ -113,6 +115,10 @@ class UniformMesh(NamedTuple):
         return self.lane_steps.max()
 
     @property
+    def period(self) -> Reals:
+        return unshared(self.breakpoints)[-1]
+
+    @property
     def room(self) -> int:
         return room_for_steps(self.breakpoints)
 
@@ -121,14 +127,15 @@ class UniformMesh(NamedTuple):
         near, real, k = margin(breakpoints[-1]), k < self.lane_steps, jnp.minimum(k, self.lane_steps - 1)
         if len(marks) == 2:
             length = breakpoints[1] / marks[1]
-            return Step(k * length, real * length, breakpoints[0], breakpoints[1], near)
+            return Step(k * length, real * length, breakpoints[0], breakpoints[1], near, self.stiffness)
         piece = rows_reached(marks[1:], k)
         opening, closing, first, end = (
             row_of(x, piece) for x in (breakpoints, breakpoints[1:], marks, marks[1:])
         )
         length = (closing - opening) / (end - first)
         # Fused into the stages, these look-ups would keep them from being vectorised.
-        return materialised(Step(opening + (k - first) * length, real * length, opening, closing, near))
+        start = opening + (k - first) * length
+        return materialised(Step(start, real * length, opening, closing, near, self.stiffness))
 
     def at_level(self, level: int | Index) -> "UniformMesh":
         """Refined so many times."""
@@ -137,6 +144,11 @@ class UniformMesh(NamedTuple):
             return namespace(counts).ceil(REFINEMENT * counts).astype(counts.dtype)
 
         return self.of(self.breakpoints, repeat(level, more, self.counts))
+
+    def coarser(self) -> "UniformMesh":
+        """The one that this has been refined from."""
+        counts = (self.counts / REFINEMENT).astype(self.counts.dtype)
+        return self.of(self.breakpoints, counts)._replace(stiffness=self.stiffness)
 
 
 def room_for_steps(breakpoints: Breakpoints | Shared[Breakpoints]) -> int:

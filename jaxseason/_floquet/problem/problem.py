@@ -11,7 +11,7 @@ from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, kernel
 from jaxseason._floquet.batching.loops import Shared
 from jaxseason._floquet.batching.shapes import Index, Integers, Mask, Reals, Scalar, Vector
-from jaxseason._floquet.problem import delayed_field, linearised, linearity, periodicity
+from jaxseason._floquet.problem import delayed_field, linearised, linearity, periodicity, products
 from jaxseason._floquet.problem.breakpoints import Partition, ordinary_state, partition_like, partition_of
 from jaxseason._floquet.problem.lags import Lags, survey_lags
 from jaxseason._floquet.problem.mesh import at_probes
@@ -121,8 +121,11 @@ def _look_at_field(batch: Batch, found: Partition, start: Vector) -> tuple[Mask,
 
     def look(_: Index, t: Reals, state: tuple[Mask, Mask, Reals]) -> tuple[Mask, Mask, Reals]:
         stray, imported, fastest = state
-        fastest = jnp.fmax(fastest, linearised.transfer_speed(batch, t, start))
-        if linearised.is_seasonal(batch):
+        of_transfer = products.transfer_radius if products.is_large(system) else linearised.transfer_speed
+        fastest = jnp.fmax(fastest, of_transfer(batch, t, start))
+        if products.has_many(system, system.uninfected):  # even their equilibrium is sought on a mesh
+            fastest = jnp.fmax(fastest, products.orbit_radius(batch, t, start))
+        elif linearised.is_seasonal(batch):
             fastest = jnp.fmax(
                 fastest, lanes.speed(linearised.disease_free_jacobian(batch, t, start)[1].dense())
             )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch
 from jaxseason._floquet.batching.shapes import Array, Mask, Matrix, Vector
-from jaxseason._floquet.problem import linearised
+from jaxseason._floquet.problem import linearised, products
 from jaxseason._floquet.problem.linearised import free_pulse, nobody_infected, parted, stacked
 from jaxseason._floquet.problem.mesh import Step
 from jaxseason._model.status import Status
@@ -83,8 +83,20 @@ def status(batch: Batch, k: int, y: Vector) -> Array:
         cases = stacked(system, system.infected, new, batch.lanes)
         infects = lanes.anywhere(cases > rounding * lanes.largest(y))
         negative |= lanes.anywhere(cases < -rounding * lanes.largest(y))
-        negative |= lanes.anywhere(matrix(batch, k, y) < -rounding)
+        negative |= _has_entry_below(batch, k, y, -rounding)
     return lanes.first_of([(infects, Status.PULSE_INFECTS), (negative, Status.NEGATIVE_PULSE)], Status.OK)
+
+
+def _has_entry_below(batch: Batch, k: int, y: Vector, least: float) -> Mask:
+    """Of M(y)."""
+    system, zero = batch.system, jnp.zeros(batch.lanes)
+    if not products.is_large(system):
+        return lanes.anywhere(matrix(batch, k, y) < least)
+
+    def lowest(direction: Array) -> Array:
+        return infected(batch, k, y, direction[:, None] + zero).min(0)
+
+    return products.least_of_columns((system.size(system.infected),), lowest, zero) < least
 
 
 class Tally(NamedTuple):

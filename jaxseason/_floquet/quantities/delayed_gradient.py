@@ -44,7 +44,8 @@ from jaxseason._floquet.methods.delayed_kernels import (
     orbit_period_map,
     periodic_values,
 )
-from jaxseason._floquet.orbits.histories import history_steps, orbit_scale, repeated, rounds_of
+from jaxseason._floquet.orbits.histories import history_steps, repeated, rounds_of
+from jaxseason._floquet.orbits.newton_picard import orbit_scale
 from jaxseason._floquet.orbits.orbit import Orbit
 from jaxseason._floquet.problem import delayed_field
 from jaxseason._floquet.problem.breakpoints import breakpoint_motion

@@ -39,7 +39,7 @@ class Aim(NamedTuple):
     value: Reals
     unit: Reals
     zero: Mask  # it is an R0 of 0, so it has no Perron vectors
-    means: Averages
+    means: Averages | None  # needed where the value is `zero`, or blocks may be taken apart
     is_rate: Static[bool] = Static(False)  # it is the objective over the period, and not the divisor of F
 
 
@@ -49,7 +49,7 @@ class Gathered(NamedTuple):
     direct: Vector  # the cotangent of y at t = 0, before the orbit is closed
     gradients: Gradients
     infection: Reals
-    endless: Gradients  # see `_without_endless`
+    endless: Gradients  # see `without_endless`
     cycles: Gradients = ()  # not 0 by a parameter that would join other blocks to the dominant one
 
 
@@ -63,6 +63,7 @@ def implicit_gradient(
     def attempt(context: tuple[OnMesh, Aim], _: Gradient, going: Mask, turn: Index) -> tuple[Gradient, Mask]:
         """The adjoint of a subdominant irreducible block may overflow. Then the blocks are decoupled."""
         (here, aim), xp = context, namespace(going)
+        assert aim.means is not None
         own, known = method.reachable(here.along), blocks.reachability(*aim.means[:2])
         along = method.taken_apart(here.along, xp.where(turn == 0, own, known))
         found, finite = _by_adjoints(method, wrt, here._replace(along=along), aim, going)
@@ -95,7 +96,7 @@ def _by_adjoints(
         periods = columns + seasonal * (1 + orbit.closed)
         direct, testing = column < columns, column >= periods
         conserved = (column > columns) & ~testing
-        y, response = choose(conserved, (orbit.y, _horizon() * orbit.memory), (along.y, response))
+        y, response = choose(conserved, (orbit.y, memory_horizon() * orbit.memory), (along.y, response))
         closing = (~direct & ~testing) * lanes.apply(lanes.transposed(response), last.direct)
         objective = _objective(aim, column)
         if block:
@@ -143,7 +144,7 @@ def whole_gradients(
     )
     seasonal = linearised.is_seasonal(problem.batch)
     endless = gathered.endless if seasonal else _endless_at_rest(wrt, problem, orbit, gathered.direct)
-    return _without_endless(wrt, problem, gradients, endless, unit)
+    return without_endless(wrt, problem, gradients, endless, unit)
 
 
 def as_gradients_see_it(problem: Problem, orbit: Orbit) -> tuple[Vector, jax.Array]:
@@ -152,14 +153,14 @@ def as_gradients_see_it(problem: Problem, orbit: Orbit) -> tuple[Vector, jax.Arr
     Where the parameters decide how a closed population shares itself out, the start's distance from the orbit
     acts as a faint, lasting push, which the conserved directions gather for a long time.
     """
-    horizon = _horizon() * (1.0 if linearised.is_seasonal(problem.batch) else problem.period)
+    horizon = memory_horizon() * (1.0 if linearised.is_seasonal(problem.batch) else problem.period)
     response = orbit.damped_response
     y = orbit.y + orbit.closed * lanes.apply(response, problem.start - orbit.y) / horizon
     return y, response + horizon * orbit.memory
 
 
-def _horizon() -> float:
-    """In periods."""
+def memory_horizon() -> float:
+    """The periods for which a closed population gathers a push."""
     return lanes.epsilon() ** -0.45
 
 
@@ -168,14 +169,14 @@ def _endless_at_rest(wrt: tuple[int, ...], problem: Problem, orbit: Orbit, direc
 
     def gathered(context: tuple[Batch, Reals, Orbit, Vector], _: Mask) -> Gradients:
         batch, period, orbit, direct = context
-        of_rates = _horizon() * period * lanes.apply(lanes.transposed(orbit.memory), direct)
-        return _pull_back(batch, Static(wrt), period, orbit.y, 0 * direct, of_rates, 0 * period)
+        of_rates = memory_horizon() * period * lanes.apply(lanes.transposed(orbit.memory), direct)
+        return through_set_up(batch, Static(wrt), period, orbit.y, 0 * direct, of_rates, 0 * period)
 
     batch = problem.batch
     return where_needed(orbit.closed, gathered, (batch, problem.period, orbit, direct), _zeros(batch, wrt))
 
 
-def _without_endless(
+def without_endless(
     wrt: tuple[int, ...], problem: Problem, gradients: Gradients, endless: Gradients, unit: Reals
 ) -> Gradients:
     """NaN by a parameter that tips the balance of a closed population, whose size then drifts without end.
@@ -200,11 +201,11 @@ def outside_period_maps(
     """What the parameters do through the initial state, an equilibrium, and the period's length."""
     y, response = as_gradients_see_it(problem, orbit)
     of_start, of_rates = (lanes.apply(lanes.transposed(m), direct) for m in (orbit.memory, response))
-    return _pull_back(problem.batch, Static(wrt), problem.period, y, of_start, of_rates, of_period)
+    return through_set_up(problem.batch, Static(wrt), problem.period, y, of_start, of_rates, of_period)
 
 
 @gradient_kernel
-def _pull_back(
+def through_set_up(
     batch: Batch,
     wrt: Static[tuple[int, ...]],
     period: Reals,
@@ -213,6 +214,7 @@ def _pull_back(
     of_rates: Vector,
     of_period: Reals,
 ) -> Gradients:
+    """From the cotangents of the initial state, of the rates at an equilibrium, and of the period."""
     system, start = batch.system, functools.partial(starting_state, batch.system, 0.0)
     cotangent = linearised.parted(system, system.uninfected, of_start), of_period
     gradients = batch.pull_back(
@@ -232,6 +234,7 @@ def _objective(aim: Aim, column: Index) -> Objective:
     # The period that closes the orbit comes after the last column. It has no objective, but x must not be 0.
     size, one = len(usual.right), xp.ones_like(aim.value)
     right = (xp.arange(size) == column % size)[:, None] * one
+    assert aim.means is not None
     reachable = blocks.reachability(aim.means.infection, aim.means.transfer)
     upstream = (column < size) * lanes.apply(lanes.transposed(reachable), right)
     return choose(

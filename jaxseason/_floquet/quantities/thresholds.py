@@ -43,11 +43,18 @@ from jaxseason._floquet.quantities.quantity import ErrorBudget, Gradient, OnMesh
 from jaxseason._floquet.spectral import blocks
 from jaxseason._floquet.spectral.next_generation import averaged_r0
 from jaxseason._floquet.spectral.perron import Perron
-from jaxseason._floquet.spectral.root import FARTHEST_ROOT, FoundRoot, Root, decays, find_root, first_root
+from jaxseason._floquet.spectral.root import (
+    FARTHEST_ROOT,
+    FoundRoot,
+    Root,
+    find_root,
+    first_root,
+    without_a_root,
+)
 from jaxseason._model.status import Status
 
-_LOOSEST_GOAL = 1e-3
-_FIRST_GOAL = 1e-4  # tight enough that the next mesh's shift shows the mesh's error alone
+LOOSEST_GOAL = 1e-3
+FIRST_GOAL = 1e-4  # tight enough that the next mesh's shift shows the mesh's error alone
 _SEARCH_SHARE, _SEARCH_SHARE_OF_A_NODE = 0.1, 0.02  # of rtol, for the root
 # A change this large after so many adaptive meshes has the irreducible blocks taken apart.
 _STUCK, _MESHES_BEFORE_STUCK = 1e-2, 4
@@ -228,14 +235,14 @@ class Reproduction(Threshold[MeshKind, CourseKind]):
         rooted = wanted & (start.status == Status.OK) & ((start.value > 0) | (start.root.u == xp.inf))
         finest = self.rtol * (_SEARCH_SHARE_OF_A_NODE if self.for_neighbours else _SEARCH_SHARE)
         goal = xp.where(
-            self.for_neighbours & (trend.meshes > 1), 0.0, xp.minimum(trend.change / 3, _LOOSEST_GOAL)
+            self.for_neighbours & (trend.meshes > 1), 0.0, xp.minimum(trend.change / 3, LOOSEST_GOAL)
         )
         found = find_root(
             functools.partial(multiplier_at, self.method),
             here.along,
             start.root,
             start.multiplier,
-            goal=xp.maximum(xp.where(fresh, _FIRST_GOAL, goal), finest),
+            goal=xp.maximum(xp.where(fresh, FIRST_GOAL, goal), finest),
             finest=finest,
             wanted=rooted,
             most_evaluations=self.method.most_evaluations,
@@ -279,7 +286,7 @@ def _testing_transfer(pulsed: bool, start: Spectral, _: Mask) -> Spectral:
     onward = blocks.reachability(flows, flows) * (1 - lanes.identity(flows))
     doubtful = lanes.anywhere(onward * lanes.transposed(onward) > 0)
     doubtful &= lanes.everywhere(lanes.diagonal(transfer) > 0)
-    spreads = lanes.anywhere(infection * lanes.transposed(blocks.reachability(infection, flows)) > 0)
+    spreads = blocks.has_cycle_of_infection(infection, flows)
     one, perron = xp.ones_like(start.value), start.multiplier.perron
     vector = xp.ones_like(perron.right)
     tested = start._replace(
@@ -297,13 +304,9 @@ def _at_root(start: Spectral, found: FoundRoot[Multiplier], survival_before: Rea
     xp, multiplier = namespace(found.distance), found.evaluation
     value, rootless = xp.exp(found.root.u), found.root.u >= FARTHEST_ROOT
     survival = xp.where(rootless, multiplier.log_radius, xp.nan)
-    # Its sign counts once two meshes agree on it, with room to spare.
-    agreed = ~decays(abs(survival) / 2 - abs(survival - survival_before))
     outcomes = [
         (found.converged, Status.OK),
-        (~xp.isfinite(survival), Status.TOLERANCE_NOT_MET),
-        (~agreed | ~xp.isfinite(survival_before), Status.NOT_DONE),
-        (~decays(survival), Status.NO_WAY_OUT),
+        *without_a_root(survival, survival_before),
         (start.value == 0, Status.OK),
     ]
     at_root = start._replace(

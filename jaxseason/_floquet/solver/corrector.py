@@ -170,7 +170,7 @@ def _on_one_mesh(
     mesh = method.mesh(problem, course, prediction.y, host.int64(PREDICTED_LEVEL), wanted)[0]
     orbit, along, ok = _own_orbit(plan, problem, mesh, prediction, coarse, ok)
     here = OnMesh(problem, along, orbit, problem.period + xp.nan, ok)
-    unconserved = orbit.unconserved(problem.start) * (coarse is not None)
+    unconserved = 0 * orbit.error if coarse is None else orbit.unconserved(problem.start)
     results, forecasts = list[Result](), list[Forecast]()
     for quantity, forecast in zip(plan.quantities, prediction.forecasts, strict=True):
         found = _corrected(method, quantity, (here, course, unconserved), forecast, share, ok)

@@ -14,17 +14,24 @@ from jaxseason._floquet.methods.delayed import Collocation
 from jaxseason._floquet.methods.discretisation import CourseKind, Discretisation, MeshKind, RungeKutta
 from jaxseason._floquet.methods.explicit import Explicit
 from jaxseason._floquet.methods.implicit import Implicit
+from jaxseason._floquet.methods.matrix_free import MatrixFree, Stabilised
 from jaxseason._floquet.orbits.equilibrium import Equilibrium
 from jaxseason._floquet.orbits.histories import PeriodicHistory
+from jaxseason._floquet.orbits.many import ManyUninfected
 from jaxseason._floquet.orbits.periodic import PeriodicOrbit
 from jaxseason._floquet.orbits.solver import OrbitSolver
-from jaxseason._floquet.problem import delayed_field, linearised
+from jaxseason._floquet.problem import delayed_field, linearised, products
 from jaxseason._floquet.problem.breakpoints import Partition
 from jaxseason._floquet.problem.problem import Problem, pose
 from jaxseason._floquet.quantities.delayed_thresholds import (
     DelayedAveraged,
     DelayedGrowth,
     DelayedReproduction,
+)
+from jaxseason._floquet.quantities.matrix_free_thresholds import (
+    ProductAveraged,
+    ProductGrowth,
+    ProductReproduction,
 )
 from jaxseason._floquet.quantities.one_vector import FollowingAveraged, PredictedGrowth, PredictedReproduction
 from jaxseason._floquet.quantities.outbreak import FINEST_R0, Outbreak
@@ -34,8 +41,12 @@ from jaxseason._floquet.quantities.views import Means, Monodromy, OrbitSamples
 from jaxseason._floquet.solver.request import Output, Request, Result, Results
 from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
+from jaxseason._tracing.system import System
 
 _ORBIT_SHARE_FOR_OUTBREAKS = 1e-3  # of R0's tolerance. Near R0 = 1 the chance magnifies the orbit's error
+_LARGEST_MATRIX = 400  # rows. A larger model has no passes with matrices to fall back on
+# With so many infected entries, products pay for so many points that have no neighbours.
+_MIDDLING_ENTRIES, _FEWEST_MIDDLING_POINTS = 24, 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,16 +98,41 @@ def passes(request: Request, batch: Batch) -> list[Plan]:
     first, method = first_pass(request, batch), Implicit()
     if not first.method.provisional:
         return [first]
-    return [first, _plan(request, batch, method, functools.partial(_by_runge_kutta, request, method))]
+    second = _plan(request, batch, method, functools.partial(_by_runge_kutta, request, method))
+    if not isinstance(first.method, MatrixFree):
+        return [first, second]
+    system = batch.system
+    affordable = max(system.size(system.infected), system.size(system.uninfected)) <= _LARGEST_MATRIX
+    by_matrices = [_by_lawson(request, batch, many=False, for_neighbours=False), second] * affordable
+    return [first, _without_matrices(request, batch, Stabilised(provisional=affordable)), *by_matrices]
 
 
-def first_pass(request: Request, batch: Batch, *, many: bool = False, for_neighbours: bool = False) -> Plan:
-    """With `many` points, vectors cost less than matrices. `for_neighbours` is as for a `Plan`."""
+def needs_no_matrix(request: Request, system: System, cold_points: int = 0) -> bool:
+    """Whether products cost less than matrices, if so many points have no neighbours."""
+    if system.delays or system.question.resident or request.solver is not None:
+        return False
+    middling = system.size(system.infected) >= _MIDDLING_ENTRIES and cold_points >= _FEWEST_MIDDLING_POINTS
+    return (products.is_large(system) or middling) and set(request.outputs) <= {*_BY_PRODUCTS, Output.ORBIT}
+
+
+def first_pass(
+    request: Request, batch: Batch, *, many: bool = False, for_neighbours: bool = False, cold_points: int = 0
+) -> Plan:
+    """With `many` points, vectors cost less than matrices.
+
+    `for_neighbours` is as for a `Plan`, and `cold_points` as for `needs_no_matrix`.
+    """
+    if batch.xp is np and needs_no_matrix(request, batch.system, cold_points):
+        return _without_matrices(request, batch, MatrixFree(), for_neighbours)
     if batch.system.delays:
         return _plan(request, batch, Collocation(), functools.partial(_with_delays, request), for_neighbours)
     if request.solver is not None:
         solver = AnySolver(request.solver, request.rtol)
         return _plan(request, batch, solver, lambda output, rtol, wrt: _THRESHOLDS[output](rtol, wrt, solver))
+    return _by_lawson(request, batch, many, for_neighbours)
+
+
+def _by_lawson(request: Request, batch: Batch, many: bool, for_neighbours: bool) -> Plan:
     method = Explicit()
 
     def quantity(output: Output, rtol: float, wrt: tuple[int, ...]) -> Quantity:
@@ -114,6 +150,22 @@ def first_pass(request: Request, batch: Batch, *, many: bool = False, for_neighb
     return _plan(request, batch, method, quantity, for_neighbours)
 
 
+def _without_matrices(
+    request: Request, batch: Batch, method: MatrixFree, for_neighbours: bool = False
+) -> Plan:
+    def quantity(output: Output, rtol: float, wrt: tuple[int, ...]) -> Quantity:
+        if output in _BY_PRODUCTS:
+            return _BY_PRODUCTS[output](rtol, wrt, method)
+        return _by_runge_kutta(request, method, output, rtol, wrt)
+
+    return _plan(request, batch, method, quantity, for_neighbours)
+
+
+_BY_PRODUCTS: dict[Output, type[ProductReproduction | ProductGrowth]] = {
+    Output.R0: ProductReproduction,
+    Output.AVERAGED: ProductAveraged,
+    Output.GROWTH: ProductGrowth,
+}
 _THRESHOLDS: dict[Output, type[Reproduction | Averaged | Growth]] = {
     Output.R0: Reproduction,
     Output.AVERAGED: Averaged,
@@ -141,6 +193,8 @@ def _plan(
 def _orbit_solver(batch: Batch, method: Discretisation, rtol: float) -> OrbitSolver:
     if isinstance(method, Collocation) and delayed_field.is_orbit_delayed(batch.code):
         return PeriodicHistory(method, rtol)
+    if isinstance(method, MatrixFree) and products.has_many(batch.system, batch.system.uninfected):
+        return ManyUninfected(method, rtol)
     return (PeriodicOrbit if linearised.is_seasonal(batch) else Equilibrium)(method, rtol)
 
 

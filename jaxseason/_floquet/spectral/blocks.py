@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.loops import namespace, repeat
-from jaxseason._floquet.batching.shapes import Array, Index, Matrix, Reals, Vector
+from jaxseason._floquet.batching.shapes import Array, Index, Mask, Matrix, Reals, Vector
 
 
 def reachability(infection: Matrix, transfer: Matrix) -> Matrix:
@@ -20,6 +20,11 @@ def reachability(infection: Matrix, transfer: Matrix) -> Matrix:
     links = (infection != 0) | (transfer != 0)
     reachable = namespace(links).maximum(links, lanes.identity(links))
     return repeat(len(links).bit_length(), lambda _, r: lanes.product(r, r).clip(max=1), reachable)
+
+
+def has_cycle_of_infection(infection: Matrix, flows: Matrix) -> Mask:
+    """Whether some new infection leads back to its own source. If none does, R0 is 0."""
+    return lanes.anywhere(infection * lanes.transposed(reachability(infection, flows)) > 0)
 
 
 def apart(entries: Array, reachable: Matrix, places: tuple[np.ndarray, ...] = ()) -> Array:

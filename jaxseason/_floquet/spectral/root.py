@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.loops import Context, choose, iterate, namespace
 from jaxseason._floquet.batching.shapes import Index, Mask, Reals
+from jaxseason._model.status import Status
 
 # How far beyond the root a chord ends: near enough to give the slope, far enough to be free of noise.
 _NEAREST_ANCHOR, _ANCHOR, _FARTHEST_ANCHOR = 0.008, 0.03, 0.25
@@ -71,6 +72,18 @@ def decays(log_radius: Reals) -> Mask:
     return log_radius < -1e3 * lanes.epsilon()
 
 
+def without_a_root(survival: Reals, before: Reals) -> list[tuple[Mask, int]]:
+    """The statuses that follow from f(∞) on this mesh and the one before. If none holds, V is stable."""
+    xp = namespace(survival)
+    # Its sign counts once two meshes agree on it, with room to spare.
+    agreed = ~decays(abs(survival) / 2 - abs(survival - before))
+    return [
+        (~xp.isfinite(survival), Status.TOLERANCE_NOT_MET),
+        (~agreed | ~xp.isfinite(before), Status.NOT_DONE),
+        (~decays(survival), Status.NO_WAY_OUT),
+    ]
+
+
 def find_root(
     evaluate: Callable[[Context, Root, Evaluation, Mask, Index], Evaluation],
     context: Context,
@@ -85,9 +98,9 @@ def find_root(
     """Evaluate until the root is within `goal`.
 
     Args:
-        evaluate: Gives f at `root.u`, from the context, the root, the last evaluation, the lanes and the
-        turn. context: All that differs between lanes, as for `iterate`. finest: No distance or spread is ever
-        asked to be smaller than this.
+        evaluate: Gives f at `root.u`, from the context, the root, the last evaluation, the lanes and turn.
+        context: All that differs between lanes, as for `iterate`.
+        finest: No distance or spread is ever asked to be smaller than this.
     """
     xp = namespace(wanted)
 

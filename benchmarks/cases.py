@@ -32,6 +32,8 @@ class Case:
     def model(self) -> "js.Model":
         if self.model_name in ("own", "aedes", "larval"):  # late, as they import JAX
             model = importlib.import_module(f"benchmarks.{self.model_name}_model").MODEL
+        elif self.model_name in ("towns", "ages_in_towns"):
+            model = getattr(importlib.import_module("benchmarks.large_models"), self.model_name)()
         else:
             model = _age_model() if self.model_name == "ages" else js.catalogue.load(self.model_name)
         return model.replace(params=self.overrides)
@@ -91,6 +93,8 @@ CASES = dict(
 # No peer has the equations of a user's own model.
 GRID_CASES = CASES | dict(own=Case("own", dict(T_mean=(20.0, 28.0), control=(0.0, 0.1))))
 TIMED_CASES = GRID_CASES | dict(
+    towns=Case("towns", dict(beta=(0.2, 0.4), eps=(0.2, 1.0))),
+    ages_in_towns=Case("ages_in_towns", dict(beta=(0.3, 0.6), vaccination=(1e-4, 1e-3))),
     aedes=Case("aedes", {}, overrides=dict(warming=2.0)),
     larvae=Case("larval", dict(T_mean=(14.0, 19.0), T_amp=(13.0, 16.0))),  # the coldest have no mosquitoes
 )

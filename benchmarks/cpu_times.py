@@ -100,7 +100,9 @@ def _call(work: Workload) -> Callable[[], "xr.Dataset | float"]:
         cells = climate.isel({dim: some for dim in climate.dims if dim != "month"})
         return functools.partial(js.r0_map, model, cells)
     if work.kind == "scattered":
-        return functools.partial(js.sweep, model, case.scattered(work.side**2)[:: work.stride**2])
+        return functools.partial(
+            js.sweep, model, case.scattered(work.rows or work.side**2)[:: work.stride**2]
+        )
     grid = {name: axis[some] for name, axis in case.grid(work.side).items()}
     return functools.partial(js.sweep, model, grid, gradients="all" if work.kind == "gradients" else ())
 

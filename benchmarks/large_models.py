@@ -45,7 +45,7 @@ def mixing_towns(t: Array, y: SimpleNamespace, p: SimpleNamespace) -> Flows:
     return _seirs(y, p, new), dict(E=new)
 
 
-def towns(count: int) -> js.Model:
+def towns(count: int = 50) -> js.Model:
     """Each infects all others, the less the farther they lie, and has a season of its own."""
     places, size = _places(count), np.full(count, 1e4)
     params = _SEIRS | dict(peak=120 * places[:, 0], mixing=_nearness(places), size=size)
@@ -101,3 +101,12 @@ def ages_in_towns(count: int = 10) -> js.Model:
         vaccination=5e-4,
     )
     return js.Model(ageing_towns, _empty(np.full((count, 6), 1500.0)), ["E", "I"], params, 365.0)
+
+
+def late_infection(t: Array, y: SimpleNamespace, p: SimpleNamespace) -> Flows:
+    new = 0.2 * (1 + p.eps * jnp.cos(2 * jnp.pi * (t - p.lag) / 365)) * js.past(y, p.lag).I
+    return dict(I=new - 0.1 * y.I), dict(I=new)
+
+
+# One compartment, but a lag of nearly a period makes its history large.
+LONG_LAG = js.Model(late_infection, dict(I=0.0), ["I"], dict(eps=0.8, lag=330.0), 365.0)

@@ -60,7 +60,9 @@ def drawn(kind: str, seed: int, groups: int) -> Values:
     p |= dict(waves=rng.choice([1.0, 1, 2], groups), phase=rng.uniform(0, 2 * np.pi, groups))
     p |= dict(vaccinated=rng.uniform(0, 0.1, groups), isolated=rng.uniform(0, 0.9, groups))
     links, journeys = rng.random((groups, groups)) / groups, 0 * unit
-    coupling = dict(mixed=links, weak=between(1e-14, 1e-3) * links) | {"one way": between(1e-6, 1) * np.tril(links)}
+    coupling = dict(mixed=links, weak=between(1e-14, 1e-3) * links) | {
+        "one way": between(1e-6, 1) * np.tril(links)
+    }
     if kind in ("hot spot", "near tie"):
         coupling[kind] = rng.choice([0, between(1e-14, 1e-8)]) * links
     if kind == "hot spot":  # it barely leads a crowd that is all alike
@@ -83,7 +85,9 @@ def _alone(p: Values, group: int) -> float:
     return float(np.exp(brentq(lambda u: radius(np.exp(u)), -2.5, 3, xtol=1e-12)))
 
 
-def _integrated(matrix: Callable[[float], np.ndarray], span: np.ndarray, x: np.ndarray, stiff: bool) -> object:
+def _integrated(
+    matrix: Callable[[float], np.ndarray], span: np.ndarray, x: np.ndarray, stiff: bool
+) -> object:
     """SciPy's solution of x' = matrix(t) x."""
     options = dict(method="LSODA", jac=lambda t, _: matrix(t)) if stiff else dict(method="DOP853")
 
@@ -98,14 +102,22 @@ def log_radius_of(p: Values) -> Callable[[float], float]:
     count, ends = len(p["mu"]), np.linspace(0, PERIOD, _SEGMENTS + 1)
     spans, stiff = np.column_stack([ends[:-1], ends[1:]]), abs(p["travel"]).max() > 1
     orbit = _orbit(p, spans)
-    fixed = np.block([[p["travel"] - np.diag(p["sigma"]), 0 * p["travel"]], [np.diag(p["sigma"]), p["travel"] - np.diag(p["gamma"])]])
+    fixed = np.block(
+        [
+            [p["travel"] - np.diag(p["sigma"]), 0 * p["travel"]],
+            [np.diag(p["sigma"]), p["travel"] - np.diag(p["gamma"])],
+        ]
+    )
 
     def one_period(divisor: float, x: np.ndarray) -> tuple[np.ndarray, float]:
         log_scale = 0.0
         for span, susceptible in zip(spans, orbit, strict=True):
 
             def matrix(t: float, susceptible: Callable = susceptible) -> np.ndarray:
-                season, found = 1 + p["swing"] * np.cos(p["waves"] * 2 * np.pi * t / PERIOD - p["phase"]), fixed.copy()
+                season, found = (
+                    1 + p["swing"] * np.cos(p["waves"] * 2 * np.pi * t / PERIOD - p["phase"]),
+                    fixed.copy(),
+                )
                 found[:count, count:] = (p["beta"] * season * susceptible(t) / divisor)[:, None] * p["mixing"]
                 return found
 
@@ -131,7 +143,10 @@ def _orbit(p: Values, spans: np.ndarray) -> list[Callable[[float], np.ndarray]]:
     """S in each span, in closed form: a periodic solution without the pulse, plus modes that decay."""
     matrix, frequency = p["travel"] - np.diag(p["mu"]), 2j * np.pi / PERIOD
     (rates, modes), unit = np.linalg.eig(matrix), np.eye(len(matrix))
-    mean, wave = -np.linalg.solve(matrix, p["births"]), np.linalg.solve(frequency * unit - matrix, 0.5 * p["births"])
+    mean, wave = (
+        -np.linalg.solve(matrix, p["births"]),
+        np.linalg.solve(frequency * unit - matrix, 0.5 * p["births"]),
+    )
 
     def smooth(t: float) -> np.ndarray:
         return mean + (wave * np.exp(frequency * t)).imag
@@ -146,7 +161,7 @@ def _orbit(p: Values, spans: np.ndarray) -> list[Callable[[float], np.ndarray]]:
 
 
 def compared(kind: str, seeds: range, groups: int, rtol: float = 1e-6) -> pd.DataFrame:
-    """Each model's status, its error in units of rtol, and that of its elasticity along a random direction."""
+    """Each model's status, its error in units of rtol, and that of an elasticity in a random direction."""
     models = [drawn(kind, seed, groups) for seed in seeds]
     columns = {name: SweptColumn(("seed",), np.array([p[name] for p in models])) for name in models[0]}
     points = Points(dict(seed=len(models)), columns, {})
@@ -168,16 +183,25 @@ def _errors(p: Values, plain: xr.Dataset, sloped: xr.Dataset, kind: str, rtol: f
         return dict(status=0, error=error, elasticity=0.0)
     rng = np.random.default_rng(0)
     # All the journeys change alike, or people would appear and vanish at the rate of travel.
-    push = {name: rng.uniform(-1, 1, () if name == "travel" else p[name].shape) + 0 * p[name] for name in _VARIED}
+    push = {
+        name: rng.uniform(-1, 1, () if name == "travel" else p[name].shape) + 0 * p[name] for name in _VARIED
+    }
     down, up = (
-        log_radius_of(p | {name: p[name] * (1 + sign * step * x) for name, x in push.items()})(exact) for sign in (-1, 1)
+        log_radius_of(p | {name: p[name] * (1 + sign * step * x) for name, x in push.items()})(exact)
+        for sign in (-1, 1)
     )
     ours = sloped.elasticity.values @ np.concatenate([x.ravel() for x in push.values()])
-    return dict(status=0, error=error, elasticity=np.nan_to_num(abs(ours + (up - down) / (2 * step) / slope), nan=np.inf))
+    return dict(
+        status=0,
+        error=error,
+        elasticity=np.nan_to_num(abs(ours + (up - down) / (2 * step) / slope), nan=np.inf),
+    )
 
 
 def passes(table: pd.DataFrame) -> bool:
-    return bool((table.status == 0).mean() >= 0.95 and table.error.max() <= 3 and table.elasticity.max() <= 1e-4)
+    return bool(
+        (table.status == 0).mean() >= 0.95 and table.error.max() <= 3 and table.elasticity.max() <= 1e-4
+    )
 
 
 def main() -> int:

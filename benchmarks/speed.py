@@ -16,6 +16,7 @@ sections:
   scattered    a seeded table of points
   map          the whole NCEP grid, from the folder that JAXSEASON_DATA names
   climates     mosquitoes that crash: Aedes on a part of that grid, and larvae with adults; 40 years of days
+  large        scattered points of 50 towns, of ages within towns, and of 16 ages
   small        sweeps of 100 and of 1,024 points, on every case
   point        one warm js.r0
 A row shows its target only beside the release for which it was set.

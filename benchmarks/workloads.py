@@ -21,6 +21,7 @@ class Workload:
     targets: dict[str, float] = dataclasses.field(default_factory=dict, compare=False)  # by commit
     stride: int = 1  # only one in this many values of each axis is taken
     years: int = 0  # of a record
+    rows: int = 0  # of a table of scattered points, if not side × side
 
     def target(self, commit: str) -> float | None:
         return next((ratio for short, ratio in self.targets.items() if commit.startswith(short)), None)
@@ -28,7 +29,7 @@ class Workload:
     @property
     def is_long(self) -> bool:
         """A release may take a minute for it, so the trees take one turn each."""
-        return self.kind == "map" or self.row == "climates"
+        return self.kind == "map" or self.row == "climates" or self.rows > 0
 
     @property
     def is_cold(self) -> bool:
@@ -77,6 +78,9 @@ WORKLOADS = (
     Workload("climates", "band", "aedes", 18, {SECOND_RELEASE: 15}),
     Workload("climates", "scattered", "larvae", 23, {SECOND_RELEASE: 8}),
     Workload("climates", "record", "weather", 1, years=40),
+    Workload("large", "scattered", "towns", 6, {SECOND_RELEASE: 15}, rows=32),
+    Workload("large", "scattered", "ages_in_towns", 6, {SECOND_RELEASE: 4}, rows=32),
+    Workload("large", "scattered", "ages", 16, {SECOND_RELEASE: 2}),
     *(
         Workload("small", "grid", case, side, {RELEASE: 1})
         for case in GRID_CASES

@@ -24,6 +24,7 @@ from ._model.model import Model as Model
 from ._model.model import Parameter as Parameter
 from ._model.pulse import Pulse as Pulse
 from ._model.status import Status as Status
+from ._results.arrays import unstack as unstack
 from ._results.files import load as load
 from ._results.files import save as save
 from ._sensitivity.best_start import best_start as best_start

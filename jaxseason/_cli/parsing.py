@@ -34,7 +34,8 @@ def assignments(option: str, texts: Iterable[str] | None, form: str = "NAME=VALU
     """Name → text, from the uses of a repeatable option."""
     found: dict[str, str] = {}
     for text in texts or ():
-        name, _, value = (part.strip() for part in text.partition("="))
+        entry = re.fullmatch(r"([^=\[]+\[.*?\])=(.*)", text)  # whose labels may hold = themselves
+        name, value = (part.strip() for part in (entry.groups() if entry else text.partition("=")[::2]))
         if not (name and value):
             raise ModelError(f"{option} {text}: write {option} {form}, with no space around the = sign.")
         if name in found:

@@ -14,8 +14,8 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.cache import configure_cache
 from jaxseason._cli.loading import load_model
-from jaxseason._model.errors import ModelError, require_known
-from jaxseason._model.model import Model
+from jaxseason._model.errors import ModelError
+from jaxseason._model.model import Model, overridden
 
 _MOST_PERIODS = 24
 
@@ -139,7 +139,7 @@ class BareSubject:
     def _loaded(self) -> Model:
         configure_cache(not self.no_cache)
         model = load_model(self.model_name)
-        require_known("parameter", self.values, model.params)
+        overridden(model, self.values)  # refuses an unknown name
         if self.period is not None:
             model = self._over(model, parsing.number(self.period, f"--period {self.period}"))
         model = js.invading(model, parsing.names(self.invading)) if self.invading else model

@@ -64,7 +64,7 @@ class ControlProblem:
         """With only these controls. All such problems share one compilation."""
         used = self.box.join({name: np.full(shape, name in names) for name, shape in self.box.shapes.items()})
         low, high = (np.where(used, end, self.own) for end in (self.box.low, self.box.high))
-        return dataclasses.replace(self, box=Box(self.box.shapes, low, high))
+        return dataclasses.replace(self, box=dataclasses.replace(self.box, low=low, high=high))
 
     def roughly(self) -> "ControlProblem":
         rough = dataclasses.replace(self.simulation, task=self.simulation.task.rough())
@@ -116,7 +116,7 @@ def read_problem(
     require_steady_pulse_times(simulation.system, inputs, controls)
     task = simulation.task._replace(times=_knots(ends, intervals, float(simulation.system.period(inputs))))
     return ControlProblem(
-        model, timeline, Simulation(simulation.system, task), read_box(controls, inputs.params)
+        model, timeline, Simulation(simulation.system, task), read_box(controls, inputs.params, model._labels)
     )
 
 

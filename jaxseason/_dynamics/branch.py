@@ -21,6 +21,7 @@ from jaxseason._results.provenance import provenance
 from jaxseason._sweep.points import parameter_attrs
 from jaxseason._sweep.sweep import sweep
 from jaxseason._tracing.binding import bind
+from jaxseason._tracing.entries import exposing
 from jaxseason._tracing.system import Inputs, System
 
 _METHOD = "Newton shooting and pseudo-arclength continuation"
@@ -54,6 +55,7 @@ def branch(
         way in which stability changes: "period doubling", "torus" or "branch point". The attributes
         `bifurcation` and, if there is a fold, `fold_r0` sum it up.
     """
+    model = exposing(model, name, params)
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
         span, clock = _span(inputs, name, bounds), Clock(model.time_unit, None)

@@ -17,9 +17,10 @@ from jaxseason._dynamics.runs import METHOD, receivers
 from jaxseason._dynamics.timeline import read_timeline
 from jaxseason._execution.placement import Client, placed
 from jaxseason._model.errors import require_no_clash
-from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress
 from jaxseason._sweep.points import Grid
+from jaxseason._tracing.entries import exposing, seeing_entries
 
 
 @placed
@@ -52,7 +53,8 @@ def sweep_outcomes(
         `peak_<name>` and `peak_time_<name>` for each infected one (an array is summed), and `status`.
         Where that is not 0 the outcomes are NaN, and `status_time` and `status_compartment` say why.
     """
-    require_model(model)
+    model = exposing(model, grid, params)
+    observe = observe and seeing_entries(model, observe)
     times, clock = read_horizon(horizon, model.time_unit, start)
     observed = [] if observe is None else [OBSERVED]
     require_no_clash(model.infected, observed, "compartment")

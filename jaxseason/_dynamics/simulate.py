@@ -17,10 +17,11 @@ from jaxseason._dynamics.runs import METHOD, Simulation, explain, receivers
 from jaxseason._dynamics.timeline import read_timeline
 from jaxseason._execution.placement import Client, placed
 from jaxseason._model.errors import ModelError, require_no_clash, warn
-from jaxseason._model.model import Model, Params, require_model
+from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress
 from jaxseason._results.compartments import about_compartments, entry_dims, variable
 from jaxseason._sweep.points import Grid, Points
+from jaxseason._tracing.entries import exposing
 from jaxseason._tracing.system import System
 
 _OWN_NAMES = ("time", "date")
@@ -64,7 +65,7 @@ def simulate(
         A Dataset on `time`: each compartment, and `cumulative_<name>`, the new infections into that
         compartment since `times[0]`.
     """
-    require_model(model)
+    model = exposing(model, grid, params)
     if grid is None and client is not None:
         raise ModelError(
             "One simulation cannot be shared among workers. Give a grid (--vary), or leave out client "

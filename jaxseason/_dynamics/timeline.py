@@ -12,7 +12,7 @@ import xarray as xr
 from jaxseason._dynamics.clock import Clock, are_dates, as_dates, increasing
 from jaxseason._dynamics.kernels.record import Record
 from jaxseason._model.errors import ModelError, warn
-from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, overridden
+from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, whole_arrays
 from jaxseason._tables import cadence
 from jaxseason._tracing import user_code
 
@@ -92,8 +92,7 @@ def read_timeline(model: Model, params: Params | None, climate: Any, clock: Cloc
     """Call it in float64."""
     if isinstance(params, xr.Dataset):
         raise ModelError("params must be a dict of name → value. Pass a climate record as climate=.")
-    overridden(model, params)
-    given, timeline = dict(params or {}), Timeline(clock, {}, {}, [])
+    given, timeline = whole_arrays(model, params), Timeline(clock, {}, {}, [])
     for name, series in _climate_series(model, climate, given).items():
         given[name] = _record(name, *_climate_rows(series, clock), timeline.gaps)
     for name, value in given.items():

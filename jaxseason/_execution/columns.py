@@ -12,6 +12,7 @@ from jaxseason._execution.engine import Tick
 from jaxseason._execution.widths import block_widths
 from jaxseason._floquet import Array, Output, host
 from jaxseason._model.status import Status
+from jaxseason._tracing.entries import exposed_entries, place_of
 from jaxseason._tracing.layout import layout_of
 
 Columns = dict[str, np.ndarray]
@@ -40,6 +41,11 @@ def columns_of(call: Call, swept: Mapping[str, np.ndarray], shape: Shape, tick: 
 
         def elasticity(name: str, slope: Array) -> Array:
             value = swept[name] if name in swept else call.inputs.params[name][..., *[None] * len(shape)]
+            for key, entry in exposed_entries(call.model).items():
+                if entry.array == name and key in swept:
+                    value = np.where(
+                        place_of(entry, slope.shape[:-1])[..., *[None] * len(shape)], swept[key], value
+                    )
             return slope.reshape(*slope.shape[:-1], *shape) * value / r0.value.reshape(shape)
 
         with np.errstate(all="ignore"):

@@ -15,7 +15,6 @@ from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model
 from jaxseason._model.status import Status
 from jaxseason._sweep.sweep import sweep
-from jaxseason._tracing.system import entry_labels
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -99,7 +98,9 @@ class Fit:
         if (status := Status(point["status"].item())) is not Status.OK:
             return _no_r0(status.message)
         labels = [
-            x for name, key in unknowns.keys.items() for x in entry_labels(key, unknowns.box.shapes[name])
+            x
+            for name, key in unknowns.keys.items()
+            for x in self.model._labels.entries(key, unknowns.box.shapes[name])
         ]
         gradient = point["gradient"].sel(wrt=labels).values * unknowns.slopes(uncertainty.best.place)
         r0 = point["r0"].item()

@@ -61,7 +61,7 @@ def read_unknowns(
     extra = {name: np.array(np.nan) for name in free if name not in (*model.params, *system.shapes)}
     _require_read(observe, extra, system, inputs.params)
     own = inputs.params | initial | extra
-    box = read_box(free, own)
+    box = read_box(free, own, system.names)
     _require_non_negative(box, system)
     keys = {name: _initial(name) if name in system.shapes else name for name in free}
     return _extended(model, initial, extra), Unknowns(box, keys, box.join(own))

@@ -78,7 +78,7 @@ from jaxseason._floquet.solver.corrector import (
     searches_on_a_coarse_mesh,
     with_coarse_offset,
 )
-from jaxseason._floquet.solver.plans import Plan, first_pass, needs_no_matrix, passes
+from jaxseason._floquet.solver.plans import Plan, affords_matrices, first_pass, needs_no_matrix, passes
 from jaxseason._floquet.solver.refinement import Solved, solve
 from jaxseason._floquet.solver.request import Output, Request, Result, Results
 
@@ -128,6 +128,7 @@ __all__ = [
     "Solved",
     "Static",
     "UniformMesh",
+    "affords_matrices",
     "all_that_is_indexed",
     "choose",
     "coarse_orbit",

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.labels import Entry, Label, Labels, array_of
 from jaxseason._model.pulse import Pulse, as_pulses
 from jaxseason._model.question import PLAIN, Question
 
@@ -46,6 +47,8 @@ class Model:
         about: Parameter → `Parameter`, for those that you care to describe.
         pulses: Each `Pulse` changes the state at one instant of every period. Those that coincide apply in
             this order.
+        dims: Array compartment or parameter → the name of its axis, or a tuple of them for a matrix.
+        coords: Name of an axis → the labels along it, which results, messages and plots then use.
     """
 
     field: Callable[[Any, Any, Any], tuple[Rates, Rates]]
@@ -59,12 +62,17 @@ class Model:
     name: str = ""
     about: Mapping[str, Parameter] = dataclasses.field(default_factory=dict)
     pulses: Sequence[Pulse] = ()
+    dims: Mapping[str, str | Sequence[str]] = dataclasses.field(default_factory=dict)
+    coords: Mapping[str, Sequence[Label]] = dataclasses.field(default_factory=dict)
     _question: Question = PLAIN  # set by `by_type` and `invading`
 
     def __post_init__(self) -> None:
         _check_kinds(self)
         infected = (self.infected,) if isinstance(self.infected, str) else tuple(self.infected)
+        labels = Labels.read(self.dims, self.coords)
         own_copies = dict(
+            dims=labels.dims,
+            coords=labels.coords,
             infected=infected,
             params=dict(self.params),
             state=self.state if callable(self.state) else dict(self.state),
@@ -87,6 +95,10 @@ class Model:
         changes["params"] = overridden(self, changes.get("params"))
         return dataclasses.replace(self, **changes)
 
+    @property
+    def _labels(self) -> Labels:
+        return Labels(self.dims, self.coords)  # type: ignore[arg-type]
+
     def __repr__(self) -> str:
         return f"<Model {self.name}: infected {', '.join(self.infected)}; {len(self.params)} parameters>"
 
@@ -98,12 +110,69 @@ def require_model(model: object) -> None:
 
 def overridden(model: Model, params: Params | None) -> dict[str, Any]:
     """The model's parameters, with `params` in place of its own values."""
+    return {**model.params, **whole_arrays(model, params)}
+
+
+def whole_arrays(model: Model, params: Params | None) -> dict[str, Any]:
+    """`params`, checked, with each entry such as "contacts[2,3]" put into its array."""
     if params is None:
-        return dict(model.params)
+        return {}
     if not isinstance(params, Mapping):
         raise ModelError(f"params must be a dict of name → value, not {type(params).__name__}.")
-    require_known("parameter", params, model.params)
-    return {**model.params, **params}
+    found = {name: value for name, value in params.items() if name in model.params}
+    entries = {name: entry_of(model, name, {**model.params, **found}) for name in params if name not in found}
+    require_known("parameter", [name for name, entry in entries.items() if entry is None], model.params)
+    taken: dict[Entry, str] = {}
+    for name, entry in entries.items():
+        assert entry is not None
+        if (other := taken.setdefault(entry, name)) != name:
+            raise ModelError(f"{other!r} and {name!r} are the same entry. Give it once.")
+        found[entry.array] = _with_entry(
+            found.get(entry.array, model.params[entry.array]), entry, name, params[name]
+        )
+    return found
+
+
+def entry_of(model: Model, name: object, values: Params) -> Entry | None:
+    """The entry that this names, among the arrays of `values`. None if it names no parameter's."""
+    if (array := array_of(name)) is None or array not in values:
+        return None
+    if (shape := _shape(values[array])) is None:
+        raise ModelError(
+            f"{array!r} is not an array of numbers, so it has no entry {name!r}. Give the whole of it."
+        )
+    model._labels.require_fit([*((key, None) for key in model.dims), (array, shape)])
+    return model._labels.entry(str(name), shape)
+
+
+def _shape(value: object) -> tuple[int, ...] | None:
+    import numpy as np  # late, so that the command line starts quickly
+
+    try:
+        return (
+            tuple(value.shape)
+            if hasattr(value, "shape")
+            else np.asarray(value, float).shape
+            if value is not None
+            else None
+        )
+    except (TypeError, ValueError):
+        return None
+
+
+def _with_entry(array: object, entry: Entry, name: str, value: object) -> object:
+    import jax
+    import numpy as np
+
+    from jaxseason._model.precision import as_array
+
+    if _shape(value) != ():
+        raise ModelError(f"{name!r} is one entry, so its value must be one number.")
+    if any(isinstance(x, jax.core.Tracer) for x in (array, value)):
+        return jax.numpy.asarray(as_array(f"Parameter {entry.array!r}", array)).at[entry.position].set(value)
+    changed = np.array(array, float)
+    changed[entry.position] = value
+    return changed
 
 
 def _check_kinds(model: Model) -> None:

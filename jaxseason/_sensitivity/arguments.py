@@ -25,7 +25,12 @@ def value_of(model: Model, name: str, params: Params | None) -> Any:
 def require_one_number(model: Model, name: str, params: Params | None) -> None:
     value = value_of(model, name, params)
     if callable(value) or np.ndim(value):
+        entry = (
+            ""
+            if callable(value)
+            else f" Or name one entry, as in '{name}[{','.join('0' * np.ndim(value))}]'."
+        )
         raise ModelError(
             f"{name!r} is {'a forcing' if callable(value) else 'an array'}, not one number. "
-            "Give the model a number that scales or shifts it, and vary that."
+            f"Give the model a number that scales or shifts it, and vary that.{entry}"
         )

@@ -16,6 +16,7 @@ from jaxseason._results.provenance import STATUS_ATTRS, provenance
 from jaxseason._sensitivity.altered import altered, period_in, period_of, require_changeable
 from jaxseason._sensitivity.arguments import require_one_number, require_plain_python
 from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
+from jaxseason._tracing.entries import exposing
 
 _STARTS = 365
 _ZOOM = np.linspace(-1, 1, 65)  # in steps of the scan
@@ -57,6 +58,7 @@ def best_start(
         and, where a `length` is given, `r0_without`.
     """
     require_plain_python("best_start")
+    model = exposing(model, name, params)
     given = {k: x for k, x in dict(length=length, factor=factor, value=value).items() if x is not None}
     curve, without = (
         _window(model, name, params, given, rtol, device)

@@ -17,6 +17,7 @@ from jaxseason._sensitivity.arguments import require_one_number, require_plain_p
 from jaxseason._sensitivity.brackets import Bracket, close_in, is_wide
 from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
 from jaxseason._sweep.points import parameter_attrs
+from jaxseason._tracing.entries import exposing
 
 _TRIALS = 9
 _ATTRS = dict(
@@ -49,6 +50,7 @@ def threshold_curve(
         A Dataset on `point`, in order along the curve: the two parameters, `piece`, and `jump`, which is
         true where R0 does not pass through 1 but over it.
     """
+    model = exposing(model, bounds, params)
     axes = _axes(model, bounds, params, lines)
     probe = Probe(model, params, {name: axis[0] for name, axis in axes.items()}, rtol, device)
     r0, status = probe(dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)))

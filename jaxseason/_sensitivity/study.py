@@ -17,6 +17,7 @@ from jaxseason._sensitivity import designs, indices
 from jaxseason._sensitivity.arguments import require_plain_python
 from jaxseason._sensitivity.outputs import StudiedOutput, output_of
 from jaxseason._sweep.points import parameter_attrs, require_room
+from jaxseason._tracing.entries import exposing
 
 _MEASURES = dict(
     prcc="partial rank correlation",
@@ -77,6 +78,7 @@ def study(
     """
     require_plain_python("study")
     placement = Placement(device=device, precision=precision, client=client, store=store)
+    model = exposing(model, ranges, params) if isinstance(model, Model) else model
     output = output_of(model, params, gradients, outcome, horizon, rtol, progress, placement)
     laws = designs.distributions(output.model, ranges, params)
     size = _checked_size(laws, output, design, samples, seed)

@@ -16,6 +16,7 @@ from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
 from jaxseason._sensitivity.traced_threshold import SCAN, traced_threshold
 from jaxseason._sweep.cautions import reachable_rtol
 from jaxseason._tracing.binding import bind
+from jaxseason._tracing.entries import exposing
 
 _TRIALS = 12
 _MOST_LISTED = 6
@@ -35,7 +36,7 @@ def threshold(
 
     Args:
         model: The model.
-        name: The parameter.
+        name: The parameter, or one entry of an array, such as "contacts[2,3]".
         bounds: Its lowest and highest value. They must hold exactly one crossing.
         params: Values that override the model's own.
         rtol: The relative error of R0. That of the threshold is this over the parameter's elasticity.
@@ -47,6 +48,7 @@ def threshold(
     Raises:
         ModelError: If the bounds hold no crossing or several, or if R0 jumps over 1.
     """
+    model = exposing(model, name, params)
     require_one_number(model, name, params)
     if not any(isinstance(end, jax.core.Tracer) for end in jax.tree.leaves(bounds)):
         bounds = checked_bounds(name, bounds)

@@ -14,11 +14,12 @@ from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.status import Status
+from jaxseason._results.arrays import about_arrays
 from jaxseason._results.provenance import provenance
 from jaxseason._sensitivity.altered import altered, period_in, period_of, require_changeable
 from jaxseason._sensitivity.arguments import require_plain_python
 from jaxseason._sweep.sweep import sweep
-from jaxseason._tracing.system import entry_labels
+from jaxseason._tracing.entries import exposing
 
 _MOST_BINS = 730
 
@@ -50,13 +51,14 @@ def timing(
         Δ, every period, raises R0 by `sensitivity` × δ × Δ. `elasticity` is that for relative changes of
         both. Their integrals over the period are the ordinary gradient and elasticity.
     """
+    model = exposing(model, wrt, params)
     names = _checked_names(model, wrt, params, bins)
     period, values = period_of(model, params), overridden(model, params)
     times = (np.arange(bins) + 0.5) * period / bins
     levels = {name: _levels(values[name], times) for name in names}
     numbers = [name for name in names if not callable(values[name])]
     point = _solve(_with_bumps(model, levels), [*map(_bump, names), *numbers], params, rtol, device)
-    labels = [label for name in names for label in entry_labels(name, levels[name].shape[:-1])]
+    labels = [label for name in names for label in model._labels.entries(name, levels[name].shape[:-1])]
     parts, r0 = point["gradient"].values[: len(labels) * bins].reshape(-1, bins), point["r0"].item()
     _warn_of_untimed(dict(zip(labels, parts, strict=True)), point["gradient"][parts.size :], rtol)
     sensitivity = (parts * bins / period).T
@@ -71,7 +73,8 @@ def timing(
     )
     coords = dict(time=("time", times, dict(long_name="time", units=model.time_unit)), wrt=labels)
     settings = dict(rtol=rtol, period=period, r0=r0, device=point.attrs["device"])
-    return xr.Dataset(variables, coords, provenance("timing", model, params, **settings))
+    arrays = about_arrays(model._labels, {name: x.shape[:-1] for name, x in levels.items()})
+    return xr.Dataset(variables, coords, provenance("timing", model, params, **settings) | arrays)
 
 
 def _checked_names(model: Model, wrt: Any, params: Params | None, bins: int) -> list[str]:

@@ -21,6 +21,7 @@ from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.status import Status
 from jaxseason._sweep.points import Grid, points_of
 from jaxseason._sweep.preparation import prepare
+from jaxseason._tracing.entries import exposing
 from jaxseason._tracing.layout import layout_of
 
 _DEFAULT_POINTS = 4096
@@ -92,6 +93,7 @@ def bench(
     model: Model, grid: Grid | None = None, params: Params | None = None, *, rtol: float = 1e-6
 ) -> Timing:
     """Run a sweep three times. A large grid is thinned evenly; with none, one parameter varies by a tenth."""
+    model = exposing(model, grid, params)
     points = points_of(model, grid or _default_grid(model, overridden(model, params)))
     request = Request((Output.R0,), rtol, job_size=points.count)
     chosen, devices = _thinned(points.shape or (1,), request), devices_for(None, points.count)

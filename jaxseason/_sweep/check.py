@@ -11,10 +11,10 @@ import xarray as xr
 from jaxseason._floquet import Output, Request
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
+from jaxseason._results.compartments import entries_of
 from jaxseason._sweep.disease_free import as_dataset, inspection
 from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.r0 import at_one_point
-from jaxseason._tracing.system import entry_labels
 
 _RESIDENT = "the resident strain persists"
 _PULSES = "no pulse makes a compartment negative"
@@ -102,7 +102,7 @@ class Findings:
             for name in map(str, names):
                 values = self.orbit[name].values
                 for label, entry in zip(
-                    entry_labels(name, values.shape[1:]), values.reshape(len(values), -1).T, strict=True
+                    entries_of(self.orbit[name]), values.reshape(len(values), -1).T, strict=True
                 ):
                     low, high = f"{entry.min():.6g}", f"{entry.max():.6g}"
                     yield f"  {label:<9} {low if low == high else f'{low} to {high}'}"

@@ -59,7 +59,7 @@ def as_dataset(call: Call, found: Result) -> xr.Dataset:
     require_no_clash(system.shapes, ["time"], "compartment")
     orbit = linearised.parted(system, system.uninfected, found.value[..., 0].T)
 
-    def series(name: str) -> tuple:
+    def series(name: str) -> xr.DataArray:
         values = np.array(orbit.get(name, np.zeros((*system.shapes[name], len(times)))))
         return variable(system, name, ("time",), np.moveaxis(values, -1, 0))
 

@@ -8,7 +8,17 @@ import numpy as np
 
 from jaxseason._execution.call import Call
 from jaxseason._execution.engine import single_point
-from jaxseason._floquet import Array, Output, Request, all_that_is_indexed, host, linearity, sample_times
+from jaxseason._floquet import (
+    Array,
+    Output,
+    Request,
+    affords_matrices,
+    all_that_is_indexed,
+    host,
+    linearity,
+    needs_no_matrix,
+    sample_times,
+)
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
@@ -27,12 +37,33 @@ _NO_RTOL = (
     "No looser one can be met either. The point may lie just where a population dies out, or the field may "
     "need more steps than a mesh has. Move the point, or smooth the field's fastest changes."
 )
+_OF_THE_METHOD = Status.TOLERANCE_NOT_MET, Status.NOT_FINITE, Status.NO_ORBIT, Status.NEGATIVE_ORBIT
+_TOO_LARGE = (
+    "So large a model is solved by explicit steps alone. They also fail where a rate exceeds 1e7 a period, "
+    "where a fast flow runs one way, where a population falls by hundreds of decades, and where a "
+    "compartment crosses a level at which the field switches. Slow the flow, smooth the switch, or use fewer "
+    "groups."
+)
 _TRIED_RTOLS = 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 0.1
 _LONGEST_CYCLE = 6  # in periods, of those that are looked for
 
 
 def explanation(status: Status, model: Model, params: Params | None, request: Request | None = None) -> str:
     """The status's message, with what can be added for one point. `request` is what has failed."""
+    if status in _OF_THE_METHOD:
+        with jax.enable_x64(True):
+            system = bind(model, params)[0]
+        if needs_no_matrix(request or Request((Output.R0,), 1.0), system) and not affords_matrices(system):
+            cause = (
+                _explanation(status, model, params, request)
+                if status is Status.TOLERANCE_NOT_MET
+                else status.message
+            )
+            return f"{cause} {_TOO_LARGE}"
+    return _explanation(status, model, params, request)
+
+
+def _explanation(status: Status, model: Model, params: Params | None, request: Request | None) -> str:
     if status is Status.TOLERANCE_NOT_MET and request is not None:
         remedy = looser_rtol(prepare(model, params, request), _NO_RTOL)
         return f"The error could not be brought below rtol. {remedy}"

@@ -9,6 +9,7 @@ from jaxseason._execution.devices import platform_for
 from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, linearised
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
+from jaxseason._model.labels import array_of, entry_names
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
@@ -84,10 +85,10 @@ def outbreak_probability(
             warn_of_closed_population(call, {}, float(r0.value[0]))
     parts = linearised.parted(system, system.infected, chances.value[: 2 + len(moments), :, 0].T)
 
-    def series(name: str) -> tuple:
+    def series(name: str) -> xr.DataArray:
         mean, peak, *_ = values = np.moveaxis(np.array(parts[name]), -1, 0)
-        dims, chances, attrs = variable(system, name, ("time",), values[2:], "chance of an outbreak")
-        return dims, chances, attrs | dict(mean=_plain(mean), max=_plain(peak))
+        chances = variable(system, name, ("time",), values[2:], "chance of an outbreak")
+        return chances.assign_attrs(mean=_plain(mean), max=_plain(peak))
 
     settings = dict(
         rtol=rtol,
@@ -103,12 +104,19 @@ def outbreak_probability(
     )
 
 
-def require_first_case(model: Model, system: System, entry: str, precision: str) -> None:
-    """Check a sweep's `outbreak`."""
+def checked_first_case(model: Model, system: System, entry: str, precision: str) -> str:
+    """A sweep's `outbreak`, as the system labels it."""
     _require_branching(model)
+    if (name := array_of(entry)) in system.infected and name in model.dims:
+        index, axes = (
+            system.names.entry(entry, system.shapes[name]).position,
+            system.names.axes(name, system.shapes[name]),
+        )
+        [entry] = entry_names(name, [[axis[k]] for axis, k in zip(axes, index, strict=True)])
     require_known("compartment of a first case", [entry], system.labels(system.infected))
     if precision != "float64":
         raise ModelError("The chance of an outbreak is computed in float64 only. Leave out float32.")
+    return entry
 
 
 def _require_branching(model: Model) -> None:

@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import diffrax
@@ -18,20 +19,23 @@ from jaxseason._execution.columns import APPETITES_A_RUN, Columns, Local
 from jaxseason._execution.devices import FEWEST_FOR_A_GPU
 from jaxseason._execution.placement import placed
 from jaxseason._execution.resident.choice import Stint, can_stay, longest_run, repays
-from jaxseason._floquet import Output, Request, lost_gradients
+from jaxseason._floquet import Output, Request, lost_gradients, needs_no_matrix
 from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
-from jaxseason._model.model import Model, Params, overridden, require_model
+from jaxseason._model.labels import array_of
+from jaxseason._model.model import Model, Params, overridden
 from jaxseason._model.precision import is_traced
 from jaxseason._model.progress import Progress, Reporter, reporter
 from jaxseason._model.status import Status
+from jaxseason._results.arrays import about_arrays
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
 from jaxseason._sweep.explanations import explanation
-from jaxseason._sweep.outbreak import require_first_case
+from jaxseason._sweep.outbreak import checked_first_case
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
 from jaxseason._sweep.preparation import prepare
 from jaxseason._sweep.remarks import Remarker
-from jaxseason._tracing.system import System, entry_labels
+from jaxseason._tracing.entries import exposed_entries, exposing
+from jaxseason._tracing.system import System
 
 _LONGEST_RUN = 2**21  # points between two pauses of the threads
 _FEWEST_SAVES = 16  # of a sweep to a store
@@ -83,7 +87,8 @@ def sweep(
     Args:
         model: The model.
         grid: Parameter → values, for their product; a value that is a DataArray broadcasts by its
-            dimensions' names instead. Or a DataFrame, with a point in each row.
+            dimensions' names instead. Or a DataFrame, with a point in each row. Here, in `params` and in
+            `gradients`, a name such as "contacts[2,3]" stands for one entry of an array.
         params: Values that override the model's own, for the parameters that are not swept.
         gradients: The parameters to differentiate by, or "all".
         rtol: The relative error that each point must meet.
@@ -105,10 +110,12 @@ def sweep(
     """
     if is_traced():
         raise ModelError("sweep cannot run under jit. Call it from plain Python, or use jax.vmap of js.r0.")
-    require_model(model)
+    model = exposing(model, grid, params)
     asked = dict(growth_rate=growth_rate, outbreak_mean=outbreak, outbreak_max=outbreak)
     points = points_of(model, grid, [*(name for name in _ATTRS if asked.get(name, True)), "wrt"])
     _check_options(precision, block)
+    gradients = _without_covered_entries(gradients, points)
+    model = exposing(model, gradients, params)
     values = overridden(model, params) | points.first()
     further = {Output.AVERAGED: averaged, Output.GROWTH: growth_rate, Output.OUTBREAK: outbreak is not None}
     outputs = Output.R0, *(output for output, wanted in further.items() if wanted)
@@ -118,17 +125,26 @@ def sweep(
     call = prepare(model, values, request, varied=points.columns, precision=precision)
     system, inputs, rtol = call.system, call.inputs, call.request.rtol
     if outbreak is not None:
-        require_first_case(model, system, outbreak, precision)
-    names = _gradient_names(gradients, inputs.params)
+        call = call.asking(first_case=checked_first_case(model, system, outbreak, precision))
+    names = _gradient_names(gradients, inputs.params, exposed_entries(model))
     call = call.asking(wrt=tuple(map(call.leaf_names.index, names)))
-    wrt = [label for name in names for label in entry_labels(name, inputs.params[name].shape)]
+    shapes = {name: inputs.params[name].shape for name in names}
+    wrt = [label for name, shape in shapes.items() for label in system.names.entries(name, shape)]
     with _place(call, client) as place:
-        settings = dict(method=_method(system, solver), rtol=rtol, precision=precision, device=place.platform)
+        settings = dict(
+            method=_method(system, request), rtol=rtol, precision=precision, device=place.platform
+        )
         attrs = provenance("sweep", model, params, points.columns, **settings) | dict(_attrs or {}) | settings
-        template = _template(call, points, wrt, attrs)
+        template = _template(call, points, wrt, attrs | about_arrays(system.names, shapes))
         # Each worker compiles for itself. One with a GPU uses it if the whole job would.
         call = call.asking(job_size=max(points.count // place.processes, min(points.count, FEWEST_FOR_A_GPU)))
-        work = _Sweep(call, points, place, reporter(progress), [label.partition("[")[0] for label in wrt])
+        work = _Sweep(
+            call,
+            points,
+            place,
+            reporter(progress),
+            [name for name in names for _ in range(math.prod(shapes[name]))],
+        )
         if store is not None:
             return work.in_store(store, template)
         result = work.in_memory(template)
@@ -137,7 +153,12 @@ def sweep(
     return result
 
 
-def _method(system: System, solver: diffrax.AbstractSolver | None) -> str:
+def _method(system: System, request: Request) -> str:
+    solver = request.solver
+    if needs_no_matrix(request, system):
+        return (
+            "root of the monodromy's spectral radius, bounded in a Krylov space; Runge-Kutta steps of order 5"
+        )
     if system.delays:
         return "root of the dominant Floquet multiplier; Radau collocation with five nodes"
     return (
@@ -153,11 +174,17 @@ def _check_options(precision: str, block: int | None) -> None:
         require_count("block", block, 1, 2**20)
 
 
-def _gradient_names(gradients: str | Sequence[str], params: dict[str, Any]) -> tuple[str, ...]:
+def _without_covered_entries(gradients: str | Sequence[str], points: Points) -> list[str]:
+    """An entry gives way to its whole array, if that is swept or asked for too."""
+    names = [gradients] if isinstance(gradients, str) else list(gradients)
+    whole = (array if (array := array_of(name)) in (*names, *points.columns) else name for name in names)
+    return list(dict.fromkeys(whole))
+
+
+def _gradient_names(names: list[str], params: dict[str, Any], entries: Collection[str]) -> tuple[str, ...]:
     numeric = [name for name, value in params.items() if isinstance(value, np.ndarray)]
-    names = [gradients] if isinstance(gradients, str) else list(dict.fromkeys(gradients))
     if names == ["all"] and "all" not in params:
-        return tuple(numeric)
+        return tuple(name for name in numeric if name not in entries)
     require_known("parameter", names, params)
     if others := [name for name in names if name not in numeric]:
         raise ModelError(

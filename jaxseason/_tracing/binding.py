@@ -138,6 +138,9 @@ def _trace(model: Model, values: dict[str, Any], given: dict[str, Any]) -> tuple
         return *user_code.checked_rates(result, y, infected), *lags
 
     setup_code, setup_captured = _to_code(set_up, values, given)
+    model._labels.require_fit(
+        [*shapes.items(), *((name, getattr(x, "shape", None)) for name, x in values.items())]
+    )
     blank = {name: np.zeros(shape, working_dtype()) for name, shape in shapes.items()}
     args = np.zeros((), working_dtype()), blank, values
     field_code, field_captured = _to_code(field, *args)
@@ -155,7 +158,15 @@ def _trace(model: Model, values: dict[str, Any], given: dict[str, Any]) -> tuple
         digest.update(b"".join([str(code.results).encode(), *content(code.jaxpr)]))
     pulse_codes = tuple(code for code, _ in traced)
     system = System(
-        digest.hexdigest(), shapes, infected, setup_code, field_code, pulse_codes, lags, model._question
+        digest.hexdigest(),
+        shapes,
+        infected,
+        setup_code,
+        field_code,
+        pulse_codes,
+        lags,
+        model._question,
+        model._labels,
     )
     return system, (setup_captured, field_captured, *(captured for _, captured in traced))
 

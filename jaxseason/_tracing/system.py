@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxseason._model.errors import ModelError
+from jaxseason._model.labels import Labels
 from jaxseason._model.precision import working_dtype
 from jaxseason._model.question import PLAIN, Question
 from jaxseason._tracing import delays
@@ -62,6 +63,7 @@ class System:
     _pulses: tuple[Traced, ...] = dataclasses.field(compare=False, repr=False)
     delays: int = dataclasses.field(default=0, compare=False)  # the number of lags
     question: Question = PLAIN
+    names: Labels = dataclasses.field(default_factory=Labels, compare=False, repr=False)
     _ignored_delays: int = dataclasses.field(default=0, compare=False, repr=False)
 
     def rates(self, t: Any, y: State, inputs: Inputs, pasts: Sequence[State] = ()) -> tuple[State, State]:
@@ -155,8 +157,4 @@ class System:
 
     def labels(self, names: tuple[str, ...]) -> list[str]:
         """A name for each entry of these compartments, in order: S, or S[0], S[1], …"""
-        return [entry for name in names for entry in entry_labels(name, self.shapes[name])]
-
-
-def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
+        return [entry for name in names for entry in self.names.entries(name, self.shapes[name])]

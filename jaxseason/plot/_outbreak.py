@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxseason._model.errors import ModelError
-from jaxseason._tracing.system import entry_labels
+from jaxseason._results.compartments import entries_of
 from jaxseason.plot._figure import axes_for, label, literal, r0_name, symbol
 from jaxseason.plot._panels import chosen, require_kind
 
@@ -38,7 +38,7 @@ def outbreak_probability(
         style = dict(marker="o" if times.size <= 20 else "", color=None if each_named else f"C{k}")
         drawn = ax.plot(times, values.reshape(times.size, -1), markersize=4, **style)  # type: ignore[arg-type]
         lines += drawn if each_named else drawn[:1]
-        keys += [f"from {symbol(x)}" for x in entry_labels(name, values.shape[1:] if each_named else ())]
+        keys += [f"from {symbol(x)}" for x in (entries_of(result[name]) if each_named else [name])]
     stand_in = 1 - 1 / max(result.attrs["r0"], 1.0)
     lines.append(ax.axhline(stand_in, color="black", linestyle="dashed", linewidth=1))
     keys.append(f"1 − 1/{r0_name(result)}" if stand_in else f"0, as {r0_name(result)} ≤ 1")

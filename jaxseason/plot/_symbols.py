@@ -6,7 +6,7 @@ _GREEK = (
     "alpha|beta|gamma|delta|epsilon|eps|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi|psi"
     "|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
 )
-_SYMBOL = re.compile(rf"({_GREEK}|[A-Za-z])(?:([0-9]{{1,2}})|_([A-Za-z0-9]{{1,4}}))?(\[[0-9, ]+\])?")
+_SYMBOL = re.compile(rf"({_GREEK}|[A-Za-z])(?:([0-9]{{1,2}})|_([A-Za-z0-9]{{1,4}}))?(\[.+\])?")
 
 
 def literal(text: object) -> str:
@@ -19,6 +19,7 @@ def symbol(name: object) -> str:
     if not (match := _SYMBOL.fullmatch(str(name))):
         return literal(name)
     letter, digits, subscript, entry = match.groups("")
+    entry = literal(entry)
     letter = letter if len(letter) == 1 else r"\varepsilon" if letter == "eps" else f"\\{letter}"
     below = digits or (subscript if len(subscript) <= 2 else rf"\mathrm{{{subscript}}}")
     return f"${letter}_{{{below}}}${entry}" if below else f"${letter}${entry}"

@@ -73,10 +73,10 @@ def _over_one_period(subject: Subject) -> list[float]:
 def _print_chances(result: "xr.Dataset", number: str) -> None:
     import numpy as np
 
-    from jaxseason._tracing.system import entry_labels
+    from jaxseason._results.compartments import entries_of
 
     times, arrays = result["time"].values, list(result.values())
-    labels = [entry for x in arrays for entry in entry_labels(str(x.name), x.shape[1:])]
+    labels = [entry for x in arrays for entry in entries_of(x)]
     chances = np.hstack([x.values.reshape(len(times), -1) for x in arrays])
     if len(times) <= _MOST_ROWS_PRINTED:
         print_table([result.attrs["time_unit"], *labels], np.column_stack([times, chances]))

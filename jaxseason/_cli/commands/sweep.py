@@ -80,8 +80,10 @@ def _points(vary: list[str] | None, scenarios: Path | None, outputs: StoredOutpu
 
 
 def _require_sweepable(points: Any, subject: Subject) -> None:
+    from jaxseason._tracing.entries import exposing
+
     if isinstance(points, dict):
-        require_known("parameter", points, subject.model.params)
+        require_known("parameter", points, exposing(subject.model, points, subject.values).params)
     for name in set(points) & set(subject.params):
         option = "--set" if name in subject.values else "--climate"
         raise ModelError(f"{name} is swept, and also fixed by {option}. Leave out one of the two.")

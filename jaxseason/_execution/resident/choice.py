@@ -50,7 +50,7 @@ def repays(stint: Stint, request: Request, points: int, of: int) -> bool:
 
 
 def can_stay(request: Request, system: System) -> bool:
-    """Delays size their arrays by the numbers. Outbreaks, a user's solver and Krylov spaces have no program."""
+    """Delays size their arrays by the numbers. Outbreaks, `solver=` and large models have no program."""
     traced = Output.R0, Output.AVERAGED, Output.GROWTH
     plain = not (system.delays or request.solver or needs_no_matrix(request, system))
     return plain and all(x in traced for x in request.outputs)

@@ -1,4 +1,4 @@
-"""The kernels of a large model. Each applies an operator to one vector, and none holds a matrix of its size."""
+"""The kernels of a large model. Each applies an operator to one vector, and holds no matrix of its size."""
 
 import functools
 from typing import NamedTuple
@@ -97,10 +97,13 @@ class Tangent(NamedTuple):
     status: Integers  # OK, unless a compartment has gone negative
 
 
+Both = tuple[Vector, Matrix]  # y, and one column of its derivative
+Seen = tuple[Vector, Vector, Mask]  # the lowest y, the highest, and whether a pulse has overdrawn it
+
+
 @busy_kernel
 def tangent_map(batch: Batch, mesh: UniformMesh, y: Vector, direction: Vector) -> Tangent:
     equation = Variational(batch)
-    Both, Seen = tuple[Vector, Matrix], tuple[Vector, Vector, Mask]
 
     def advance(step: Step, z: Both, seen: Seen) -> tuple[Both, Seen]:
         z = jax.tree.map(jnp.add, z, change_over(batch, equation.rates, step, z, unrolled=True))

@@ -40,7 +40,8 @@ class ManyUninfected(KrylovSolver[UniformMesh, UniformMesh]):
         attracts = ~lanes.anywhere(last.orbit.contraction[0] < _SURELY_ATTRACTING)
         known = affine & (last.meshes > 0) & (last.orbit.status == Status.OK) & attracts
         sought = wanted & ~(known & (not linearised.is_seasonal(batch)))
-        y = host.where(known, last.orbit.y, problem.start if affine else nudged_start(problem, last))
+        unnudged = affine | (last.orbit.status == Status.UNSTABLE_ORBIT)
+        y = host.where(known, last.orbit.y, host.where(unnudged, problem.start, nudged_start(problem, last)))
         read = self.method.orbit_leaves(batch, mesh)
         if mesh.stiffness is not None:  # lanes that share their orbit must not share the fewest stages
             mesh = mesh._replace(stiffness=host.full_like(mesh.stiffness, mesh.stiffness.max()))

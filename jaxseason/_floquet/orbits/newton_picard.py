@@ -6,8 +6,8 @@ pseudo-transient step is
 
     y ← P(y) + M ((1 + σ) − M)⁻¹ (P(y) − y),
 
-with σ as small as the trust radius allows. Another such space gives the orbit's Floquet multipliers. The state
-is a history, as [steps, nodes, rows, lanes]. Without delays it has one step and one node.
+with σ as small as the trust radius allows. Another such space gives the orbit's Floquet multipliers. The
+state is a history, as [steps, nodes, rows, lanes]. Without delays it has one step and one node.
 """
 
 import dataclasses

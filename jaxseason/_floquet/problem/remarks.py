@@ -55,7 +55,7 @@ def lost_gradients(
     }
     lost, messages = np.isnan(gradient) & np.isfinite(value), []
     for cause, mask in causes.items():
-        if named := dict.fromkeys(name for name, row in zip(names, lost & mask, strict=True) if row.any()):
+        if named := dict.fromkeys(names[k] for k in np.flatnonzero((lost & mask).any(1)).tolist()):
             where = " at some points" * (len(value) > 1)
             messages.append(f"The gradient by {', '.join(named)} is NaN{where}: {cause}.")
         lost &= ~mask

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, Static, gradient_kernel
-from jaxseason._floquet.batching.loops import Shared, unshared
+from jaxseason._floquet.batching.loops import Shared, unshared, where_needed
 from jaxseason._floquet.batching.shapes import (
     Array,
     Breakpoints,
@@ -28,7 +28,7 @@ from jaxseason._floquet.batching.shapes import (
     host,
 )
 from jaxseason._floquet.methods.adjoint import breakpoint_leaves, push_of
-from jaxseason._floquet.methods.collocation import CHUNK, WEIGHTS, Grid, constant_history
+from jaxseason._floquet.methods.collocation import CHUNK, NODES, WEIGHTS, Grid, constant_history
 from jaxseason._floquet.methods.delayed import lags_of
 from jaxseason._floquet.methods.delayed_averages import Survey, restricted, survey
 from jaxseason._floquet.methods.delayed_kernels import (
@@ -53,6 +53,7 @@ from jaxseason._floquet.problem.linearised import parted
 from jaxseason._floquet.problem.problem import Problem, starting_state
 from jaxseason._floquet.quantities.delayed_multiplier import dominant_left_mode, dominant_mode, flat_history
 from jaxseason._floquet.quantities.gradient import as_gradients_see_it, outside_period_maps
+from jaxseason._floquet.quantities.long_lags import cyclic_modes, has_long_lag
 from jaxseason._floquet.quantities.quantity import OnMesh
 from jaxseason._floquet.spectral.krylov import arnoldi, sizes
 from jaxseason._floquet.spectral.next_generation import averaged_r0
@@ -121,9 +122,24 @@ def _floquet_modes(
     winner, every = host.nan_to_num(roots, nan=-host.inf).argmax(0), host.arange(flow.batch.lanes)
     lasting = found.waiting & (lanes.diagonal(found.transfer[0]) <= 0)
     after, before = found.reachable[:, winner, every] * ~lasting, found.reachable[winner, :, every].T
-    forward, backward = (flow._replace(infected=flow.infected._replace(members=x)) for x in (after, before))
-    tolerance = host.full(len(every), max(0.01 * rtol, 1e3 * lanes.epsilon()))
-    right = dominant_mode(forward, flat_history(problem, flow.grid, after), tolerance)
+    forward, backward, both = (
+        flow._replace(infected=flow.infected._replace(members=x))
+        for x in (after, before, host.maximum(after, before))
+    )
+    modes = tuple(host.full((flow.grid.room, rows, *after.shape), host.nan) for rows in (1 + NODES, NODES))
+    modes = where_needed(has_long_lag(problem, flow), lambda flow, _: cyclic_modes(flow), both, modes)
+    missing = lanes.add_up(lanes.anywhere(host.isnan(x)) for x in modes)
+    return where_needed(
+        missing, lambda part, _: _by_period_maps(*part, rtol), (problem, forward, backward), modes
+    )
+
+
+def _by_period_maps(
+    problem: Problem, forward: DelayedFlow, backward: DelayedFlow, rtol: float
+) -> tuple[Table, Table]:
+    assert forward.infected is not None
+    tolerance = host.full(problem.batch.lanes, max(0.01 * rtol, 1e3 * lanes.epsilon()))
+    right = dominant_mode(forward, flat_history(problem, forward.grid, forward.infected.members), tolerance)
     left = dominant_left_mode(backward, right.history, tolerance)
     weights = adjoint_period_map(backward, left.history)[1]
     table = linear_period_map(forward, right.history, whole=True).table

@@ -34,6 +34,7 @@ from jaxseason._floquet.methods.discretisation import Along
 from jaxseason._floquet.problem.problem import Problem
 from jaxseason._floquet.quantities.delayed_gradient import PeriodicSolution, delayed_gradient
 from jaxseason._floquet.quantities.delayed_multiplier import dominant_mode, flat_history
+from jaxseason._floquet.quantities.long_lags import CyclicRoot, cyclic_root, has_long_lag
 from jaxseason._floquet.quantities.quantity import (
     ErrorBudget,
     Forecast,
@@ -253,6 +254,14 @@ class _Evaluation(NamedTuple):
     history: Table  # from which the next evaluation starts
 
 
+def _flow_at(of_growth: bool, context: tuple[DelayedFlow, _Scaling], u: Reals) -> DelayedFlow:
+    flow, scaling = context
+    assert flow.infected is not None
+    if of_growth:
+        return flow._replace(infected=flow.infected._replace(growth=scaling.origin + u / scaling.time_scale))
+    return flow._replace(infected=flow.infected._replace(infection=host.exp(-u)))
+
+
 def _multiplier(
     of_growth: bool,
     context: tuple[DelayedFlow, _Scaling, Reals],
@@ -262,12 +271,9 @@ def _multiplier(
     _: Index,
 ) -> _Evaluation:
     flow, scaling, tolerance = context
-    assert flow.infected is not None
-    if of_growth:
-        infected = flow.infected._replace(growth=scaling.origin + root.u / scaling.time_scale)
-    else:
-        infected = flow.infected._replace(infection=host.exp(-root.u))
-    mode = dominant_mode(flow._replace(infected=infected), last.history, tolerance, _LOOSENESS, going)
+    mode = dominant_mode(
+        _flow_at(of_growth, (flow, scaling), root.u), last.history, tolerance, _LOOSENESS, going
+    )
     ends = mode.history[:, -1] / abs(mode.history).max(1)
     # No other mode is positive, so a positive one is the dominant one.
     positive = abs(host.nansum(ends, (0, 1))) > 0.5 * host.nansum(abs(ends), (0, 1))
@@ -288,14 +294,19 @@ def _roots(
         scaling, unit = _Scaling(start.u, time_scale), time_scale * _growth_unit(start.u, period)
     start, rounding = scaling.inward(start), 20 * lanes.epsilon() * along.mesh.step_count**0.5
     tolerance = host.clip(0.3 * goal * unit * abs(start.chord), rounding, 1e-3)
+    flow, direct = DelayedFlow(*along, infected), CyclicRoot(start.u, one + host.nan, one[None])
+    if (long := has_long_lag(problem, flow) & (start.u < FARTHEST_ROOT)).any():
+        direct = cyclic_root(
+            functools.partial(_flow_at, of_growth), (flow, scaling), start.u, goal * unit, long
+        )
     found = find_root(
         functools.partial(_multiplier, of_growth),
-        (DelayedFlow(*along, infected), scaling, tolerance),
+        (flow, scaling, tolerance),
         start,
         _Evaluation(one, 3 * tolerance, 0 * one, flat_history(problem, along.mesh, infected.members)),
         goal=goal * unit,
         finest=host.inf,
-        wanted=one > 0,
+        wanted=host.isnan(direct.distance),
         most_evaluations=Collocation.most_evaluations,
     )
     root, of_r0, last = scaling.outward(found.root), not of_growth, found.evaluation.log_radius
@@ -306,4 +317,14 @@ def _roots(
     ]
     slack = (found.distance + (found.evaluation.true_spread + rounding) / -found.root.chord) / unit
     status = lanes.first_of(outcomes, Status.TOLERANCE_NOT_MET)
-    return root._replace(u=host.where(never, host.nan, root.u)), status, host.where(never, 0.0, slack)
+    by_period_map = (
+        root._replace(u=host.where(never, host.nan, root.u)),
+        status,
+        host.where(never, 0.0, slack),
+    )
+    by_matrix = (
+        scaling.outward(start._replace(u=direct.u, radius=0 * one)),
+        0 * status,
+        direct.distance / unit,
+    )
+    return choose(host.isnan(direct.distance), by_period_map, by_matrix)

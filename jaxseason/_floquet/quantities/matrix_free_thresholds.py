@@ -1,7 +1,7 @@
 """R0, the averaged R0 and the growth rate of a large model, from products with one vector at a time.
 
-They are defined as in `thresholds`. Each ρ comes from `perron_root`, with its bounds. The averaged R0 is the λ
-at which 1 + (⟨F⟩/λ − ⟨V⟩)/k has a radius of 1, where k is a rate that makes this matrix non-negative. The
+They are defined as in `thresholds`. Each ρ comes from `perron_root`, with its bounds. The averaged R0 is the
+λ at which 1 + (⟨F⟩/λ − ⟨V⟩)/k has a radius of 1, where k is a rate that makes this matrix non-negative. The
 searches start from the model in which each compartment's entries are lumped together.
 """
 
@@ -143,10 +143,8 @@ class ProductThreshold(Quantity[UniformMesh, ByProducts]):
         right = perron_root(self._times, operator, found.x, tolerance, 0.0, wanted)
         transposed = functools.partial(self._times, transposed=True)
         left = perron_root(transposed, operator, start / lanes.largest(start), tolerance, 0.0, wanted)
-        vectors = (host.where(host.isfinite(x.log_radius), x.start, host.nan) for x in (left, right))
-        objective = Objective(
-            factor * infection, factor * one, *vectors, here.problem.period, one * factor < 1
-        )
+        w, v = (host.where(host.isfinite(x.log_radius), x.start, host.nan) for x in (left, right))
+        objective = Objective(factor * infection, factor * one, w, v, here.problem.period, one * factor < 1)
         aim = Aim(objective, found.value, found.unit, one < 0, None, Static(not self.logarithmic))
         many = products.has_many(system, system.uninfected)
         return (gradient_by_products if many else implicit_gradient)(self.method, self.wrt, here, aim, wanted)
@@ -232,12 +230,15 @@ class ProductReproduction(ProductThreshold):
             operator._replace(infection=evaluation.infection), evaluation.found, trend, ready & rooted
         )
         errors = search.distance, evaluation.spread / -root.chord, rival * operator.pace / -root.chord
+        slack, residual, rival = (host.where(rooted, x, 0.0) for x in errors)
         value = host.where(rooted, host.exp(root.u), 0.0)
         now = ByProducts(
             value,
             lanes.first_of(outcomes, Status.TOLERANCE_NOT_MET),
             value,
-            *(host.where(rooted, x, 0.0) for x in errors),
+            slack,
+            residual,
+            rival,
             root._replace(u=host.where(rooted, root.u, host.nan)),
             evaluation.found.start,
             start.spreads,

@@ -44,7 +44,7 @@ from jaxseason._model.status import Status
 from jaxseason._tracing.system import System
 
 _ORBIT_SHARE_FOR_OUTBREAKS = 1e-3  # of R0's tolerance. Near R0 = 1 the chance magnifies the orbit's error
-_LARGEST_MATRIX = 400  # rows. A larger model has no passes with matrices to fall back on
+_LARGEST_MATRIX = 400  # rows
 # With so many infected entries, products pay for so many points that have no neighbours.
 _MIDDLING_ENTRIES, _FEWEST_MIDDLING_POINTS = 24, 128
 
@@ -101,10 +101,14 @@ def passes(request: Request, batch: Batch) -> list[Plan]:
     second = _plan(request, batch, method, functools.partial(_by_runge_kutta, request, method))
     if not isinstance(first.method, MatrixFree):
         return [first, second]
-    system = batch.system
-    affordable = max(system.size(system.infected), system.size(system.uninfected)) <= _LARGEST_MATRIX
+    affordable = affords_matrices(batch.system)
     by_matrices = [_by_lawson(request, batch, many=False, for_neighbours=False), second] * affordable
     return [first, _without_matrices(request, batch, Stabilised(provisional=affordable)), *by_matrices]
+
+
+def affords_matrices(system: System) -> bool:
+    """For the points that products leave."""
+    return max(system.size(system.infected), system.size(system.uninfected)) <= _LARGEST_MATRIX
 
 
 def needs_no_matrix(request: Request, system: System, cold_points: int = 0) -> bool:

@@ -86,18 +86,23 @@ def _from_one_space(
     def enough(space: Space) -> Mask:
         nonlocal found, over, sound
         now, residual, rounding = _bounded(space, log_unit, tolerance, looseness)
-        found, proved = choose(over, found, now), host.isfinite(now.log_radius)
+        proved = host.isfinite(now.log_radius)
+        # Where b is very unlike the Perron vector, rounding defeats any larger space. W b is more like it.
+        badly_scaled = rounding > _LARGEST_RESIDUAL / 2
+        now = now._replace(start=host.where(badly_scaled & ~proved, _positive(first.x, start), now.start))
+        found = choose(over, found, now)
         # Solutions that are good, and yet have the wrong signs, show that W is not non-negative.
         sound = sound & (over | proved | ~(residual < _SOLVED))
-        # Where b is very unlike the Perron vector, rounding would defeat any larger space.
-        over = over | proved | ~sound | (rounding > _LARGEST_RESIDUAL / 2)
+        over = over | proved | ~sound | badly_scaled
         return over
 
     space = arnoldi(operator, start, start, enough, _MOST_DIMENSIONS)
     return found, sound & host.isfinite(space.size)
 
 
-def _bounded(space: Space, log_unit: Reals, tolerance: Reals, looseness: float) -> tuple[Bounded, Reals, Reals]:
+def _bounded(
+    space: Space, log_unit: Reals, tolerance: Reals, looseness: float
+) -> tuple[Bounded, Reals, Reals]:
     """Also gives the larger residual of the two solutions, and the part of it that is rounding."""
     radius = host.linalg.eigvals(space.hessenberg[:, :-1]).real.max(1)
     log_radius = host.log(radius) + log_unit

@@ -10,7 +10,9 @@ from delayed_models import INCUBATION, LATENCY, MATURATION, maturation_rates, se
 from scipy.special import lambertw
 
 import jaxseason as js
+from benchmarks.large_models import LONG_LAG
 from jaxseason._floquet import Output, Request
+from jaxseason._floquet.quantities import delayed_multiplier, long_lags
 from jaxseason._sweep.preparation import prepare
 
 # eps, births and tau; then R0 and the growth rate, from time stepping and from collocation.
@@ -208,3 +210,15 @@ def test_jumps_are_followed_through_a_lag_that_jumps():
     assert at(3 * 365) / at(2 * 365) == pytest.approx(1, abs=1e-7)
     assert result.steps[0] < 1000  # with kinks inside the steps, no mesh would do
     assert js.sweep(model, {}, dict(drift=1e-3))["status"] == js.Status.NOT_PERIODIC
+
+
+def test_a_lag_just_under_the_period_takes_no_period_map_and_agrees_with_them(monkeypatch):
+    grid, options = dict(lag=[200.0, 330.0, 355.0]), dict(gradients="lag", growth_rate=True, block=4)
+    with monkeypatch.context() as patch:
+        patch.setattr(delayed_multiplier, "_search", None)
+        direct = js.sweep(LONG_LAG, grid, **options)
+    monkeypatch.setattr(long_lags, "_LONG_LAG", np.inf)
+    by_maps = js.sweep(LONG_LAG, grid, **options)
+    assert not direct.status.any()
+    for name, rtol in dict(r0=2e-6, growth_rate=2e-6, gradient=1e-3).items():
+        np.testing.assert_allclose(direct[name], by_maps[name], rtol)

@@ -18,6 +18,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxseason as js
+from jaxseason._floquet.solver import plans
 from jaxseason._sweep.points import Points, SweptColumn
 
 KINDS = ("mixed", "weak", "uncoupled", "one way", "hot spot", "near tie", "ring", "stiff")
@@ -71,6 +72,7 @@ def drawn(kind: str, seed: int, groups: int) -> Values:
         coupling[kind] += between(1e-3, 1) * (1 - unit) / groups * rng.integers(2)
     if kind == "near tie":  # of a slow group, which few steps resolve, and a fast one
         p["gamma"][:2], p["swing"][:2], p["waves"][:2] = (0.02, 0.3), (0.1, 0.9), (1, rng.integers(1, 9))
+        p["beta"][:2] = p["gamma"][:2]
         p["beta"][:2] *= 3 * (p["beta"] / p["gamma"]).max() / [_alone(p, k) for k in (0, 1)]
         p["beta"][1] *= 1 + rng.choice([-1, 1]) * between(1e-7, 1e-3)
     if kind in ("ring", "stiff"):
@@ -82,7 +84,7 @@ def drawn(kind: str, seed: int, groups: int) -> Values:
 def _alone(p: Values, group: int) -> float:
     own = {name: x[[group]] for name, x in p.items()} | dict(mixing=np.eye(1), travel=np.zeros((1, 1)))
     radius = log_radius_of(own)
-    return float(np.exp(brentq(lambda u: radius(np.exp(u)), -2.5, 3, xtol=1e-12)))
+    return float(np.exp(brentq(lambda u: radius(np.exp(u)), -3.5, 5, xtol=1e-12)))
 
 
 def _integrated(
@@ -210,6 +212,7 @@ def main() -> int:
     parser.add_argument("--groups", type=int, default=48)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     options, tables = parser.parse_args(), []
+    plans._LARGEST_MATRIX = 0  # as for the largest models, so that no matrix stands in for a failure
     for kind in options.kinds:
         tables.append(table := compared(kind, range(options.seeds), options.groups))
         worst = f"worst error {table.error.max():.2f} × rtol, worst elasticity {table.elasticity.max():.1e}"

@@ -107,7 +107,7 @@ def test_an_observation_sees_the_swept_entry():
     seen = js.sweep_outcomes(
         MODEL, {"contacts[0,1]": [0.3, 0.5]}, horizon=2, observe=lambda t, y, p: p.contacts[0, 1]
     )
-    np.testing.assert_allclose(seen.cumulative_observed, [0.6, 1.0])
+    np.testing.assert_allclose(seen.cumulative_cases, [0.6, 1.0])
 
 
 def made_up(**arrays):

@@ -5,6 +5,7 @@ The kinds are those in which one vector could mislead. It fails if a point with 
 """
 
 import argparse
+import functools
 import sys
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -132,6 +133,7 @@ def log_radius_of(p: Values) -> Callable[[float], float]:
             x, log_scale = x / x.max(), log_scale + np.log(x.max())
         return x, log_scale
 
+    @functools.cache
     def log_radius(divisor: float) -> float:
         if stiff:  # then the groups act as one, and a single period leaves only the Perron vector
             return one_period(divisor, one_period(divisor, np.ones(2 * count))[0])[1]
@@ -177,12 +179,18 @@ def _errors(p: Values, plain: xr.Dataset, sloped: xr.Dataset, kind: str, rtol: f
     if status := max(int(plain.status), int(sloped.status)):
         return dict(status=status, error=np.nan, elasticity=np.nan)
     radius, near, step = log_radius_of(p), float(plain.r0), 1e-5
+
+    def error(exact: float) -> float:
+        return max(abs(float(x.r0) / exact - 1) for x in (plain, sloped)) / rtol
+
+    if kind in ("hot spot", "near tie"):  # where a difference could step over a corner
+        ends = near * (1 - 3 * rtol), near * (1 + 3 * rtol)
+        within = radius(ends[0]) > 0 > radius(ends[1])
+        found = error(brentq(radius, *ends, rtol=0.02 * rtol)) if within else np.inf
+        return dict(status=0, error=found, elasticity=np.nan)
     low, high = radius(near * np.exp(-step)), radius(near * np.exp(step))
     slope = (high - low) / (2 * step)
     exact = near * np.exp(-(low + high) / 2 / slope)
-    error = max(abs(float(x.r0) / exact - 1) for x in (plain, sloped)) / rtol
-    if kind in ("hot spot", "near tie"):  # where a difference would step over the corner
-        return dict(status=0, error=error, elasticity=0.0)
     rng = np.random.default_rng(0)
     # All the journeys change alike, or people would appear and vanish at the rate of travel.
     push = {
@@ -195,14 +203,14 @@ def _errors(p: Values, plain: xr.Dataset, sloped: xr.Dataset, kind: str, rtol: f
     ours = sloped.elasticity.values @ np.concatenate([x.ravel() for x in push.values()])
     return dict(
         status=0,
-        error=error,
+        error=error(exact),
         elasticity=np.nan_to_num(abs(ours + (up - down) / (2 * step) / slope), nan=np.inf),
     )
 
 
 def passes(table: pd.DataFrame) -> bool:
     return bool(
-        (table.status == 0).mean() >= 0.95 and table.error.max() <= 3 and table.elasticity.max() <= 1e-4
+        (table.status == 0).mean() >= 0.95 and table.error.max() <= 3 and not (table.elasticity > 1e-4).any()
     )
 
 
@@ -215,7 +223,8 @@ def main() -> int:
     plans._LARGEST_MATRIX = 0  # as for the largest models, so that no matrix stands in for a failure
     for kind in options.kinds:
         tables.append(table := compared(kind, range(options.seeds), options.groups))
-        worst = f"worst error {table.error.max():.2f} × rtol, worst elasticity {table.elasticity.max():.1e}"
+        worst = f"worst error {table.error.max():.2f} × rtol"
+        worst += f", worst elasticity {table.elasticity.max():.1e}" * bool(table.elasticity.notna().any())
         print(f"{kind}: {(table.status == 0).sum()} of {len(table)} ok, {worst}", flush=True)
     return int(not passes(pd.concat(tables)))
 

@@ -148,14 +148,10 @@ def entry_of(model: Model, name: object, values: Params) -> Entry | None:
 def _shape(value: object) -> tuple[int, ...] | None:
     import numpy as np  # late, so that the command line starts quickly
 
+    if hasattr(value, "shape"):
+        return tuple(value.shape)
     try:
-        return (
-            tuple(value.shape)
-            if hasattr(value, "shape")
-            else np.asarray(value, float).shape
-            if value is not None
-            else None
-        )
+        return None if value is None else np.asarray(value, float).shape
     except (TypeError, ValueError):
         return None
 

@@ -1,10 +1,11 @@
 """A model in which some entries of its arrays are parameters of their own, so that any verb can vary them."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 
 from jaxseason._model.errors import ModelError
@@ -15,9 +16,10 @@ from jaxseason._tracing.user_code import Names
 
 
 def exposing(model: Model, names: object, params: Params | None) -> Model:
-    """`names` is a name, or anything that lists some. Those that name no entry are left to the verb."""
+    """`names` is a name, a list, a grid or a table. Those that name no entry are left to the verb."""
     require_model(model)
-    listed = [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else []
+    names = getattr(names, "columns", names)  # of a table
+    listed = list(names) if isinstance(names, Mapping | list | tuple | pd.Index) else [names]
     wanted = [name for name in listed if isinstance(name, str) and "[" in name and name not in model.params]
     if not wanted:
         return model

@@ -13,6 +13,7 @@ from jaxseason.plot._figure import MASKED, literal, r0_name, symbol
 from jaxseason.plot._panels import BLUE
 
 _MOST_TICKS, _MOST_MARKERS = 16, 60
+_DECIMALS = 12  # beyond which an elasticity is rounding, which would fill the picture
 _MOST_LETTERS = 30  # of the labels that fit side by side
 
 
@@ -22,6 +23,7 @@ def draw_array(result: xr.Dataset, name: str, ax: Axes) -> Axes:
     values = values.mean(points) if points else values
     further = list(map(str, values.dims[2:]))
     values = values.sum(further, skipna=False) if further else values
+    values = values.round(_DECIMALS)
     meaning = f"elasticity of {r0_name(result)}" + ", mean" * (result["status"].size > 1)
     ax.set_title(
         symbol(name) + literal(f", summed over {', '.join(further)}") * bool(further), fontsize="medium"

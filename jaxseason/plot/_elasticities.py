@@ -80,7 +80,8 @@ def _draw_with_arrays(result: xr.Dataset, large: dict[str, list[str]], ax: Axes 
     first, *panels = panels_for(ax, 1 + len(drawn), 2, (1.7 * SIZE[0], height))
     for name, panel in zip(drawn, panels, strict=True):
         draw_array(result, name, panel)
-    return _draw_tornado(shown, first, bars.sizes["wrt"])
+    _draw_tornado(shown, first, bars.sizes["wrt"]).margins(x=0.25)
+    return first
 
 
 def _with_wrt(result: xr.Dataset) -> xr.Dataset:

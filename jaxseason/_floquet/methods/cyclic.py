@@ -5,15 +5,19 @@ cost does not depend on how many slow modes the period map has, and a lag just u
 The lanes are the blocks of its diagonal.
 """
 
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 from jax import lax
-from scipy import sparse
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, kernel
 from jaxseason._floquet.batching.shapes import Array, Index, Table, host
 from jaxseason._floquet.methods.collocation import NODES, SLOPES, Grid
 from jaxseason._floquet.methods.delayed_kernels import DelayedFlow, Infected, TabledOrbit, coefficients
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 
 @kernel
@@ -40,8 +44,10 @@ def unknowns(flow: DelayedFlow) -> int:
     return flow.grid.step_count * NODES * system.size(system.infected)
 
 
-def cyclic_matrix(flow: DelayedFlow) -> sparse.csc_array:
+def cyclic_matrix(flow: DelayedFlow) -> "csc_array":
     """Its rows are the negatives of the steps' defects. An entry that takes no part is held at 0."""
+    from scipy.sparse import csc_array  # late, since it would slow every first answer
+
     assert flow.infected is not None
     count, (size, width) = flow.grid.step_count, flow.infected.members.shape
     blocks, reached, weights = (x[:count] for x in _steps(flow.batch, flow.grid, flow.orbit, flow.infected))
@@ -65,7 +71,7 @@ def cyclic_matrix(flow: DelayedFlow) -> sparse.csc_array:
     ]
     parts = [[x[term[2] != 0] for x in term] for term in (host.broadcast_arrays(*term) for term in terms)]
     rows, columns, entries = map(host.concatenate, zip(*parts, strict=True))
-    return sparse.csc_array((entries, (rows, columns)), shape=(node.size, node.size))
+    return csc_array((entries, (rows, columns)), shape=(node.size, node.size))
 
 
 def as_table(flow: DelayedFlow, values: Array, with_starts: bool) -> Table:

@@ -7,10 +7,7 @@ is left to the period map.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
-
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import SuperLU, splu
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.loops import Context, iterate
@@ -20,6 +17,10 @@ from jaxseason._floquet.methods.cyclic import as_table, cyclic_matrix, unknowns
 from jaxseason._floquet.methods.delayed import lags_of
 from jaxseason._floquet.methods.delayed_kernels import DelayedFlow
 from jaxseason._floquet.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import SuperLU
 
 _LONG_LAG = 0.2  # of the period
 _MOST_UNKNOWNS, _WIDEST_BAND = 4000, 250  # beyond which the factors cost more than period maps
@@ -104,8 +105,10 @@ def _members(flow: DelayedFlow) -> Vector:
     return host.tile(1.0 * flow.infected.members, (flow.grid.step_count * NODES, 1))
 
 
-def _factors(matrix: csc_array) -> SuperLU | None:
+def _factors(matrix: "csc_array") -> "SuperLU | None":
     """In the order of time and without pivoting, which keeps the digits of a deep trough."""
+    from scipy.sparse.linalg import splu  # late, since it would slow every first answer
+
     try:
         return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0)
     except RuntimeError:  # exactly singular

@@ -106,7 +106,7 @@ def test_a_worker_runs_on_the_tree_that_it_is_given(tmp_path):
 def test_only_large_warm_work_is_thinned_and_a_grid_keeps_its_ends():
     for work in workloads.WORKLOADS:
         stride = work.thinned(65).stride
-        assert (stride == 1) == (work.row in ("first_calls", "demo", "small", "point", "climates"))
+        assert (stride == 1) == (work.row in ("first_calls", "demo", "small", "point", "climates", "large"))
         if work.row in ("grids", "gradients"):
             assert (work.side - 1) / stride == 64
 

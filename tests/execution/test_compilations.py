@@ -44,7 +44,7 @@ def test_what_each_call_compiles(compiled_by):
     assert compiled_by(lambda: js.r0(MODEL)) == ["_probe", "_propagate", "_search", "averages", "period_map"]
     assert not compiled_by(lambda: js.r0(MODEL.replace(), dict(beta=5.0, births=3.0), rtol=1e-9))
     assert not compiled_by(lambda: (js.growth_rate(MODEL), js.r0_averaged(MODEL), js.monodromy(MODEL)))
-    assert compiled_by(lambda: js.elasticities(MODEL)) == ["_pull_back", "adjoint"]
+    assert compiled_by(lambda: js.elasticities(MODEL)) == ["adjoint", "through_set_up"]
 
     # Neither the breakpoints nor the orbit depend on these two.
     assert compiled_by(lambda: js.sweep(MODEL, grid(5, "beta", "gamma"))) == [

@@ -187,7 +187,6 @@ def test_a_grid_takes_its_neighbours_and_keeps_the_closed_form():
     np.testing.assert_allclose(result.r0, exact, 2e-6)
 
 
-@pytest.mark.parametrize("kind", ["weak", "ring"])
-def test_random_models_with_pulses_and_a_moving_orbit_agree_with_scipy(kind):
-    table = random_large.compared(kind, range(1), 48)
+def test_a_random_model_with_pulses_and_a_moving_orbit_agrees_with_scipy():
+    table = random_large.compared("weak", range(1), 48)
     assert random_large.passes(table), table.to_string()

@@ -122,12 +122,11 @@ def _floquet_modes(
     winner, every = host.nan_to_num(roots, nan=-host.inf).argmax(0), host.arange(flow.batch.lanes)
     lasting = found.waiting & (lanes.diagonal(found.transfer[0]) <= 0)
     after, before = found.reachable[:, winner, every] * ~lasting, found.reachable[winner, :, every].T
-    forward, backward, both = (
-        flow._replace(infected=flow.infected._replace(members=x))
-        for x in (after, before, host.maximum(after, before))
-    )
+    forward, backward = (flow._replace(infected=flow.infected._replace(members=x)) for x in (after, before))
     modes = tuple(host.full((flow.grid.room, rows, *after.shape), host.nan) for rows in (1 + NODES, NODES))
-    modes = where_needed(has_long_lag(problem, flow), lambda flow, _: cyclic_modes(flow), both, modes)
+    modes = where_needed(
+        has_long_lag(problem, flow), lambda flows, _: cyclic_modes(*flows), (forward, backward), modes
+    )
     missing = lanes.add_up(lanes.anywhere(host.isnan(x)) for x in modes)
     return where_needed(
         missing, lambda part, _: _by_period_maps(*part, rtol), (problem, forward, backward), modes

@@ -80,12 +80,18 @@ def cyclic_root(
     return iterate(one_matrix, (context, goal), start, wanted)
 
 
-def cyclic_modes(flow: DelayedFlow) -> tuple[Table, Table]:
-    """At the root: the periodic solution, and the weights of its defects. NaN where they do not settle."""
-    factors, start = _factors(cyclic_matrix(flow)), _members(flow).T
+def cyclic_modes(forward: DelayedFlow, backward: DelayedFlow) -> tuple[Table, Table]:
+    """At the root: the periodic solution, and the weights of its defects. NaN where they do not settle.
+
+    The two flows differ only in their members, which are the entries where each of those is not 0.
+    """
+    assert forward.infected is not None and backward.infected is not None
+    members = host.maximum(forward.infected.members, backward.infected.members)
+    flow = forward._replace(infected=forward.infected._replace(members=members))
+    factors = _factors(cyclic_matrix(flow))
 
     def null_vector(transposed: bool) -> Array:
-        x = before = start
+        x = before = _members(backward if transposed else forward).T
         for _ in range(_SOLVES if factors else 0):
             z = factors.solve(x.ravel(), "T" if transposed else "N").reshape(x.shape)  # type: ignore[union-attr]
             x, before = z / z.sum(1, keepdims=True), x

@@ -75,7 +75,9 @@ def test_no_kernel_holds_a_matrix_of_the_model_s_size(monkeypatch):
 @pytest.mark.parametrize("link", [0.0, 1e-20])
 def test_one_hot_patch_leads_however_slightly(lead, link):
     values = dict(beta=each(0.1, k31=0.1 * (1 + lead)), link=each(link))
-    assert js.r0(PATCHES, values) == pytest.approx(2 * (1 + lead), rel=1e-6)
+    result = js.sweep(PATCHES, {}, values, gradients="all")
+    assert result.r0.item() == pytest.approx(2 * (1 + lead), rel=1e-6)
+    np.testing.assert_allclose(js.unstack(result, "beta").elasticity, each(0, k31=1), atol=1e-4)
 
 
 @pytest.mark.parametrize("lead", [-3e-5, 1e-5, 3e-5, 1e-4])

@@ -51,7 +51,7 @@ class ByProducts(NamedTuple):
     log_survival: Reals  # ln ρ without new infections, where no root was found
 
 
-class Operator(NamedTuple):
+class _Operator(NamedTuple):
     along: Along[UniformMesh]
     infection: Reals  # the factor on F
     pace: Reals  # ln ρ times this is the growth in a period
@@ -66,7 +66,7 @@ class ProductThreshold(Quantity[UniformMesh, ByProducts]):
     def _pace(self, problem: Problem) -> Reals:
         return host.ones_like(problem.period)
 
-    def _times(self, operator: Operator, x: Vector, transposed: bool = False) -> Image:
+    def _times(self, operator: _Operator, x: Vector, transposed: bool = False) -> Image:
         return self.method.monodromy_times(operator.along, operator.infection, x, transposed)
 
     def blank(self, batch: Batch) -> ByProducts:
@@ -115,13 +115,13 @@ class ProductThreshold(Quantity[UniformMesh, ByProducts]):
 
         return where_needed(wanted, surveyed, (here.along, here.problem.period, last), last)
 
-    def _rival(self, operator: Operator, found: Bounded, trend: Trend, wanted: Mask) -> Reals:
+    def _rival(self, operator: _Operator, found: Bounded, trend: Trend, wanted: Mask) -> Reals:
         """What ln ρ may gain on finer meshes, from any entry whose W x / x has moved by more than it lags.
 
         A group that changes fast may lead in truth, and yet lag on all the meshes that a slow one needs.
         """
 
-        def moved(context: tuple[Operator, Bounded], _: Mask) -> Reals:
+        def moved(context: tuple[_Operator, Bounded], _: Mask) -> Reals:
             operator, found = context
             along = operator.along._replace(mesh=operator.along.mesh.coarser())
             image = self._times(operator._replace(along=along), found.x)
@@ -135,7 +135,7 @@ class ProductThreshold(Quantity[UniformMesh, ByProducts]):
     ) -> Gradient:
         """`factor` multiplies F and V in the objective."""
         system, one = here.problem.batch.system, host.ones_like(found.value)
-        operator = Operator(here.along, infection, self._pace(here.problem))
+        operator = _Operator(here.along, infection, self._pace(here.problem))
         tolerance = _VECTOR_SHARE * self.rtol / operator.pace
         # The right vector tells the compartments' units, but nothing of the left one within a compartment.
         parts = linearised.parted(system, system.infected, found.x).values()
@@ -161,7 +161,7 @@ class ProductGrowth(ProductThreshold):
             host.ones_like(period),
             _SEARCH_SHARE * self.rtol,
         )
-        operator = Operator(here.along, one, one)
+        operator = _Operator(here.along, one, one)
         found = perron_root(self._times, operator, start.x, share * LEAST_GROWTH * one, share, ready)
         size, bounded = host.maximum(abs(found.log_radius), LEAST_GROWTH), host.isfinite(found.log_radius)
         now = start._replace(
@@ -180,7 +180,7 @@ class ProductGrowth(ProductThreshold):
         return self._differentiated(here, found, host.ones_like(found.value), 1.0, wanted)
 
 
-class _Evaluation(NamedTuple):
+class _AtDivisor(NamedTuple):
     log_radius: Reals  # of the growth in a period
     spread: Reals
     infection: Reals
@@ -191,12 +191,12 @@ class ProductReproduction(ProductThreshold):
     logarithmic = True
 
     def _evaluated(
-        self, operator: Operator, root: Root, last: _Evaluation, going: Mask, _: Index
-    ) -> _Evaluation:
+        self, operator: _Operator, root: Root, last: _AtDivisor, going: Mask, _: Index
+    ) -> _AtDivisor:
         operator = operator._replace(infection=host.exp(-root.u))
         tolerance = _SEARCH_SHARE * self.rtol * abs(root.chord) / (2 * operator.pace)
         found = perron_root(self._times, operator, last.found.start, tolerance, _LOOSENESS, going)
-        return _Evaluation(
+        return _AtDivisor(
             operator.pace * found.log_radius, operator.pace * found.spread, operator.infection, found
         )
 
@@ -207,13 +207,13 @@ class ProductReproduction(ProductThreshold):
             _SEARCH_SHARE * self.rtol,
             trend.meshes == 0,
         )
-        nan, operator = start.value + host.nan, Operator(here.along, start.value, self._pace(here.problem))
+        nan, operator = start.value + host.nan, _Operator(here.along, start.value, self._pace(here.problem))
         search = find_root(
             self._evaluated,
             operator,
             # Without a cycle of infection R0 is 0, and it only remains to test that V is stable.
             start.root._replace(u=host.where(start.spreads, start.root.u, host.inf)),
-            _Evaluation(nan, 0 * operator.pace, nan, Bounded.unknown(start.x)),
+            _AtDivisor(nan, 0 * operator.pace, nan, Bounded.unknown(start.x)),
             goal=host.maximum(
                 host.where(fresh, FIRST_GOAL, host.minimum(trend.change / 3, LOOSEST_GOAL)), finest
             ),
@@ -254,7 +254,7 @@ class ProductAveraged(ProductReproduction):
     def _pace(self, problem: Problem) -> Reals:
         return 1 + 1.2 * problem.pace
 
-    def _times(self, operator: Operator, x: Vector, transposed: bool = False) -> Image:
+    def _times(self, operator: _Operator, x: Vector, transposed: bool = False) -> Image:
         rates = self.method.rates_times(operator.along, operator.infection, x, transposed)
         return Image(x + rates / operator.pace, 0 * operator.pace, host.zeros(x.shape, bool))
 

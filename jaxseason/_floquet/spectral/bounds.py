@@ -7,8 +7,8 @@ form that holds for a reducible W too.
 
 So Arnoldi's method starts from a positive b, and solves (σ − W) x = b in its Krylov space, for one σ just
 above the rightmost Ritz value and one just below. A residual that is smaller than b in every entry is
-enough. The upper x is the next b, as in Noda's iteration (1971, Numer. Math. 17:382). Each entry is measured
-against its own b, so units do not matter.
+enough. The image of the upper x is the next b, much as in Noda's iteration (1971, Numer. Math. 17:382). Each
+entry is measured against its own b, so units do not matter.
 """
 
 from collections.abc import Callable

@@ -12,7 +12,7 @@ demo: .venv/installed
 test: .venv/installed-for-tests
 	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
 
-# Each compiles whole programs for another kind of model.
+# Most compile whole programs for another kind of model.
 test-slow: .venv/installed-for-tests
 	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
 

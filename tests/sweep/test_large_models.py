@@ -86,6 +86,16 @@ def test_a_fast_patch_that_coarse_meshes_underrate_wins_a_near_tie(lead):
     assert js.r0(PATCHES, values) == pytest.approx(2 * (1 + max(lead, 0)), rel=1e-6)
 
 
+@pytest.mark.slow
+def test_the_root_search_does_not_step_over_the_corner_of_a_tie():
+    model = PATCHES.replace(
+        params=dict(beta=each(0.01), gamma=each(0.01, k5=0.2), eps=each(0), start=each(2))
+    )
+    grid = {"beta[5]": 0.2 * (1 + np.linspace(-2e-5, 2e-5, 65)), "eps[5]": np.linspace(0.5, 1, 9)}
+    exact = 10 * np.maximum(grid["beta[5]"], 0.2)[:, None] + 0 * grid["eps[5]"]
+    np.testing.assert_allclose(js.sweep(model, grid).r0, exact, 1e-6)
+
+
 def test_each_patch_settles_on_the_orbit_of_its_own_basin():
     values = dict(start=each(0.7, k3=0.4, k9=5), beta=each(0.1, k3=1), K=np.linspace(1, 2, COUNT))
     orbit = js.disease_free(PATCHES, values)["S"][0]

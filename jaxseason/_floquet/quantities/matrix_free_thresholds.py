@@ -200,6 +200,12 @@ class ProductReproduction(ProductThreshold):
             operator.pace * found.log_radius, operator.pace * found.spread, operator.infection, found
         )
 
+    def _miss(self, context: tuple[_Operator, Vector], _: Mask) -> Reals:
+        """About |ln ρ| where the search ended. Its last step may have passed to where another group leads."""
+        operator, x = context
+        image = self._times(operator, x)
+        return operator.pace * abs(host.log(lanes.largest(image.x / x)) + image.log_scale)
+
     def estimate(self, here: OnMesh[UniformMesh], last: ByProducts, trend: Trend, wanted: Mask) -> ByProducts:
         start = self._tested(here, last, wanted & ~((last.status == Status.OK) & (last.value > 0)))
         ready, finest, fresh = (
@@ -229,7 +235,11 @@ class ProductReproduction(ProductThreshold):
         rival = self._rival(
             operator._replace(infection=evaluation.infection), evaluation.found, trend, ready & rooted
         )
-        errors = search.distance, evaluation.spread / -root.chord, rival * operator.pace / -root.chord
+        untested = ready & rooted & (trend.meshes > 1) & (search.distance > finest)
+        at_root = operator._replace(infection=host.exp(-root.u)), evaluation.found.x
+        miss = where_needed(untested, self._miss, at_root, 0 * operator.pace)
+        residual = evaluation.spread / -root.chord + host.fmin(miss / -root.chord, search.distance)
+        errors = search.distance, residual, rival * operator.pace / -root.chord
         slack, residual, rival = (host.where(rooted, x, 0.0) for x in errors)
         value = host.where(rooted, host.exp(root.u), 0.0)
         now = ByProducts(

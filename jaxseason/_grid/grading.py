@@ -105,9 +105,12 @@ class Cuts(NamedTuple):
 
 
 def families(work: Work) -> Iterator[Family]:
-    """The points of each have as many smooth pieces, and like needs."""
+    """The points of each have as many smooth pieces, and like needs.
+
+    Those that cost less in the next pass are in none: no uniform mesh that is worth sharing would serve them.
+    """
     needed, partition, method = work.steps_needed, work.problem.partition, work.plan.method
-    pieces = host.where(host.isfinite(needed), partition.pieces, 0)
+    pieces = host.where(host.isfinite(needed) & ~method.is_cheaper_later(work.problem), partition.pieces, 0)
     for count in host.flatnonzero(host.bincount(pieces)[1:] >= max(SMALLEST_FAMILY, len(needed) // 100)) + 1:
         joining = (pieces == count) & (needed <= _WIDEST_NEED * host.median(needed[pieces == count]))
         if isinstance(method, Explicit):

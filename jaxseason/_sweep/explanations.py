@@ -50,25 +50,20 @@ _LONGEST_CYCLE = 6  # in periods, of those that are looked for
 
 def explanation(status: Status, model: Model, params: Params | None, request: Request | None = None) -> str:
     """The status's message, with what can be added for one point. `request` is what has failed."""
-    if status in _OF_THE_METHOD:
-        with jax.enable_x64(True):
-            system = bind(model, params)[0]
-        if needs_no_matrix(request or Request((Output.R0,), 1.0), system) and not affords_matrices(system):
-            cause = (
-                _explanation(status, model, params, request)
-                if status is Status.TOLERANCE_NOT_MET
-                else status.message
-            )
-            return f"{cause} {_TOO_LARGE}"
-    return _explanation(status, model, params, request)
-
-
-def _explanation(status: Status, model: Model, params: Params | None, request: Request | None) -> str:
-    if status is Status.TOLERANCE_NOT_MET and request is not None:
-        remedy = looser_rtol(prepare(model, params, request), _NO_RTOL)
-        return f"The error could not be brought below rtol. {remedy}"
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
+    by_products = needs_no_matrix(request or Request((Output.R0,), 1.0), system)
+    too_large = status in _OF_THE_METHOD and by_products and not affords_matrices(system)
+    if status is Status.TOLERANCE_NOT_MET and request is not None:
+        remedy = looser_rtol(prepare(model, params, request), _NO_RTOL)
+        cause = f"The error could not be brought below rtol. {remedy}"
+    else:  # the search for a cause takes matrices
+        cause = status.message if too_large else _cause(status, model, params, system, inputs)
+    return f"{cause} {_TOO_LARGE}" if too_large else cause
+
+
+def _cause(status: Status, model: Model, params: Params | None, system: System, inputs: Inputs) -> str:
+    with jax.enable_x64(True):
         system, has_delays = system.undelayed, system.delays > 0
         if status is Status.MISSING_INPUT:
             given = inputs.params.items()

@@ -9,7 +9,7 @@ from jaxseason._execution.devices import platform_for
 from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, linearised
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
-from jaxseason._model.labels import array_of, entry_names
+from jaxseason._model.labels import array_of
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
@@ -108,11 +108,9 @@ def checked_first_case(model: Model, system: System, entry: str, precision: str)
     """A sweep's `outbreak`, as the system labels it."""
     _require_branching(model)
     if (name := array_of(entry)) in system.infected and name in model.dims:
-        index, axes = (
-            system.names.entry(entry, system.shapes[name]).position,
-            system.names.axes(name, system.shapes[name]),
-        )
-        [entry] = entry_names(name, [[axis[k]] for axis, k in zip(axes, index, strict=True)])
+        shape = system.shapes[name]
+        place = np.ravel_multi_index(system.names.entry(entry, shape).position, shape)
+        entry = system.names.entries(name, shape)[place]
     require_known("compartment of a first case", [entry], system.labels(system.infected))
     if precision != "float64":
         raise ModelError("The chance of an outbreak is computed in float64 only. Leave out float32.")

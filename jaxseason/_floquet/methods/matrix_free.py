@@ -13,7 +13,8 @@ from jaxseason._floquet.spectral.bounds import Image
 from jaxseason._model.status import Status
 
 MOST_PACE = 1e7  # the fastest rate times the period. A period then takes a million evaluations of the field
-# Times the fastest rate. If that asks for more steps, it is taken for that of a mode that only decays.
+# An accurate step is at most this over the fastest rate. A rate that asks for more steps than the second
+# number is taken to be that of a mode which only decays, and then needs stability alone.
 _LONGEST_ACCURATE_STEP, _MOST_ACCURATE_STEPS = 1.6, 256
 _FEWEST_STABILISED_STEPS, _MOST_STABILISED_LEVELS = 36, 9
 # The fastest rate is only an estimate, from a few times. So each mesh allows for a higher one than the last.
@@ -67,11 +68,16 @@ class Stabilised(MatrixFree):
     def __init__(self, provisional: bool) -> None:
         self.provisional = provisional
 
-    def steps_needed(self, problem: Problem) -> Reals:
+    def _steps_for_the_seasons(self, problem: Problem) -> Reals:
+        """Those that the forcing alone needs. Infinite where even these steps cannot follow the flows."""
         smooth = super().steps_needed(problem._replace(fastest_rate=0 * problem.fastest_rate))
+        return host.where(problem.pace <= MOST_PACE, smooth, host.inf)
+
+    def steps_needed(self, problem: Problem) -> Reals:
+        smooth = self._steps_for_the_seasons(problem)
         stable = _MARGIN * problem.pace / chebyshev.LONGEST_STABLE_STEP
         needed = host.maximum(host.maximum(smooth, stable), _FEWEST_STABILISED_STEPS)
-        fit = host.isfinite(needed) & (problem.pace <= MOST_PACE)
+        fit = host.isfinite(needed)
         if self.provisional:
             return host.where(fit & host.isinf(super().steps_needed(problem)), needed, host.inf)
         # A point that is not fit fails on each mesh, at no cost.
@@ -82,8 +88,7 @@ class Stabilised(MatrixFree):
     def mesh(
         self, problem: Problem, course: UniformMesh, y: Vector, level: Index, wanted: Mask
     ) -> tuple[UniformMesh, Integers]:
-        smooth = super().steps_needed(problem._replace(fastest_rate=0 * problem.fastest_rate))
-        fit = host.isfinite(smooth) & (problem.pace <= MOST_PACE)
+        fit = host.isfinite(self._steps_for_the_seasons(problem))
         stiffness = host.where(wanted & fit, problem.fastest_rate * _MARGIN ** (1 + level), 0.0)
         mesh = super().mesh(problem, course, y, level, wanted)[0]._replace(stiffness=stiffness)
         return mesh, host.where(fit, Status.OK, Status.TOLERANCE_NOT_MET)

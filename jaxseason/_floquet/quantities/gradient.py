@@ -42,6 +42,15 @@ class Aim(NamedTuple):
     means: Averages | None  # needed where the value is `zero`, or blocks may be taken apart
     is_rate: Static[bool] = Static(False)  # it is the objective over the period, and not the divisor of F
 
+    def chain_rule(self, period: Reals, by_infection: Reals) -> tuple[Reals, Reals]:
+        """The factor from the objective's gradient to the value's, and the cotangent of the period.
+
+        `by_infection` is the objective's derivative by the factor on F.
+        """
+        if self.is_rate.value:
+            return 1 / period, -self.value
+        return self.value / (by_infection * self.objective.infection), namespace(period).zeros_like(period)
+
 
 class Gathered(NamedTuple):
     """What adjoint period maps have gathered."""
@@ -104,14 +113,14 @@ def _by_adjoints(
         back = method.adjoint(along._replace(y=y), wrt, objective, closing)
         gathered = last._replace(
             direct=last.direct + direct * back.y,
-            gradients=_plus(last.gradients, back.gradients),
+            gradients=plus(last.gradients, back.gradients),
             infection=last.infection + back.infection,
         )
         gathered = choose(conserved, last._replace(endless=back.gradients), gathered)
         if not block:
             return gathered, column + 1 < periods
         by_orbit = lanes.total(abs(back.y))
-        cycles = _plus(last.cycles, tuple(abs(x) + by_orbit for x in back.gradients))
+        cycles = plus(last.cycles, tuple(abs(x) + by_orbit for x in back.gradients))
         tests = CYCLE_TESTS * lanes.anywhere(block.inside == 0)
         return choose(testing, last._replace(cycles=cycles), gathered), column + 1 < periods + tests
 
@@ -119,10 +128,7 @@ def _by_adjoints(
     context = here.along._replace(y=y), orbit, response, aim, block
     blank = Gathered(xp.zeros_like(y), zeros, zero, zeros, zeros if block else ())
     gathered = iterate(one_period, context, blank, wanted)
-    if aim.is_rate.value:
-        scale, of_period = 1 / problem.period, -aim.value
-    else:
-        scale, of_period = aim.value / (gathered.infection * aim.objective.infection), zero
+    scale, of_period = aim.chain_rule(problem.period, gathered.infection)
     gradients = whole_gradients(wrt, problem, orbit, gathered, of_period, aim.unit / scale)
     if block:
         gradients = tuple(
@@ -139,9 +145,7 @@ def whole_gradients(
     wrt: tuple[int, ...], problem: Problem, orbit: Orbit, gathered: Gathered, of_period: Reals, unit: Reals
 ) -> Gradients:
     """`of_period` is the period's cotangent, and `unit` the slope of an elasticity of 1 by a value of 1."""
-    gradients = _plus(
-        gathered.gradients, outside_period_maps(wrt, problem, orbit, gathered.direct, of_period)
-    )
+    gradients = plus(gathered.gradients, outside_period_maps(wrt, problem, orbit, gathered.direct, of_period))
     seasonal = linearised.is_seasonal(problem.batch)
     endless = gathered.endless if seasonal else _endless_at_rest(wrt, problem, orbit, gathered.direct)
     return without_endless(wrt, problem, gradients, endless, unit)
@@ -221,7 +225,7 @@ def through_set_up(
         lambda inputs, _: (start(inputs), system.period(inputs)), wrt.value, cotangent, period
     )[0]
     if len(y) and not linearised.is_seasonal(batch):
-        return _plus(gradients, linearised.pull_back_disease_free(batch, wrt.value, period / 2, y, of_rates))
+        return plus(gradients, linearised.pull_back_disease_free(batch, wrt.value, period / 2, y, of_rates))
     return gradients
 
 
@@ -246,5 +250,5 @@ def _zeros(batch: Batch, wrt: tuple[int, ...]) -> Gradients:
     return tuple(batch.xp.zeros((*batch.code.leaves[k].shape, batch.lanes)) for k in wrt)
 
 
-def _plus(a: Gradients, b: Gradients) -> Gradients:
+def plus(a: Gradients, b: Gradients) -> Gradients:
     return tuple(x + y for x, y in zip(a, b, strict=True))

@@ -1,4 +1,4 @@
-"""The gradient of `gradient`, where the uninfected are too many for the matrix M of their period map.
+"""Implicit differentiation, where the uninfected are too many for the matrix M of their period map.
 
 The cotangent μ of the orbit's start is closed by (1 − M)⁻ᵀ μ in a Krylov space. In a closed population M has
 an eigenvalue of 1. There the orbit is taken to be that of y = P(y) + σ (start − y), for a faint pull σ
@@ -8,7 +8,7 @@ towards the initial state, which has the same limit and a derivative everywhere.
 import dataclasses
 
 from jaxseason._floquet.batching.batch import Static
-from jaxseason._floquet.batching.shapes import Gradients, Mask, Reals, Vector, host
+from jaxseason._floquet.batching.shapes import Mask, Reals, Vector, host
 from jaxseason._floquet.methods.adjoint import Cotangent
 from jaxseason._floquet.methods.discretisation import Along
 from jaxseason._floquet.methods.matrix_free import MatrixFree
@@ -16,7 +16,7 @@ from jaxseason._floquet.orbits.many import MOST_DIMENSIONS, derivative_of_period
 from jaxseason._floquet.orbits.newton_picard import orbit_scale
 from jaxseason._floquet.problem import linearised
 from jaxseason._floquet.problem.mesh import UniformMesh
-from jaxseason._floquet.quantities.gradient import Aim, memory_horizon, through_set_up, without_endless
+from jaxseason._floquet.quantities.gradient import Aim, memory_horizon, plus, through_set_up, without_endless
 from jaxseason._floquet.quantities.quantity import Gradient, OnMesh
 from jaxseason._floquet.spectral.krylov import Operator, Space, arnoldi
 
@@ -46,16 +46,13 @@ def gradient_by_products(
     if moves_orbit:
         space = _resolving(lambda x: of_orbit(along, (), x).y, back.y, 1 / scale, pull, wanted)
         closing = _solution(space, pull)
-        gradients, of_start = _plus(gradients, of_orbit(along, wrt, closing).gradients), pull * closing
+        gradients, of_start = plus(gradients, of_orbit(along, wrt, closing).gradients), pull * closing
         if closed.any():  # the part of the cotangent that grows as 1/σ
             growing = 2 * (closing - space.vector(space.resolved(1 + 2 * pull)))
             endless = of_orbit(along._replace(y=y), wrt, growing).gradients
-    if aim.is_rate.value:
-        factor, of_period = 1 / problem.period, -aim.value
-    else:
-        factor, of_period = aim.value / (back.infection * aim.objective.infection), 0 * aim.value
-    if moves_orbit:  # as the period does
-        gradients = _plus(
+    factor, of_period = aim.chain_rule(problem.period, back.infection)
+    if moves_orbit:  # the orbit depends on the period, so this holds too if only that is differentiated
+        gradients = plus(
             gradients, through_set_up(batch, Static(wrt), problem.period, y, of_start, zero, of_period)
         )
     if endless is not None:
@@ -72,7 +69,3 @@ def _resolving(operator: Operator, right: Vector, scale: Vector, pull: Reals, wa
 def _solution(space: Space, pull: Reals) -> Vector:
     """(1 + σ − operator)⁻¹ times the right side, or NaN."""
     return host.where(space.resolves(1 + pull, _RESIDUAL), space.vector(space.resolved(1 + pull)), host.nan)
-
-
-def _plus(a: Gradients, b: Gradients) -> Gradients:
-    return tuple(map(host.add, a, b))

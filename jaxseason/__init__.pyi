@@ -27,6 +27,7 @@ from ._model.status import Status as Status
 from ._results.arrays import unstack as unstack
 from ._results.files import load as load
 from ._results.files import save as save
+from ._results.summary import summarise as summarise
 from ._sensitivity.best_start import best_start as best_start
 from ._sensitivity.curve import threshold_curve as threshold_curve
 from ._sensitivity.elasticities import elasticities as elasticities
@@ -35,12 +36,15 @@ from ._sensitivity.threshold import threshold as threshold
 from ._sensitivity.timing import timing as timing
 from ._sweep.check import check as check
 from ._sweep.disease_free import disease_free as disease_free
+from ._sweep.expected_cases import expected_cases as expected_cases
 from ._sweep.monodromy import monodromy as monodromy
 from ._sweep.outbreak import outbreak_probability as outbreak_probability
 from ._sweep.r0 import growth_rate as growth_rate
 from ._sweep.r0 import r0 as r0
 from ._sweep.r0 import r0_averaged as r0_averaged
+from ._sweep.routes import routes as routes
 from ._sweep.sweep import sweep as sweep
+from ._symbolic.verb import symbolic as symbolic
 from ._tracing.delays import past as past
 
 __version__: str

@@ -1,10 +1,12 @@
 """Run the manual's examples, and renew the outputs and pictures of its pages.
 
 Pictures that no example draws are taken from experiments/results/, where `make experiments` has left them.
+An example that reads a real climate finds it in the folder that JAXSEASON_DATA names by its full path.
 """
 
 import argparse
 import contextlib
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -12,6 +14,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from PIL import Image
 
+from manual import equations
 from manual.examples import DOCS, PAGES, ROOT, pictures, run
 
 _SHRINK = 0.7
@@ -20,6 +23,8 @@ _COLOURS = 64
 
 def renew(page: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for file in Path(data).iterdir() if (data := os.environ.get("JAXSEASON_DATA")) else ():
+            Path(file.name).symlink_to(file)
         outputs = list(run(page, with_pictures=True))
         plt.close("all")
         for name in pictures(page):
@@ -31,7 +36,7 @@ def renew(page: Path) -> None:
         if example.shown is not None:
             lines = "".join(f"{line.rstrip()}\n" for line in printed.splitlines())
             text = text[: example.span[0]] + lines + text[example.span[1] :]
-    page.write_text(text, "utf-8")
+    page.write_text(equations.renewed(text), "utf-8")
 
 
 def _store(source: Path, target: Path) -> None:

@@ -15,7 +15,7 @@ def two_routes(t, y, p):
     new_v = p.to_vectors * 0.15 * y.Sv * y.Ih
     rates = dict(
         Ih=new_h - 0.1 * y.Ih,
-        Sv=0.4 * season(t, 0.8 * p.seasons, 200) - new_v - 0.1 * y.Sv,
+        Sv=0.4 * season(t, p.swing * p.seasons, 200) - new_v - 0.1 * y.Sv,
         Ev=new_v - 0.2 * y.Ev,
         Iv=0.1 * (y.Ev - y.Iv),
     )
@@ -45,7 +45,7 @@ TWO_ROUTES = js.Model(
     two_routes,
     dict(Ih=0.0, Sv=4.0, Ev=0.0, Iv=0.0),
     ["Ih", "Ev", "Iv"],
-    dict(c=0.06, seasons=1.0, to_hosts=1.0, to_vectors=1.0),
+    dict(c=0.06, swing=0.8, seasons=1.0, to_hosts=1.0, to_vectors=1.0),
     365.0,
 )
 STRAINS = js.Model(

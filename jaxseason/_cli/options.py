@@ -51,6 +51,20 @@ Scenarios = Annotated[
     Path | None,
     typer.Option("--scenarios", metavar="FILE", help="A table of points: a row each, a column a parameter."),
 ]
+Draws = Annotated[
+    Path | None,
+    typer.Option(
+        "--draws",
+        metavar="FILE",
+        help="Draws of parameters: a table with a row each, or a posterior in NetCDF.",
+    ),
+]
+Times = Annotated[
+    str | None,
+    typer.Option(
+        "--times", metavar="AXIS", help="Of the first case: START:STOP:COUNT or A,B,C. Default: a period."
+    ),
+]
 Variable = Annotated[str | None, typer.Option("--variable", metavar="NAME", help="What to draw.")]
 Variables = Annotated[
     list[str] | None, typer.Option("--variable", metavar="NAMES", help="What to draw (a,b,c).")

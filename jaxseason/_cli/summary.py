@@ -19,6 +19,11 @@ def summary(result: Any, noun: str = "point") -> str:
     counts, low, high = _tally(result)
     total, flagged = sum(counts.values()), {s: n for s, n in counts.items() if s != Status.OK}
     line = f"{total:,} {noun}{'' if total == 1 else 's'}"
+    if "land_area" in result.coords and (sea := int((result["land_area"] == 0).sum())):
+        sea *= total // result["land_area"].size
+        line = f"{total - sea:,} {noun}s on land"
+        flagged[Status.MISSING_INPUT] = flagged.get(Status.MISSING_INPUT, 0) - sea
+        flagged = {status: count for status, count in flagged.items() if count > 0}
     line += f", {number_in(result)} from {low:.6g} to {high:.6g}" if low <= high else ""
     reasons = ", ".join(f"{count:,} {status.name.lower()}" for status, count in flagged.items())
     return f"{line}; {sum(flagged.values()):,} flagged" + (f" ({reasons})" if flagged else "")

@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from jaxseason._model.errors import ModelError
 
 _SLACK = 1e-4  # degrees: coordinates are often stored in float32
+_NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}
 
 
 class Stencil(NamedTuple):
@@ -14,6 +16,30 @@ class Stencil(NamedTuple):
 
     indices: np.ndarray  # (2, points)
     weights: np.ndarray  # (2, points)
+
+
+def axis_dimension(data: xr.Dataset, axis: str) -> str | None:
+    """That of "latitude" or of "longitude"."""
+    dims = (str(dim) for dim in data.dims if dim in data.coords)
+    return next(
+        (x for x in dims if data[x].attrs.get("standard_name") == axis or x.lower() in _NAMES[axis]), None
+    )
+
+
+def unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """A region starts after its widest gap. The globe starts at 180°, which cuts through no continent."""
+    points = np.unique(longitudes % 360)
+    gaps = np.diff(points, append=points[0] + 360)
+    is_global = len(points) > 2 and gaps.max() < 1.5 * np.median(gaps)
+    west = -180 if is_global else (points[(gaps.argmax() + 1) % len(points)] + 180) % 360 - 180
+    return west + (longitudes - west + 1e-9) % 360 - 1e-9
+
+
+def cell_edges(centres: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Of rising centres. A single one is as wide as the cells of the axis `across` it."""
+    steps = next((np.diff(axis) for axis in (centres, across) if len(axis) > 1), np.ones(1))
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.array([centres[0] - steps[0] / 2, *middles, centres[-1] + steps[-1] / 2])
 
 
 def inside(box: Any, latitudes: np.ndarray, longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

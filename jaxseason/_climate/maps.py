@@ -9,25 +9,34 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxseason._climate.land import on_land
 from jaxseason._climate.mean_year import MONTH_EDGES, YEAR, mean_year
+from jaxseason._climate.months import FrozenMonths
 from jaxseason._execution.placement import Client, Placement, StorePath, placed
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.progress import Progress
-from jaxseason._sweep.points import Points, SweptColumn
+from jaxseason._model.untraceable import plain_python
+from jaxseason._sweep.draws import spread_draws
+from jaxseason._sweep.points import Grid, Points, SweptColumn, points_of
 from jaxseason._sweep.sweep import sweep
+from jaxseason._tracing.entries import exposing
 from jaxseason.forcing import Harmonics, Interpolant
 
 _POSSIBLE = dict(temperature=(-100.0, 70.0, "°C"), rainfall=(0.0, 1e4, "mm/day"))
 _MONTHS = pd.date_range("2001-01", periods=12, freq="MS")
 
 
+@plain_python
 @placed
 def r0_map(
     model: Model,
     climatology: xr.Dataset,
     params: Params | None = None,
     *,
+    grid: Grid | None = None,
+    land: bool = False,
+    monthly: bool = False,
     gradients: str | Sequence[str] = (),
     rtol: float = 1e-6,
     progress: Progress | None = None,
@@ -43,6 +52,11 @@ def r0_map(
         model: A model with a parameter `temperature`, `rainfall` or both.
         climatology: What `js.read_climatology` gives: `temperature` (°C), `rainfall` (mm/day) or both, on
             `month` (1 to 12) and any other dimensions.
+        grid: Further axes or draws, as `js.sweep` takes them. Their dimensions follow the climatology's.
+        land: Whether to compute only the cells that hold some land, and to add the coordinate `land_area`, in
+            km². The others count as masked. It needs the extra `maps`.
+        monthly: Whether to add `frozen_r0` on `month`, the R0 if that month's climate lasted for ever, and
+            `months_suitable`, the number of months in which that exceeds 1.
         params, gradients, rtol, progress, outbreak, device, precision, client: As for `js.sweep`.
         store: A Zarr folder that takes the cells chunk by chunk. Running the same map again finishes it.
 
@@ -51,16 +65,23 @@ def r0_map(
         that the model takes has the status `MISSING_INPUT`.
     """
     require_model(model)
-    climatology = _checked(climatology)
+    climatology = on_land(_checked(climatology)) if land else _checked(climatology)
+    grid = spread_draws(model, {} if grid is None else grid)
+    model = exposing(model, grid, params)
     # The mean year of any record tells which variables the model takes, and its period.
     plain = mean_year(pd.DataFrame(dict.fromkeys(climatology, 0.0), _MONTHS), model, params)
     for name in plain.keys() & set(params or ()):
         raise ModelError(f"The climatology and the parameters both give {name}. Leave out one of the two.")
     cells = _cells(climatology[list(plain)], plain)
+    cells = cells.times(points_of(model, grid))
     attrs = dict(kind="map", climate=str(climatology.attrs.get("source", "")))
     placement = Placement(device=device, precision=precision, client=client, store=store)
     options: dict[str, Any] = dict(gradients=gradients, rtol=rtol, progress=progress, outbreak=outbreak)
-    return sweep(model, cells, params, **options, **placement, _attrs=attrs)
+    months = FrozenMonths(model, params, plain, rtol, placement) if monthly else None
+    result = sweep(model, cells, params, **options, **placement, _attrs=attrs, _supplement=months)
+    if months:
+        months.warn_of_flagged()
+    return result
 
 
 def _checked(climatology: Any) -> xr.Dataset:

@@ -13,8 +13,10 @@ from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import warn
 from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress, reporter
+from jaxseason._model.untraceable import plain_python
 
 
+@plain_python
 def optimal_control(
     model: Model,
     cost: Callable[..., Any],

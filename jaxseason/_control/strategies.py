@@ -19,6 +19,7 @@ from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress, reporter
+from jaxseason._model.untraceable import plain_python
 
 _MOST_STRATEGIES = 63
 Strategy = tuple[str, ...]
@@ -41,6 +42,7 @@ class Comparison:
         return self.table.to_string()
 
 
+@plain_python
 def compare_strategies(
     model: Model,
     cost: Callable[..., Any],

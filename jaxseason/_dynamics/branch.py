@@ -16,6 +16,7 @@ from jaxseason._model.arguments import checked_bounds
 from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
 from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress, reporter
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.compartments import about_compartments, entry_dims, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.points import parameter_attrs
@@ -29,6 +30,7 @@ _SUMMARIES = dict(mean="mean", min="low", max="high")
 _OWN_NAMES = ("point", "piece", "r0", "stable", "multiplier", "event")
 
 
+@plain_python
 def branch(
     model: Model,
     name: str,
@@ -67,7 +69,7 @@ def branch(
                 "r0"
             ].values
 
-        shooter = Shooter(system, inputs, span, flat_state(system, None))
+        shooter = Shooter(system, inputs, span, np.asarray(flat_state(system, None)))
         shooter.require_periodic(0.5)
         pieces = Diagram(shooter, r0_at, clock, reporter(progress)).pieces()
     points = [point for piece in pieces for point in piece]

@@ -15,12 +15,14 @@ from jaxseason._dynamics.runs import flat_state
 from jaxseason._dynamics.simulate import simulate
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import Model, Params
+from jaxseason._model.untraceable import plain_python
 from jaxseason._tracing.binding import bind
 
 _INTERVALS = 365
 _RTOL = 1e-10
 
 
+@plain_python
 def endemic_orbit(
     model: Model, params: Params | None = None, *, state: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
@@ -39,7 +41,7 @@ def endemic_orbit(
     with jax.enable_x64(True):
         system, inputs = bind(model, params)
         require_no_clash(system.shapes, ["multipliers", "mode", "stable"], "compartment")
-        shooter = Shooter(system, inputs, Span(), flat_state(system, state))
+        shooter = Shooter(system, inputs, Span(), np.asarray(flat_state(system, state)))
         shooter.require_periodic(0.0)
         orbit = _find(shooter, Clock(model.time_unit, None), has_guess=state is not None)
         times = np.linspace(0.0, float(system.period(inputs)), _INTERVALS + 1)

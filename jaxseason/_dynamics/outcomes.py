@@ -19,10 +19,13 @@ from jaxseason._execution.placement import Client, placed
 from jaxseason._model.errors import require_no_clash
 from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress
+from jaxseason._model.untraceable import plain_python
+from jaxseason._sweep.draws import spread_draws
 from jaxseason._sweep.points import Grid
 from jaxseason._tracing.entries import exposing, seeing_entries
 
 
+@plain_python
 @placed
 def sweep_outcomes(
     model: Model,
@@ -53,6 +56,7 @@ def sweep_outcomes(
         `peak_<name>` and `peak_time_<name>` for each infected one (an array is summed), and `status`.
         Where that is not 0 the outcomes are NaN, and `status_time` and `status_compartment` say why.
     """
+    grid = spread_draws(model, grid)
     model = exposing(model, grid, params)
     observe = observe and seeing_entries(model, observe)
     times, clock = read_horizon(horizon, model.time_unit, start)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxseason._dynamics.clock import Clock
@@ -16,7 +17,7 @@ from jaxseason._dynamics.kernels.simulation import Task, simulate_block, simulat
 from jaxseason._dynamics.timeline import Timeline
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model
-from jaxseason._model.precision import as_array
+from jaxseason._model.precision import as_array, is_traced
 from jaxseason._model.status import Status
 from jaxseason._sweep.explanations import require_indices_in_range
 from jaxseason._sweep.points import Points
@@ -99,8 +100,7 @@ def gathered(result: Solution | None, count: int, points: np.ndarray, block: Sol
 
 
 def prepare(model: Model, timeline: Timeline, times: np.ndarray, state: Any, rtol: float) -> Simulation:
-    if not (isinstance(rtol, numbers.Real) and 1e-13 <= rtol <= 1e-2):
-        raise ModelError(f"rtol must lie between 1e-13 and 0.01, such as 1e-8, not {rtol!r}.")
+    require_rtol(rtol)
     timeline.require_cover(times[0], times[-1])
     system, inputs = bind(model, timeline.params_at(times[0]))
     require_indices_in_range(system, inputs, times[0], times[-1])
@@ -111,6 +111,11 @@ def prepare(model: Model, timeline: Timeline, times: np.ndarray, state: Any, rto
     )
 
 
+def require_rtol(rtol: object) -> None:
+    if not (isinstance(rtol, numbers.Real) and 1e-13 <= float(rtol) <= 1e-2):
+        raise ModelError(f"rtol must lie between 1e-13 and 0.01, such as 1e-8, not {rtol!r}.")
+
+
 def require_steady_pulse_times(system: System, inputs: Inputs, varying: Iterable[str]) -> None:
     for name in varying:
         if system.times_a_pulse(name, inputs):
@@ -119,7 +124,7 @@ def require_steady_pulse_times(system: System, inputs: Inputs, varying: Iterable
             )
 
 
-def flat_state(system: System, state: Any) -> np.ndarray:
+def flat_state(system: System, state: Any) -> np.ndarray | jax.Array:
     """A verb's `state`, with NaN for the compartments that it leaves out."""
     state = {} if state is None else state
     if not isinstance(state, Mapping):
@@ -127,7 +132,7 @@ def flat_state(system: System, state: Any) -> np.ndarray:
     if hasattr(state, "data_vars"):  # one moment of a result, which holds more than the compartments
         state = {name: state[name] for name in system.shapes if name in state} or state
     require_known("compartment", state, system.shapes)
-    return np.concatenate(
+    return (jnp if is_traced(list(state.values())) else np).concatenate(
         [
             _entries(name, state[name], shape) if name in state else np.full(shape, np.nan).ravel()
             for name, shape in system.shapes.items()
@@ -135,10 +140,13 @@ def flat_state(system: System, state: Any) -> np.ndarray:
     )
 
 
-def _entries(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _entries(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray | jax.Array:
     array = as_array(f"Compartment {name!r}", value)
     if array.shape not in ((), shape):
         raise ModelError(f"state gives {name!r} the shape {array.shape}. Give its own shape, {shape}.")
+    # A negative number makes the run fail, where NaN would be replaced.
+    if isinstance(array, jax.core.Tracer):
+        return jnp.broadcast_to(jnp.where(jnp.isnan(array), -1, array), shape).ravel()
     if not (np.isfinite(array) & (array >= 0)).all():
         raise ModelError(f"state gives {name!r} a negative or infinite value, or NaN. Give 0 or more.")
     return np.broadcast_to(array, shape).ravel()

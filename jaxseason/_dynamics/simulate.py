@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from jax.typing import ArrayLike
 
 from jaxseason._dynamics import datasets
 from jaxseason._dynamics.clock import Clock, read_times
@@ -15,12 +16,16 @@ from jaxseason._dynamics.kernels.integrate import Solution
 from jaxseason._dynamics.recipe import Recipe
 from jaxseason._dynamics.runs import METHOD, Simulation, explain, receivers
 from jaxseason._dynamics.timeline import read_timeline
+from jaxseason._dynamics.traced_runs import traced_trajectory
 from jaxseason._execution.placement import Client, placed
 from jaxseason._model.errors import ModelError, require_no_clash, warn
 from jaxseason._model.model import Model, Params
+from jaxseason._model.precision import as_array, is_traced
 from jaxseason._model.progress import Progress
 from jaxseason._results.compartments import about_compartments, entry_dims, variable
+from jaxseason._sweep.draws import spread_draws
 from jaxseason._sweep.points import Grid, Points
+from jaxseason._tracing.binding import bind
 from jaxseason._tracing.entries import exposing
 from jaxseason._tracing.system import System
 
@@ -42,7 +47,7 @@ def simulate(
     progress: Progress | None = None,
     device: str | None = None,
     client: Client = None,
-) -> xr.Dataset:
+) -> Any:
     """Integrate the full system from `times[0]`.
 
     A compartment that goes negative gives a warning, and a blow-up a `ModelError`, with name and time.
@@ -63,15 +68,25 @@ def simulate(
 
     Returns:
         A Dataset on `time`: each compartment, and `cumulative_<name>`, the new infections into that
-        compartment since `times[0]`.
+        compartment since `times[0]`. Under `jit`, `vmap`, `grad` or `jacfwd` it is a dict of arrays with the
+        same names, which are NaN from where the run fails.
     """
+    if grid is not None:
+        if is_traced(times, params, state, grid if isinstance(grid, dict) else None):
+            raise ModelError(
+                "A simulation with a grid cannot run under jit, vmap, grad or jacfwd. Call it from plain "
+                "Python, or use jax.vmap of one simulation."
+            )
+        grid = spread_draws(model, grid)
     model = exposing(model, grid, params)
     if grid is None and client is not None:
         raise ModelError(
             "One simulation cannot be shared among workers. Give a grid (--vary), or leave out client "
             "(--scheduler)."
         )
-    times, clock = read_times(times, model.time_unit, start)
+    times, clock = _read_times(times, model.time_unit, start)
+    if grid is None and _is_transformed(model, times, params, state, climate, clock):
+        return traced_trajectory(model, times, read_timeline(model, params, climate, clock), state, rtol)
     points = None if grid is None else datasets.read_grid(model, grid, _OWN_NAMES)
     with jax.enable_x64(True):
         timeline = read_timeline(model, params, climate, clock)
@@ -92,6 +107,28 @@ def simulate(
     return result.assign_coords(clock.coordinates(times)).assign_attrs(
         attrs | result.attrs | about_compartments(simulation.system)
     )
+
+
+def _read_times(times: ArrayLike, unit: str, start: object) -> tuple[np.ndarray, Clock]:
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves([times])):
+        return read_times(times, unit, start)
+    traced = as_array("times", times)
+    return traced, read_times(np.arange(traced.size).reshape(traced.shape), unit, start)[1]
+
+
+def _is_transformed(
+    model: Model,
+    times: np.ndarray,
+    params: Params | None,
+    state: object,
+    climate: xr.Dataset | None,
+    clock: Clock,
+) -> bool:
+    """The model, or a function among the parameters, may hold the tracers, so only its inputs can tell."""
+    if is_traced(times, params, state):
+        return True
+    with jax.enable_x64(True):
+        return is_traced(bind(model, read_timeline(model, params, climate, clock).params_at(times[0]))[1])
 
 
 def require_free_names(system: System, counted: list[str], points: Points | None) -> None:

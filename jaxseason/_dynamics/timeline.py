@@ -8,11 +8,13 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.typing import ArrayLike
 
 from jaxseason._dynamics.clock import Clock, are_dates, as_dates, increasing
 from jaxseason._dynamics.kernels.record import Record
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, whole_arrays
+from jaxseason._model.precision import as_array
 from jaxseason._tables import cadence
 from jaxseason._tracing import user_code
 
@@ -49,13 +51,20 @@ class Timeline:
         first = max(gap.end for gap in self.gaps if gap.begin == -np.inf)
         return first, min(gap.begin for gap in self.gaps if gap.end == np.inf)
 
+    @property
+    def has_breaks(self) -> bool:
+        return bool(self.gaps) or any(_own_jumps(function).size for function in self.varying.values())
+
     def breaks(self, begin: float, end: float) -> np.ndarray:
         """The records' knots, and the jumps between these times of the functions that declare any."""
-        jumps = (_declared_jumps(function, begin, end) for function in self.varying.values())
-        return np.unique(np.concatenate([self.knots, *jumps]))
+        jumps = [self.knots, *(_declared_jumps(function, begin, end) for function in self.varying.values())]
+        if any(isinstance(x, jax.core.Tracer) for x in jumps):
+            return jax.numpy.sort(jax.numpy.concatenate(jumps))  # type: ignore[return-value]
+        return np.unique(np.concatenate(jumps))
 
-    def params_at(self, time: float) -> dict[str, Any]:
-        return self.fixed | {name: np.asarray(f(np.float64(time))) for name, f in self.varying.items()}
+    def params_at(self, time: ArrayLike) -> dict[str, Any]:
+        t = as_array("The time", time)[()]
+        return self.fixed | {name: as_array(f"Parameter {name!r}", f(t)) for name, f in self.varying.items()}
 
     def covers(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Whether each stretch is free of long gaps. Warns of the short ones that those stretches bridge."""
@@ -125,13 +134,21 @@ def _checked_function(model: Model, name: str, function: Any) -> Any:
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
+def _own_jumps(function: object) -> np.ndarray:
+    return as_array("jumps", getattr(getattr(function, "func", function), "jumps", ())).ravel()
+
+
 def _declared_jumps(function: Any, begin: float, end: float) -> np.ndarray:
-    source = getattr(function, "func", function)
-    jumps = np.ravel(np.asarray(getattr(source, "jumps", ()), float))
+    source, jumps = getattr(function, "func", function), _own_jumps(function)
     if not jumps.size or not hasattr(source, "period"):
         return jumps
+    if isinstance(source.period, jax.core.Tracer):
+        raise ModelError(
+            "A forcing that stands in for a number must have a period that JAX does not trace. Make the "
+            "forcing inside the function that JAX transforms, with a plain number for its period."
+        )
     period = float(source.period)
-    return np.add.outer(period * np.arange(begin // period, end // period + 1), jumps % period).ravel()
+    return (period * np.arange(begin // period, end // period + 1)[:, None] + jumps % period).ravel()
 
 
 def _climate_series(model: Model, climate: Any, given: Params) -> dict[str, xr.DataArray]:

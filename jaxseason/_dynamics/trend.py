@@ -19,6 +19,7 @@ from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import DAYS_PER_UNIT, Model, Params, require_model
 from jaxseason._model.progress import Progress
 from jaxseason._model.pulse import Pulse
+from jaxseason._model.untraceable import plain_python
 from jaxseason._sweep.points import Points, SweptColumn
 from jaxseason._sweep.sweep import sweep
 from jaxseason._tracing.binding import bind
@@ -30,6 +31,7 @@ _MOST_YEARS = 100_000
 _MOST_PERIODS_IN_FLOAT32 = 32  # it rounds a time within them by at most 2e-6 periods
 
 
+@plain_python
 @placed
 def frozen_r0(
     model: Model,
@@ -72,6 +74,7 @@ def frozen_r0(
         return _series(frozen, clock, times, timeline.covers(times, times), attrs, rtol, progress, placement)
 
 
+@plain_python
 @placed
 def yearly_r0(
     model: Model,

@@ -40,7 +40,7 @@ from jaxseason._tracing.system import Inputs, System
 
 Tick = Callable[[int], None]
 
-_SHARPENING = 1e3  # of R0's tolerance, each time that it is too near 1 to tell the chance of an outbreak
+_SHARPENING = 1e3  # of R0's tolerance, each time that it is too near 1 to tell its side
 
 
 class Swept(NamedTuple):
@@ -93,9 +93,9 @@ def with_any_solver(request: Request, solved: Callable[[Request], Results]) -> R
 
 
 def _sharpened(request: Request, points: Swept, report: Report) -> Results:
-    """The chance of an outbreak needs as many digits of R0 as it takes to tell its side of 1."""
+    """With as many digits of R0 as it takes to tell its side of 1, if an output needs that."""
     results, rtol = _within_memory(request, points, report), request.rtol
-    while Output.OUTBREAK in request.outputs and rtol > FINEST_R0:
+    while request.turns_on_threshold and rtol > FINEST_R0:
         if not len(near := host.flatnonzero(too_near_to_tell(results[0].value, rtol))):
             break
         rtol = max(rtol / _SHARPENING, FINEST_R0)

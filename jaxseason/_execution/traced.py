@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, NoReturn
 
 import jax
@@ -17,9 +17,11 @@ from jaxseason._execution.engine import Swept, run, with_any_solver
 from jaxseason._execution.executor import Inline
 from jaxseason._execution.widths import block_widths, width_for
 from jaxseason._floquet import (
+    HESSIAN_TOLERANCE,
     Batch,
     Code,
     Gradients,
+    Output,
     Plan,
     Reals,
     Request,
@@ -29,6 +31,7 @@ from jaxseason._floquet import (
     choose,
     host,
     lost_gradients,
+    natural_sizes,
     packed,
     passes,
     solve,
@@ -41,6 +44,14 @@ from jaxseason._tracing.system import Inputs, System
 
 # With fewer, XLA compiles whole loops as one function, which can take it minutes.
 _FEWEST_LANES = 8
+_HESSIANS = {Output.R0: Output.R0_HESSIAN, Output.GROWTH: Output.GROWTH_HESSIAN}
+_LARGEST_HESSIAN = 400  # rows
+_NO_HESSIAN = (
+    "The second derivatives are NaN: there are none here, or they do not settle as the mesh is refined. That "
+    "happens where two strains tie, where a jump moves away from another at the same instant, where a "
+    "compartment crosses a level at which the field switches, and where the gradient is NaN. Move away from "
+    "that point, or smooth the switch."
+)
 
 
 class _Lanes(NamedTuple):
@@ -69,20 +80,73 @@ def _differentiable(call: _Lanes) -> Callable[..., Array]:
     def with_tangent(leaves: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         wrt = tuple(k for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero))
         request = dataclasses.replace(call.request, wrt=wrt)
-        solve = jax.custom_jvp(functools.partial(_solve, call._replace(request=request)))
-        solve.defjvp(_refuse_second_derivative)
-        found, gradient = solve(*leaves)
-        terms = [(slope[..., 0] * tangents[k]).sum() for k, slope in zip(wrt, gradient, strict=True)]
-        return found[0], sum(terms, jnp.zeros_like(found[0]))
+        found, gradient = _with_gradient(call._replace(request=request), *leaves)
+        return found, _dot(gradient, _entries(tangents, wrt))
 
     value.defjvp(with_tangent, symbolic_zeros=True)
     return value
 
 
-def _refuse_second_derivative(*_: object) -> NoReturn:
-    raise ModelError(
-        "Only first derivatives are available. For second ones, take differences of the gradient."
+def _entries(arrays: Sequence[Array], places: Iterable[int]) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(arrays[k]) for k in places)])
+
+
+def _to_first_order(call: _Lanes, *leaves: Array) -> tuple[Array, Array]:
+    """The value, and its gradient by the entries of the leaves `wrt`."""
+    value, gradient = _solve(call, *leaves)
+    return value[0], _entries(gradient, range(len(gradient)))
+
+
+_with_gradient = jax.custom_jvp(_to_first_order, nondiff_argnums=(0,))
+
+
+@functools.partial(_with_gradient.defjvp, symbolic_zeros=True)
+def _with_hessian(
+    call: _Lanes, leaves: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    moved = [k for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
+    every = sorted({*moved, *call.request.wrt})
+    request = dataclasses.replace(call.request, wrt=tuple(every))
+    value, gradient, hessian = _to_second_order(call._replace(request=request), *leaves)
+    owners = np.repeat(every, [leaves[k].size for k in every])
+    rows, columns = np.isin(owners, call.request.wrt), np.isin(owners, moved)
+    change = _entries(tangents, moved)
+    return (value, gradient[rows]), (_dot(gradient[columns], change), _dot(hessian[rows][:, columns], change))
+
+
+def _dot(slopes: Array, change: Array) -> Array:
+    return jnp.matmul(slopes, change, precision="highest")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _to_second_order(call: _Lanes, *leaves: Array) -> tuple[Array, Array, Array]:
+    """The Hessian counts only if the gradient that comes with it is that of the adjoint."""
+    (output,), wrt = call.request.outputs, call.request.wrt
+    if output not in _HESSIANS:
+        raise ModelError(
+            "The averaged R0 has first derivatives only. js.r0 and js.growth_rate have second ones."
+        )
+    if (entries := sum(leaves[k].size for k in wrt)) > _LARGEST_HESSIAN:
+        raise ModelError(
+            f"A Hessian by {entries:,} numbers is too large; the limit is {_LARGEST_HESSIAN}. Use fewer."
+        )
+    twice = tuple((k, leaves[k].size) for k in wrt)
+    # One point's pairs of parameters fill a block.
+    request = dataclasses.replace(
+        call.request, outputs=(_HESSIANS[output],), wrt=(), twice=twice, solver=None, block=1
     )
+    rows = _solve(call._replace(request=request), *leaves)[0][..., 0]
+    value, gradient = _to_first_order(call, *leaves)
+    scale = abs(gradient) + abs(value) / natural_sizes(_entries(leaves, wrt))
+    agrees = (abs(rows[0] - gradient) <= 3 * HESSIAN_TOLERANCE * call.request.rtol * scale).all()
+    if not is_traced(agrees, value) and not agrees and not jnp.isnan(value):
+        warn(_NO_HESSIAN)
+    return value, gradient, jnp.where(agrees, rows[1:], jnp.nan)
+
+
+@_to_second_order.defjvp
+def _refuse_third_derivative(*_: object) -> NoReturn:
+    raise ModelError("Only first and second derivatives are available. For third ones, take differences.")
 
 
 def _solve(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
@@ -92,6 +156,8 @@ def _solve(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
         return _mappable(call)(*leaves)
     inputs = call.code.inputs(leaves)
     [result] = run(request, Swept(call.code.system, inputs, call.swept, (call.lanes,)))
+    if not request.wrt:
+        return jnp.asarray(result.value), ()
     paths = [path for path, _ in jax.tree.flatten_with_path(inputs)[0]]
     names = [
         str(paths[k][1].key) if paths[k][0].name != "captured" else "a captured value" for k in request.wrt

@@ -23,11 +23,13 @@ from jaxseason._model.arguments import require_count, require_named_bounds
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.model import Model, Params, require_model
 from jaxseason._model.progress import Progress, reporter
+from jaxseason._model.untraceable import plain_python
 
 _METHOD = "Latin hypercube, then trust-region Gauss-Newton; intervals from the Fisher information"
 _RTOL = 1e-8
 
 
+@plain_python
 def fit(
     model: Model,
     cases: pd.Series,

@@ -62,6 +62,7 @@ from jaxseason._floquet.problem.periodicity import later_change
 from jaxseason._floquet.problem.problem import Problem, pose
 from jaxseason._floquet.problem.products import is_large
 from jaxseason._floquet.problem.remarks import Remark, lost_gradients
+from jaxseason._floquet.quantities.hessian import HESSIAN_TOLERANCE, natural_sizes
 from jaxseason._floquet.quantities.one_vector import PredictedReproduction
 from jaxseason._floquet.quantities.outbreak import FINEST_R0, too_near_to_tell
 from jaxseason._floquet.quantities.quantity import Forecast, Quantity
@@ -81,6 +82,7 @@ from jaxseason._floquet.solver.corrector import (
 from jaxseason._floquet.solver.plans import Plan, affords_matrices, first_pass, needs_no_matrix, passes
 from jaxseason._floquet.solver.refinement import Solved, solve
 from jaxseason._floquet.solver.request import Output, Request, Result, Results
+from jaxseason._floquet.spectral.blocks import reachability
 
 __all__ = [
     "BULKY",
@@ -89,6 +91,7 @@ __all__ = [
     "FEWEST_BUSY_LANES",
     "FEWEST_LEVELS",
     "FINEST_R0",
+    "HESSIAN_TOLERANCE",
     "IN_ONE_BLOCK",
     "IN_TURN",
     "MOST_BREAKPOINTS",
@@ -149,6 +152,7 @@ __all__ = [
     "lost_gradients",
     "missed_populations",
     "namespace",
+    "natural_sizes",
     "needs_no_matrix",
     "ordinary_state",
     "packed",
@@ -156,6 +160,7 @@ __all__ = [
     "pose",
     "prediction_from",
     "put",
+    "reachability",
     "sample_times",
     "searches_on_a_coarse_mesh",
     "seasonal_leaves",

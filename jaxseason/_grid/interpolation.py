@@ -46,7 +46,7 @@ def coordinates_of(values: Sequence[Array], shape: Sequence[int]) -> dict[int, A
         lines = host.concatenate([host.zeros((0, length)), *(x.reshape(-1, *shape)[line] for x in values)])
         moving = lines[(lines != lines[:, :1]).any(1)]
         steps = host.diff(moving)
-        if len(moving) and ((steps > 0).all(1) | (steps < 0).all(1)).all():
+        if length > 1 and len(moving) and ((steps > 0).all(1) | (steps < 0).all(1)).all():
             geometric = host.allclose(moving[0, 1:] / moving[0, :-1], moving[0, 1] / moving[0, 0])
             coordinates[place] = (
                 host.arange(float(length)) if geometric else moving[0] * host.sign(steps[0, 0])

@@ -51,7 +51,8 @@ _MESSAGES = {
     ),
     Status.IMPORTED_INFECTION: (
         "Infections appear when nobody is infected, so there is no disease-free state. Remove imported "
-        "infections, or add the compartment that causes them to `infected`."
+        "infections, or add the compartment that causes them to `infected`. For the local cases that "
+        "imported ones lead to, give the model without them to js.expected_cases."
     ),
     Status.NOT_LINEARISABLE: (
         "A few infected do not spread as the field's derivative at zero infection says, so F and V are not "

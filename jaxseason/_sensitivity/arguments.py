@@ -6,12 +6,6 @@ import numpy as np
 
 from jaxseason._model.errors import ModelError, require_known
 from jaxseason._model.model import Model, Params, overridden, require_model
-from jaxseason._model.precision import is_traced
-
-
-def require_plain_python(verb: str) -> None:
-    if is_traced():
-        raise ModelError(f"{verb} cannot run under jit. Call it from plain Python.")
 
 
 def value_of(model: Model, name: str, params: Params | None) -> Any:

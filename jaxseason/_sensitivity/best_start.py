@@ -12,9 +12,10 @@ from jaxseason._execution.devices import platform_for
 from jaxseason._execution.placement import placed
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
 from jaxseason._sensitivity.altered import altered, period_in, period_of, require_changeable
-from jaxseason._sensitivity.arguments import require_one_number, require_plain_python
+from jaxseason._sensitivity.arguments import require_one_number
 from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
 from jaxseason._tracing.entries import exposing
 
@@ -28,6 +29,7 @@ _START, _LENGTH, _FACTOR, _VALUE = (
 Curve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
+@plain_python
 @placed
 def best_start(
     model: Model,
@@ -57,7 +59,6 @@ def best_start(
         A Dataset of `r0` and `status` for 365 values of `start`. Its attributes are `best_start`, `best_r0`
         and, where a `length` is given, `r0_without`.
     """
-    require_plain_python("best_start")
     model = exposing(model, name, params)
     given = {k: x for k, x in dict(length=length, factor=factor, value=value).items() if x is not None}
     curve, without = (

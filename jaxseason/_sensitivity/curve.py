@@ -12,8 +12,9 @@ from jaxseason._execution.placement import placed
 from jaxseason._model.arguments import checked_bounds, require_count
 from jaxseason._model.errors import ModelError, require_no_clash, warn
 from jaxseason._model.model import Model, Params
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.provenance import provenance
-from jaxseason._sensitivity.arguments import require_one_number, require_plain_python
+from jaxseason._sensitivity.arguments import require_one_number
 from jaxseason._sensitivity.brackets import Bracket, close_in, is_wide
 from jaxseason._sensitivity.probe import Probe, commonest_cause, flags
 from jaxseason._sweep.points import parameter_attrs
@@ -26,6 +27,7 @@ _ATTRS = dict(
 )
 
 
+@plain_python
 @placed
 def threshold_curve(
     model: Model,
@@ -69,7 +71,6 @@ def threshold_curve(
 
 
 def _axes(model: Model, bounds: Any, params: Params | None, lines: int) -> dict[str, np.ndarray]:
-    require_plain_python("threshold_curve")
     if not (isinstance(bounds, Mapping) and len(bounds) == 2):
         raise ModelError("bounds must name two parameters, as in dict(beta=(0.1, 0.5), gamma=(0.05, 0.2)).")
     for name in bounds:

@@ -10,12 +10,14 @@ from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress
 from jaxseason._model.status import Status
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.pieces import pieces
 from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.points import Grid
 from jaxseason._sweep.sweep import sweep
 
 
+@plain_python
 @placed
 def elasticities(
     model: Model,

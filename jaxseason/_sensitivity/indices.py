@@ -42,10 +42,14 @@ def sobol(blocks: np.ndarray) -> Measures:
     return _ratio("first_order", b * (mixed - a), variance) | _ratio("total", (mixed - a) ** 2 / 2, variance)
 
 
-def dgsm(gradient: np.ndarray, scales: np.ndarray, y: np.ndarray) -> Measures:
-    """The mean squared derivative, and the upper bound on the total index that follows from it."""
-    squares = _ratio("dgsm", gradient**2, np.ones_like(y))
-    return squares | _ratio("total_bound", (gradient * scales) ** 2, (y - y.mean()) ** 2)
+def dgsm(gradient: np.ndarray) -> Measures:
+    """The mean squared derivative."""
+    return _ratio("dgsm", gradient**2, np.ones(gradient.shape[-1]))
+
+
+def total_bound(gradient: np.ndarray, scales: np.ndarray, y: np.ndarray) -> Measures:
+    """The upper bound on the total index that follows from it, for independent parameters."""
+    return _ratio("total_bound", (gradient * scales) ** 2, (y - y.mean()) ** 2)
 
 
 def poincare_scale(distribution: Any, x: np.ndarray, shares: np.ndarray) -> np.ndarray:

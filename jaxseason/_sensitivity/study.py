@@ -1,6 +1,5 @@
 """Global sensitivity: an output over ranges of its parameters."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from jaxseason._execution.placement import Client, Placement, StorePath, placed
-from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, require_no_clash, warn
 from jaxseason._model.model import Model, Params
 from jaxseason._model.progress import Progress
+from jaxseason._model.untraceable import plain_python
 from jaxseason._sensitivity import designs, indices
-from jaxseason._sensitivity.arguments import require_plain_python
 from jaxseason._sensitivity.outputs import StudiedOutput, output_of
-from jaxseason._sweep.points import parameter_attrs, require_room
+from jaxseason._sweep.draws import Draws, as_table
+from jaxseason._sweep.points import parameter_attrs
 from jaxseason._tracing.entries import exposing
 
 _MEASURES = dict(
@@ -28,9 +27,9 @@ _MEASURES = dict(
 )
 _RESERVED = [f"{name}{end}" for name in _MEASURES for end in ("", "_low", "_high")]
 _RESERVED += ["sample", "wrt", "status", "gradient"]
-_SPARE_SAMPLES = 4  # beyond one a parameter: the fewest that give a partial correlation an interval
 
 
+@plain_python
 @placed
 def study(
     model: Model | Callable[[pd.DataFrame], Any],
@@ -38,7 +37,7 @@ def study(
     params: Params | None = None,
     *,
     design: str = "lhs",
-    samples: int = 1024,
+    samples: int | Draws = 1024,
     seed: int = 0,
     gradients: bool = False,
     outcome: str | None = None,
@@ -50,7 +49,7 @@ def study(
     client: Client = None,
     store: StorePath = None,
 ) -> xr.Dataset:
-    """Sample the parameters independently, and measure how much each matters to R0 or another output.
+    """Sample the parameters, or take given draws, and measure how much each matters to R0 or another output.
 
     Args:
         model: The model. Or any function from a DataFrame of samples to one number for each row.
@@ -59,7 +58,8 @@ def study(
         params: Values that override the model's own, for the parameters that stay fixed.
         design: "lhs", a Latin hypercube; or "sobol", which adds Sobol indices. That rounds `samples` up to a
             power of two, and computes it (parameters + 2) times.
-        samples: The number of samples.
+        samples: The number of samples. Or given draws, in place of `ranges`: a DataFrame, or a Dataset on
+            `chain` and `draw`. They may be correlated, so they have no Sobol indices, and no `total_bound`.
         seed: The same seed gives the same samples.
         gradients: Whether to add the measures from R0's exact gradient.
         outcome: A variable of `js.sweep_outcomes`, to study in place of R0.
@@ -76,38 +76,28 @@ def study(
         `first_order`, `total`, `dgsm` and `total_bound`, each with the `_low` and `_high` of its 95 %
         interval. The attributes hold the output's distribution, and the number `flagged`.
     """
-    require_plain_python("study")
     placement = Placement(device=device, precision=precision, client=client, store=store)
-    model = exposing(model, ranges, params) if isinstance(model, Model) else model
+    require_known("design", [design], designs.DESIGNS)
+    is_given = not (np.isscalar(samples) or samples is None)
+    given = as_table(model if isinstance(model, Model) else None, samples) if is_given else None
+    model = exposing(model, ranges if given is None else given, params) if isinstance(model, Model) else model
     output = output_of(model, params, gradients, outcome, horizon, rtol, progress, placement)
-    laws = designs.distributions(output.model, ranges, params)
-    size = _checked_size(laws, output, design, samples, seed)
-    shares = designs.unit_points(design, size, len(laws), seed)
-    table = {name: designs.quantile(laws[name], row) for name, row in zip(laws, shares, strict=True)}
-    result = output.compute(pd.DataFrame(table))
-    y, independent = result[output.name].values.astype(float), size * (2 if design == "sobol" else 1)
-    usable = np.flatnonzero(np.isfinite(y[:independent]))
-    _judge(result, y, len(usable), len(laws))
-    x = np.array(list(table.values()))
+    if given is None:
+        drawn = designs.drawn(designs.distributions(output.model, ranges, params), design, samples, seed)
+    else:
+        drawn = designs.given(output.model, given, ranges, params, design)
+    require_no_clash(drawn.table, [*_RESERVED, output.name])
+    result = output.compute(pd.DataFrame(drawn.table))
+    x, y = np.array(list(drawn.table.values())), result[output.name].values.astype(float)
+    usable = np.flatnonzero(np.isfinite(y[: drawn.independent]))
+    _judge(result, y, len(usable), len(x))
     measures = indices.prcc(x[:, usable], y[usable])
     if design == "sobol":
-        measures |= _sobol(y.reshape(-1, size))
+        measures |= _sobol(y.reshape(len(x) + 2, -1))
     if gradients:
-        measures |= _dgsm(result, laws, x, shares, usable)
-    result.attrs |= _record(laws, output, y, independent) | dict(design=design, seed=seed)
-    return _assembled(result, output, table, measures)
-
-
-def _checked_size(laws: dict[str, Any], output: StudiedOutput, design: str, samples: int, seed: int) -> int:
-    require_known("design", [design], designs.DESIGNS)
-    require_no_clash(laws, [*_RESERVED, output.name])
-    require_count("samples", samples, len(laws) + _SPARE_SAMPLES, 2**30)
-    require_count("seed", seed, 0, 2**63 - 1)
-    size = designs.base_size(design, samples)
-    require_room(
-        size * (len(laws) + 2 if design == "sobol" else 1), 80 * (len(laws) + 1), "Use fewer samples."
-    )
-    return size
+        measures |= _dgsm(result, drawn, x, usable)
+    result.attrs |= _record(output, y, drawn.independent) | drawn.record
+    return _assembled(result, output, drawn.table, measures)
 
 
 def _judge(result: xr.Dataset, y: np.ndarray, usable: int, parameters: int) -> None:
@@ -116,7 +106,7 @@ def _judge(result: xr.Dataset, y: np.ndarray, usable: int, parameters: int) -> N
     counts = zip(*np.unique(status.values[status.values != 0], return_counts=True), strict=True)
     causes = ", ".join(f"{count:,} {meanings[code]}" for code, count in counts)
     lost = f"{flagged:,} of {len(y):,} samples have no value ({causes})."
-    if usable < parameters + _SPARE_SAMPLES:
+    if usable < parameters + designs.SPARE_SAMPLES:
         raise ModelError(f"{lost} That leaves too few for a study. Narrow the ranges, or draw more samples.")
     if flagged:
         warn(f"{lost} The measures describe the others, and may be biased. See `status`.")
@@ -126,29 +116,29 @@ def _judge(result: xr.Dataset, y: np.ndarray, usable: int, parameters: int) -> N
 
 def _sobol(blocks: np.ndarray) -> indices.Measures:
     whole = np.isfinite(blocks).all(0)
-    if whole.sum() < _SPARE_SAMPLES:
+    if whole.sum() < designs.SPARE_SAMPLES:
         raise ModelError(
             "Too few samples have a value in every block of the Sobol design. Narrow the ranges."
         )
     return indices.sobol(blocks[:, whole])
 
 
-def _dgsm(
-    result: xr.Dataset, laws: dict[str, Any], x: np.ndarray, shares: np.ndarray, usable: np.ndarray
-) -> indices.Measures:
+def _dgsm(result: xr.Dataset, drawn: designs.Samples, x: np.ndarray, usable: np.ndarray) -> indices.Measures:
     gradient = result["gradient"].values.T.astype(float)
     kept = usable[np.isfinite(gradient[:, usable]).all(0)]
-    if len(kept) < _SPARE_SAMPLES:
+    if len(kept) < designs.SPARE_SAMPLES:
         raise ModelError("Too few samples have a gradient. Study these ranges without gradients.")
     if len(kept) < len(usable):
         warn(f"{len(usable) - len(kept):,} samples have an R0 but no gradient, and are left out of `dgsm`.")
-    scales = np.array([*map(indices.poincare_scale, laws.values(), x[:, kept], shares[:, kept])])
-    return indices.dgsm(gradient[:, kept], scales, result["r0"].values[kept].astype(float))
+    measures = indices.dgsm(gradient[:, kept])
+    if drawn.shares is None:
+        return measures
+    scales = np.array([*map(indices.poincare_scale, drawn.laws, x[:, kept], drawn.shares[:, kept])])
+    return measures | indices.total_bound(gradient[:, kept], scales, result["r0"].values[kept].astype(float))
 
 
-def _record(laws: dict[str, Any], output: StudiedOutput, y: np.ndarray, independent: int) -> dict[str, Any]:
-    drawn, ranges = y[:independent], {name: designs.described(law) for name, law in laws.items()}
-    record = dict(kind="study", output=output.name, ranges=json.dumps(ranges), independent=independent)
+def _record(output: StudiedOutput, y: np.ndarray, independent: int) -> dict[str, Any]:
+    drawn, record = y[:independent], dict(kind="study", output=output.name, independent=independent)
     record |= dict(flagged=int(np.isnan(y).sum()), **indices.spread(drawn[np.isfinite(drawn)]))
     return record | (indices.probability_above_one(drawn) if output.name == "r0" else {})
 

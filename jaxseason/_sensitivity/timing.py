@@ -14,16 +14,17 @@ from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._model.model import Model, Params, overridden, require_model
 from jaxseason._model.status import Status
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.arrays import about_arrays
 from jaxseason._results.provenance import provenance
 from jaxseason._sensitivity.altered import altered, period_in, period_of, require_changeable
-from jaxseason._sensitivity.arguments import require_plain_python
 from jaxseason._sweep.sweep import sweep
 from jaxseason._tracing.entries import exposing
 
 _MOST_BINS = 730
 
 
+@plain_python
 @placed
 def timing(
     model: Model,
@@ -78,7 +79,6 @@ def timing(
 
 
 def _checked_names(model: Model, wrt: Any, params: Params | None, bins: int) -> list[str]:
-    require_plain_python("timing")
     require_model(model)
     require_count("bins", bins, 1, _MOST_BINS)
     names = list(wrt) if isinstance(wrt, Sequence) and not isinstance(wrt, str) else [wrt]

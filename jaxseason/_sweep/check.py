@@ -11,6 +11,7 @@ import xarray as xr
 from jaxseason._floquet import Output, Request
 from jaxseason._model.model import Model, Params
 from jaxseason._model.status import Status
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.compartments import entries_of
 from jaxseason._sweep.disease_free import as_dataset, inspection
 from jaxseason._sweep.explanations import explanation
@@ -130,6 +131,7 @@ class Findings:
             yield f"{warning} A few cases {fate}, as {truth} says."
 
 
+@plain_python
 def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> Findings:
     """Test the assumptions behind R0, and show what is derived from the field.
 
@@ -145,7 +147,7 @@ def check(model: Model, params: Params | None = None, *, rtol: float = 1e-6) -> 
     orbit = as_dataset(call, samples) if samples.status[0] == Status.OK else None
     infection, transfer = (
         pd.DataFrame(np.array(x[..., 0]), labels, labels) if means.status[0] == Status.OK else None
-        for x in means.value
+        for x in means.value[:2]
     )
     outputs = (
         Output.R0,

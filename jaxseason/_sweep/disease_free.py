@@ -10,8 +10,8 @@ from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request, Result, linearised
 from jaxseason._model.errors import ModelError, require_no_clash
 from jaxseason._model.model import Model, Params
-from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.explanations import explanation
@@ -20,6 +20,7 @@ from jaxseason._sweep.preparation import prepare
 _SHARES = np.arange(366) / 365  # of the period
 
 
+@plain_python
 @placed
 def disease_free(
     model: Model, params: Params | None = None, *, rtol: float = 1e-6, device: str | None = None
@@ -47,8 +48,6 @@ def disease_free(
 
 
 def inspection(model: Model, params: Params | None, rtol: float, *outputs: Output) -> Call:
-    if is_traced(params):
-        raise ModelError("The disease-free orbit cannot be inspected under jit or grad. Use plain Python.")
     return prepare(model, params, Request(outputs, rtol, times=tuple(_SHARES)))
 
 

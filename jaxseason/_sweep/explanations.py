@@ -140,6 +140,12 @@ def require_indices_in_range(system: System, inputs: Inputs, first: float, last:
         raise ModelError(f"{Status.BAD_INDEX.message} See {listed(places)}.")
 
 
+def any_index_strays(system: System, inputs: Inputs, first: Array, last: Array) -> Array | bool:
+    """The same test, under a trace."""
+    times, places = first + sample_times(last - first), tuple(system.look_ups)
+    return jax.numpy.array(_each_strays(system.undelayed, places, inputs, times)).any() if places else False
+
+
 def _stray_indices(system: System, inputs: Inputs, times: Array) -> list[Place]:
     """The lines that use an index out of range at one of these times, in the initial state."""
     found = _each_strays(system, tuple(system.look_ups), inputs, times) if system.look_ups else []

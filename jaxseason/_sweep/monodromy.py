@@ -8,14 +8,15 @@ from jaxseason._execution.placement import placed
 from jaxseason._floquet import Output, Request
 from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model, Params
-from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
+from jaxseason._model.untraceable import plain_python
 from jaxseason._sweep.preparation import prepare
 from jaxseason._sweep.r0 import growth_rate
 
 _LARGEST_EXPONENT = 700
 
 
+@plain_python
 @placed
 def monodromy(
     model: Model, params: Params | None = None, *, rtol: float = 1e-6, device: str | None = None
@@ -35,8 +36,6 @@ def monodromy(
     Raises:
         ModelError: If the model breaks an assumption, or the entries are beyond the range of a float.
     """
-    if is_traced(params):
-        raise ModelError("monodromy cannot run under jit or grad. Use plain Python, or js.growth_rate.")
     call = prepare(model, params, Request((Output.MONODROMY,), rtol, device=device))
     if not call.system.delays:  # which the call itself refuses
         rate = growth_rate(model, params, rtol=rtol, device=device)  # which also tests the assumptions

@@ -11,17 +11,16 @@ from jaxseason._floquet import Output, Request, linearised
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
 from jaxseason._model.labels import array_of
 from jaxseason._model.model import Model, Params, require_model
-from jaxseason._model.precision import is_traced
 from jaxseason._model.status import Status
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.compartments import about_compartments, variable
 from jaxseason._results.provenance import provenance
 from jaxseason._sweep.cautions import warn_of_closed_population
 from jaxseason._sweep.explanations import explanation, looser_rtol
+from jaxseason._sweep.first_cases import at_times, checked_times
 from jaxseason._sweep.preparation import prepare
 from jaxseason._tracing.system import System
 
-_MOST_TIMES = 10_000
-_ROOM = (512, _MOST_TIMES)  # for times. A kernel is compiled for each
 _OUT_OF_NOTHING = (
     "A flow makes infected individuals out of nothing: more arrive from one infected compartment than leave "
     "it, as where hosts shed a pathogen, or where compartments have different units. Count individuals in "
@@ -34,6 +33,7 @@ _OUT_OF_REACH = (
 )
 
 
+@plain_python
 @placed
 def outbreak_probability(
     model: Model,
@@ -63,16 +63,12 @@ def outbreak_probability(
         ModelError: If the model has no R0, or has a flow that makes individuals out of nothing.
     """
     _require_branching(model)
-    if is_traced(params):
-        raise ModelError("outbreak_probability cannot run under jit or grad. Use plain Python, or js.sweep.")
-    moments = _checked_times(times)
+    moments = checked_times(times)
     call = prepare(model, params, Request((Output.R0, Output.OUTBREAK), rtol, device=device))
     system, rtol = call.system, call.request.rtol
     require_no_clash(system.infected, ["time"], "compartment")
+    call, period = at_times(call, moments)
     with jax.enable_x64(True):
-        period = float(system.period(call.inputs))
-        phases = np.resize(moments % (period or 1.0), next(room for room in _ROOM if room >= len(moments)))
-        call = call.asking(times=tuple(phases))
         r0, chances = call.run()
         if status := Status(int(r0.status[0])):
             raise ModelError(explanation(status, model, params, Request((Output.R0,), rtol)))
@@ -125,18 +121,6 @@ def _require_branching(model: Model) -> None:
             "The chance of an outbreak needs every route of infection, and by_type hides some among the "
             "other flows. Use the whole model."
         )
-
-
-def _checked_times(times: ArrayLike) -> NDArray[np.float64]:
-    try:
-        given = np.atleast_1d(times)
-    except ValueError:
-        given = np.zeros(0)
-    if not (given.dtype.kind in "iuf" and given.ndim == 1 and given.size and np.isfinite(given).all()):
-        raise ModelError("times must be a list of finite numbers, such as numpy.arange(365).")
-    if given.size > _MOST_TIMES:
-        raise ModelError(f"There are {given.size:,} times; the limit is {_MOST_TIMES:,}. Use fewer.")
-    return given.astype(float)
 
 
 def _plain(values: NDArray[np.float64]) -> float | NDArray[np.float64]:

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import PyTree
 
 from jaxseason._execution.chunks import box_of
 from jaxseason._execution.limits import free_memory
 from jaxseason._model.errors import ModelError, require_known, require_no_clash
 from jaxseason._model.model import Model
+from jaxseason._results.summary import DRAW_DIMS
 
 _LONGEST_AXIS = 10**9
 _ALWAYS_FREE = 2**20  # bytes. Reading the limits would slow a small sweep
@@ -27,12 +29,17 @@ class SweptColumn:
     values: Any
     make: Callable[[Any], Any] = lambda values: values  # the parameter, from the values at some points
 
-    def take(self, indices: dict[str, np.ndarray], count: int) -> Any:
+    def raw(self, indices: dict[str, np.ndarray], count: int) -> PyTree:
+        """The values at some points, along the first axis."""
+
         def pick(values: np.ndarray) -> np.ndarray:
             chosen = values[tuple(indices[dim] for dim in self.dims)]
             return chosen if self.dims else np.stack([chosen] * count)
 
-        return jax.tree.map(lambda x: np.moveaxis(x, 0, -1), self.make(jax.tree.map(pick, self.values)))
+        return jax.tree.map(pick, self.values)
+
+    def take(self, indices: dict[str, np.ndarray], count: int) -> PyTree:
+        return jax.tree.map(lambda x: np.moveaxis(x, 0, -1), self.make(self.raw(indices, count)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,11 +81,18 @@ class Points:
 
         return {name: values(column) for name, column in self.columns.items()}, shape
 
+    def times(self, other: "Points") -> "Points":
+        """Each of these with each of those, whose dimensions come last."""
+        for name in self.columns.keys() & other.columns.keys():
+            raise ModelError(f"{name!r} is given twice, once in the grid. Leave out one of the two.")
+        require_no_clash([*other.sizes, *other.coords], [*self.sizes, *self.coords], "coordinate")
+        return Points(self.sizes | other.sizes, self.columns | other.columns, self.coords | other.coords)
+
     def first(self) -> dict[str, Any]:
         return jax.tree.map(lambda x: x[..., 0], self.take(np.zeros(1, int)))
 
 
-Grid: TypeAlias = Mapping[str, Any] | pd.DataFrame | xr.Dataset | Points
+Grid: TypeAlias = Mapping[str, Any] | pd.DataFrame | xr.Dataset | xr.DataTree | Points
 
 
 def points_of(model: Model, grid: Grid, reserved: Collection[str] = ()) -> Points:
@@ -127,15 +141,18 @@ def _of_table(model: Model, table: pd.DataFrame) -> Points:
         raise ModelError(
             f"The table has two columns named {table.columns[table.columns.duplicated()][0]!r}. Keep one."
         )
-    labels = [c for c in table if c not in model.params and not pd.api.types.is_numeric_dtype(table[c])]
+    texts = [c for c in table if not pd.api.types.is_numeric_dtype(table[c])]
+    labels = [c for c in table if c not in model.params and c in (*texts, *DRAW_DIMS)]
     names = [c for c in table if c not in labels]
     require_known("parameter", names, model.params)
     if not names:
         raise ModelError(f"No column of the table is a parameter. Name some of: {', '.join(model.params)}.")
     require_no_clash(names, ["scenario"])
-    columns = {name: SweptColumn(("scenario",), _numbers(name, table[name])) for name in names}
+    columns = {name: SweptColumn(("scenario",), real_numbers(name, table[name])) for name in names}
     index = table.index.to_numpy() if table.index.dtype.kind in "iufM" else np.array([*map(str, table.index)])
-    coords = {"scenario": index} | {str(c): table[c].fillna("").to_numpy(str) for c in labels}
+    coords = {"scenario": index} | {
+        str(c): table[c].fillna("").to_numpy(str) if c in texts else table[c].to_numpy() for c in labels
+    }
     coords |= {name: column.values for name, column in columns.items()}
     return Points(
         {"scenario": len(table)}, columns, {k: xr.Variable("scenario", v) for k, v in coords.items()}
@@ -168,7 +185,7 @@ def _aligned(arrays: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
 
 
 def _add_array(points: Points, name: str, array: xr.DataArray) -> None:
-    dims, values = tuple(map(str, array.dims)), _numbers(name, array.values)
+    dims, values = tuple(map(str, array.dims)), real_numbers(name, array.values)
     if name in dims and (
         len(dims) > 1 or (name in array.coords and not array.variable.equals(array[name].variable))
     ):
@@ -188,7 +205,7 @@ def _add_axis(points: Points, name: str, values: Any) -> None:
             f"The axis {name!r} has {len(values):,} values; the limit is {_LONGEST_AXIS:,}. Use fewer."
         )
     forcings = isinstance(values, list | tuple) and len(values) > 0 and all(map(callable, values))
-    stacked = _stacked_forcings(name, values) if forcings else _numbers(name, values)
+    stacked = _stacked_forcings(name, values) if forcings else real_numbers(name, values)
     points.sizes[name] = len(values)
     points.columns[name] = SweptColumn((name,), stacked)
     # Forcings and arrays have no place on an axis, so they are numbered.
@@ -204,7 +221,7 @@ def _stacked_forcings(name: str, forcings: Any) -> Any:
         raise ModelError(f"The forcings on the axis {name!r} must be of one kind and size.") from error
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def real_numbers(name: str, values: Any) -> np.ndarray:
     try:
         array = (
             values.to_numpy(float, na_value=np.nan) if isinstance(values, pd.Series) else np.asarray(values)

@@ -1,10 +1,12 @@
-"""A table of scenarios: one point a row, one parameter a column."""
+"""A table of scenarios or of draws: one point a row, one parameter a column."""
 
 import re
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxseason._model.errors import ModelError, warn
 from jaxseason._tables.files import FilePath
@@ -22,6 +24,22 @@ def read_scenarios(path: FilePath) -> pd.DataFrame:
     if not table.is_unicode:
         warn(f"{table.file} is read as Western European text. If labels look wrong, save it as UTF-8.")
     return pd.DataFrame({_name(column): _values(column) for column in columns})
+
+
+def read_draws(path: Path) -> pd.DataFrame | xr.Dataset:
+    """Such a table, or a NetCDF file on `draw`, in which ArviZ keeps the group `posterior`."""
+    if path.suffix.lower() not in (".nc", ".nc4", ".netcdf"):
+        return read_scenarios(path)
+    if not path.expanduser().is_file():
+        raise ModelError(f"There is no file {path}. Check the name and the folder.")
+    try:
+        with xr.open_datatree(path.expanduser(), engine="h5netcdf") as tree:
+            draws = tree.children.get("posterior", tree).to_dataset().load()
+    except (OSError, ValueError) as error:
+        raise ModelError(f"Cannot read {path} as NetCDF-4. Save the draws again, or as a table.") from error
+    if "draw" not in draws.dims:
+        raise ModelError(f"{path} has no dimension `draw`. Give a posterior as ArviZ saves it, or a table.")
+    return draws
 
 
 def _is_row_number(column: Column) -> bool:

@@ -18,17 +18,24 @@ from jaxseason._model.errors import ModelError
 from jaxseason._model.question import PLAIN
 from jaxseason._results.store_reading import open_store
 from jaxseason._sweep.points import Points
+from jaxseason._sweep.supplement import Supplement
 from jaxseason._version import FORMAT_VERSION
 
 
 def into_store(
-    where: Any, call: Call, points: Points, template: xr.Dataset, fill: Callable[[Store], None], tick: Tick
+    where: Any,
+    call: Call,
+    points: Points,
+    template: xr.Dataset,
+    fill: Callable[[Store], None],
+    tick: Tick,
+    supplement: Supplement | None,
 ) -> xr.Dataset:
     """The finished store, opened lazily. `fill` computes what it lacks."""
     if not isinstance(where, str | os.PathLike) or "://" in str(where) or where == "":
         raise ModelError(f"store must be the path of a folder, such as 'sweep.zarr', not {where!r}.")
     path = Path(where).expanduser().resolve()
-    with claimed(path, template, _identity(call, points)) as store:
+    with claimed(path, template, _identity(call, points, supplement)) as store:
         try:
             tick(store.points_done if store else points.count)
             if store:
@@ -42,7 +49,7 @@ def into_store(
     return open_store(path)[list(template.variables)]
 
 
-def _identity(call: Call, points: Points) -> dict[str, str]:
+def _identity(call: Call, points: Points, supplement: Supplement | None) -> dict[str, str]:
     """All that the values depend on beyond rtol. A refusal names the first that differs."""
     request, outputs = call.request, call.request.outputs
     fixed = {name: x for name, x in call.inputs.params.items() if name not in points.columns}
@@ -53,6 +60,7 @@ def _identity(call: Call, points: Points) -> dict[str, str]:
         request.solver is not None
     )
     extras += [f"outbreak from {request.first_case}"] * (Output.OUTBREAK in outputs)
+    extras += [supplement.name] if supplement else []
     question = [repr(call.model._question)] * (call.model._question != PLAIN)
     return {
         "another format version": str(FORMAT_VERSION),

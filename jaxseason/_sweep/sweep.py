@@ -24,16 +24,18 @@ from jaxseason._model.arguments import require_count
 from jaxseason._model.errors import ModelError, require_known, warn
 from jaxseason._model.labels import array_of
 from jaxseason._model.model import Model, Params, overridden
-from jaxseason._model.precision import is_traced
 from jaxseason._model.progress import Progress, Reporter, reporter
 from jaxseason._model.status import Status
+from jaxseason._model.untraceable import plain_python
 from jaxseason._results.arrays import about_arrays
 from jaxseason._results.provenance import STATUS_ATTRS, provenance
+from jaxseason._sweep.draws import spread_draws
 from jaxseason._sweep.explanations import explanation
 from jaxseason._sweep.outbreak import checked_first_case
 from jaxseason._sweep.points import Grid, Points, points_of, require_room
 from jaxseason._sweep.preparation import prepare
 from jaxseason._sweep.remarks import Remarker
+from jaxseason._sweep.supplement import Supplement
 from jaxseason._tracing.entries import exposed_entries, exposing
 from jaxseason._tracing.system import System
 
@@ -62,6 +64,7 @@ _ATTRS: dict[str, dict[str, Any]] = dict(
 )
 
 
+@plain_python
 @placed
 def sweep(
     model: Model,
@@ -81,6 +84,7 @@ def sweep(
     solver: diffrax.AbstractSolver | None = None,
     outbreak: str | None = None,
     _attrs: Mapping[str, object] | None = None,  # of a verb that is built on this one, for its store too
+    _supplement: Supplement | None = None,
 ) -> xr.Dataset:
     """R0 at every point of a grid. A point that fails gets a status, and spoils no other.
 
@@ -88,7 +92,8 @@ def sweep(
         model: The model.
         grid: Parameter → values, for their product; a value that is a DataArray broadcasts by its
             dimensions' names instead. Or a DataFrame, with a point in each row. Here, in `params` and in
-            `gradients`, a name such as "contacts[2,3]" stands for one entry of an array.
+            `gradients`, a name such as "contacts[2,3]" stands for one entry of an array. Draws, as a Dataset
+            on `chain` and `draw`, may be the grid or a value in it, and so may a table: `dict(draw=table)`.
         params: Values that override the model's own, for the parameters that are not swept.
         gradients: The parameters to differentiate by, or "all".
         rtol: The relative error that each point must meet.
@@ -108,8 +113,7 @@ def sweep(
         `r0`, its relative `error`, and `status`, which is 0 where all is well; elsewhere `r0` is NaN.
         With `gradients`, also `gradient` and `elasticity` along `wrt`.
     """
-    if is_traced():
-        raise ModelError("sweep cannot run under jit. Call it from plain Python, or use jax.vmap of js.r0.")
+    grid = spread_draws(model, grid)
     model = exposing(model, grid, params)
     asked = dict(growth_rate=growth_rate, outbreak_mean=outbreak, outbreak_max=outbreak)
     points = points_of(model, grid, [*(name for name in _ATTRS if asked.get(name, True)), "wrt"])
@@ -136,6 +140,7 @@ def sweep(
         )
         attrs = provenance("sweep", model, params, points.columns, **settings) | dict(_attrs or {}) | settings
         template = _template(call, points, wrt, attrs | about_arrays(system.names, shapes))
+        template = _supplement.added_to(template) if _supplement else template
         # Each worker compiles for itself. One with a GPU uses it if the whole job would.
         call = call.asking(job_size=max(points.count // place.processes, min(points.count, FEWEST_FOR_A_GPU)))
         work = _Sweep(
@@ -144,6 +149,7 @@ def sweep(
             place,
             reporter(progress),
             [name for name in names for _ in range(math.prod(shapes[name]))],
+            _supplement,
         )
         if store is not None:
             return work.in_store(store, template)
@@ -236,6 +242,7 @@ class _Sweep:
     place: Any  # a Local or a Cluster
     progress: Reporter | None
     wrt: list[str]  # the parameter behind each entry of the gradient
+    supplement: Supplement | None
     done: int = 0
 
     def in_memory(self, template: xr.Dataset) -> xr.Dataset:
@@ -257,7 +264,7 @@ class _Sweep:
     def in_store(self, where: Any, template: xr.Dataset) -> xr.Dataset:
         from jaxseason._sweep.stored_sweep import into_store  # Zarr is slow to import
 
-        return into_store(where, self.call, self.points, template, self._fill, self._tick)
+        return into_store(where, self.call, self.points, template, self._fill, self._tick, self.supplement)
 
     def _fill(self, store: Any) -> None:
         appetite = self.place.appetite
@@ -278,6 +285,8 @@ class _Sweep:
         call = self.call if isinstance(self.place, Local) else self.call.asking(device=cpu_if_any())
         remarker, lost = Remarker(call), dict[str, None]()
         for run, columns in self.place.compute(self.call, wanted, self.points.box, self._tick):
+            if self.supplement:
+                columns |= self.supplement.columns(self.points, run)
             yield run, columns
             value, remarks = columns["r0"], columns["remarks"]
             remarker.read(value, columns["closed"], remarks, functools.partial(self._point, run))

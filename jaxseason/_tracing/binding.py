@@ -47,12 +47,26 @@ def bind(model: Model, params: Params | None = None) -> tuple[System, Inputs]:
     leaves, structure = jax.tree.flatten((values, given))
     key = (structure, tuple(leaf.shape for leaf in leaves), working_dtype())
     readings = _READINGS.setdefault(model, {})
-    reading = (
-        _checked(readings[key], model, values, given) if key in readings else _read(model, values, given)
-    )
+    try:
+        reading = (
+            _checked(readings[key], model, values, given) if key in readings else _read(model, values, given)
+        )
+    except ModelError as error:
+        if many := [
+            name for name in params or () if _is_one_number(model.params.get(name)) and np.ndim(values[name])
+        ]:
+            raise ModelError(
+                f"{many[0]!r} is one number in the model, but params gives it {np.size(values[many[0]]):,}. "
+                f"To compute with each in turn, as with draws, put them in a sweep's or a map's grid. {error}"
+            ) from error
+        raise
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(reading.captured)):
         readings[key] = reading
     return reading.system, Inputs(values, given, reading.captured)
+
+
+def _is_one_number(value: object) -> bool:
+    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
 def _surroundings(model: Model, values: dict[str, Any]) -> dict[str, int]:
@@ -206,6 +220,11 @@ def _jumps(model: Model, params: dict[str, Any], given: dict[str, Any]) -> jax.A
     carried = [getattr(value, "jumps", ()) for value in params.values() if callable(value)]
     parts = [jnp.ravel(as_array("jumps", part)) for part in jax.tree.leaves([own, carried])]
     return jnp.concatenate([jnp.zeros(0, working_dtype()), *parts])
+
+
+def with_explicit_values(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """A function of time as a pytree whose leaves are all the arrays that it reads, traced ones included."""
+    return jax.tree_util.Partial(*_to_code(lambda t: function(t), np.zeros((), working_dtype())))
 
 
 def _to_code(function: Callable[..., Any], *args: Any) -> tuple[Traced, tuple[Any, ...]]:

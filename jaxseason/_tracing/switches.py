@@ -6,7 +6,7 @@ come out of some other function, such as `exp`. The results of those are its *cu
 its *bumps* where a compartment that moves along the disease-free orbit does.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +87,13 @@ def roughness(
         turns = (t - jumps) / system.period(inputs)
         found.timed.append(Switch(jnp.floor(turns), turns - jnp.round(turns)))
     return found
+
+
+def jumps_in(field: Callable[[Array, Array], Array], t: Array, y: Array) -> list[Switch]:
+    """The switches at which any function of the time and a flat state may jump."""
+    found, moving = Roughness([], [], [], []), _RoughnessTag(stateful=True, motion=1)
+    _read(found, jax.make_jaxpr(field)(t, y), [Tagged(t, _RoughnessTag(degree=1)), Tagged(y, moving)])
+    return [x for x in (*found.timed, *found.gated) if not x.continuous and x.gap is not None]
 
 
 def signature(switches: list[Switch]) -> Array:

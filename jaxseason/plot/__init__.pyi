@@ -3,11 +3,14 @@ from ._climate import mean_year as mean_year
 from ._control import control as control
 from ._control import strategies as strategies
 from ._elasticities import elasticities as elasticities
+from ._expected_cases import expected_cases as expected_cases
 from ._figure import save as save
 from ._fit import fit as fit
 from ._map import r0_map as r0_map
 from ._outbreak import outbreak_probability as outbreak_probability
+from ._routes import routes as routes
 from ._study import study as study
+from ._summary import summary as summary
 from ._sweep import sweep as sweep
 from ._threshold import threshold_curve as threshold_curve
 from ._timing import best_start as best_start

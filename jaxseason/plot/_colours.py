@@ -30,6 +30,20 @@ def colour_scale(values: Any, centre: float | None = 1.0) -> ColourScale:
     if not finite.size:
         finite = np.array([0.0, 2.0])
     levels = _levels_about_one(finite) if centre == 1 else _levels(finite, signed=centre is not None)
+    return _in_bands(levels, centre)
+
+
+def chance_scale() -> ColourScale:
+    """From 0 to 1, with bands of their own for what a 95 % band excludes."""
+    return _in_bands(np.array([0, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 1]), 0.5)
+
+
+def count_scale(most: int) -> ColourScale:
+    """A band for each whole number from 0."""
+    return _in_bands(np.arange(most + 2) - 0.5, None)
+
+
+def _in_bands(levels: np.ndarray, centre: float | None) -> ColourScale:
     colours = _colours(levels, centre)
     return ColourScale(levels, ListedColormap(colours), BoundaryNorm(levels, len(colours)), centre)
 
@@ -42,6 +56,8 @@ def add_colourbar(scale: ColourScale, ax: Any, label: str) -> Colorbar:
     at_centre = np.flatnonzero(scale.levels == scale.centre)
     stride = 1 if len(scale.levels) <= 11 else 2
     ticks = scale.levels[at_centre[0] % stride if at_centre.size else 0 :: stride]
+    if scale.levels[0] == -0.5 and (np.diff(scale.levels) == 1).all():  # a band for each count
+        ticks = scale.levels[:-1] + 0.5
     bar.set_ticks(ticks, labels=_tick_labels(ticks))
     bar.minorticks_off()
     if at_centre.size:

@@ -11,13 +11,14 @@ from matplotlib.patches import Patch, Rectangle
 
 from jaxseason.plot._colours import ColourScale
 from jaxseason.plot._figure import MASKED
-from jaxseason.plot._view import View, set_up
+from jaxseason.plot._view import View, set_up, threshold_in
 
 _HATCHED: dict[str, Any] = dict(facecolor=MASKED, edgecolor="0.35", hatch="////", linewidth=0)
+_DOTTED: dict[str, Any] = dict(hatch="....", linewidth=0)
 
 
-def draw(ax: Axes, view: View, scale: ColourScale) -> dict[str, Artist]:
-    """Draw, and return what a legend must explain."""
+def draw(ax: Axes, view: View, scale: ColourScale, labelled: bool = True) -> dict[str, Artist]:
+    """Draw, and return what a legend must explain. The threshold is among that, unless it is `labelled`."""
     across, up = view.axes
     set_up(ax.xaxis, across)
     set_up(ax.yaxis, up, 45)
@@ -26,8 +27,11 @@ def draw(ax: Axes, view: View, scale: ColourScale) -> dict[str, Artist]:
     if np.isfinite(values).any():
         ax.contourf(x, y, values, levels=scale.levels, cmap=scale.cmap, norm=scale.norm, corner_mask=False)
         _note_if_constant(ax, view)
+    if (lacking := view.partly_flagged.T).any():
+        ax.pcolor(_edges(x), _edges(y), np.ma.masked_array(values, ~lacking), facecolor="none", **_DOTTED)
+        keys["some draws flagged"] = Patch(facecolor="white", **_DOTTED)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-    return _draw_thresholds(ax, view) | keys
+    return _draw_thresholds(ax, view, labelled) | keys
 
 
 def _note_if_constant(ax: Axes, view: View) -> None:
@@ -49,14 +53,14 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.concatenate([centres[:1], (centres[:-1] + centres[1:]) / 2, centres[-1:]])
 
 
-def _draw_thresholds(ax: Axes, view: View) -> dict[str, Artist]:
+def _draw_thresholds(ax: Axes, view: View, labelled: bool) -> dict[str, Artist]:
     keys: dict[str, Artist] = {}
-    line = _line_at_one(ax, view, "r0", "solid") if "r0" in view.result else None
-    threshold = f"{view.r0} = 1"
+    name, number = threshold_in(view.result) or ("", "")
+    line, threshold = _line_at_one(ax, view, name, "solid") if name else None, f"{number} = 1"
     with_averaged = view.averaged or view.name == "r0_averaged"
-    in_words = "number" in view.result.attrs  # too long to stand on the line
-    # A label on the line would be crossed by the averaged one, which usually runs close by.
-    if line and (in_words or with_averaged or not _label(ax, line, threshold)):
+    in_words = "number" in view.result.attrs  # too long to stand by the line
+    # A label by the line would be crossed by the averaged one, which usually runs close by.
+    if line and (in_words or with_averaged or not labelled or not _label(ax, line, threshold)):
         keys[threshold] = Line2D([], [], color="black", linewidth=1.5)
     if with_averaged and _line_at_one(ax, view, "r0_averaged", "dashed"):
         keys[f"{view.r0_averaged} = 1"] = Line2D([], [], color="black", linewidth=1.5, linestyle="dashed")
@@ -75,15 +79,16 @@ def _line_at_one(ax: Axes, view: View, name: str, style: str) -> ContourSet | No
 
 
 def _label(ax: Axes, line: ContourSet, text: str) -> bool:
-    """Label the line halfway along its longest piece, unless the label would hide it or leave the axes."""
+    """Write beside the middle of the line's longest piece, unless that is short or near an edge."""
     to_unit_square = ax.transScale + ax.transLimits
     piece = max((to_unit_square.transform(piece) for piece in line.allsegs[0]), key=lambda p: _along(p)[-1])
     along = _along(piece)
     middle = np.array([np.interp(along[-1] / 2, along, coordinate) for coordinate in piece.T])
-    if along[-1] < 0.35 or np.abs(middle - 0.5).max() > 0.46:
+    if along[-1] < 0.35 or np.abs(middle - 0.5).max() > 0.42:
         return False
     place = tuple(to_unit_square.inverted().transform(middle))
-    line.clabel(fmt={1: text}, manual=[place], inline_spacing=10, use_clabeltext=True)
+    line.clabel(fmt={1: text}, manual=[place], inline=False, use_clabeltext=True)
+    line.labelTexts[0].set(verticalalignment="bottom", rotation_mode="anchor")
     return True
 
 

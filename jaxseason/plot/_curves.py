@@ -7,15 +7,17 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from jaxseason._model.errors import ModelError
-from jaxseason.plot._colours import add_colourbar, colour_scale
+from jaxseason.plot._colours import add_colourbar
 from jaxseason.plot._figure import SIZE, literal
 from jaxseason.plot._view import View, entry, is_scale, make_logarithmic, set_up
 
 _MOST_CURVES = 10
 _MOST_ROWS = 40
 _BLUE = "#2166ac"
+_RIBBON = 0.25  # its opacity
 _CROSS: dict[str, Any] = dict(marker="x", color="0.35", linestyle="none", markersize=5)
 _RING: dict[str, Any] = dict(marker="o", color="black", fillstyle="none", linestyle="none", markersize=8)
 
@@ -61,8 +63,16 @@ def _draw_curves(ax: Axes, view: View) -> dict[str, Artist]:
         keys |= {view.r0: line} if _with_averaged(view) else {}
     if _with_averaged(view):
         keys[view.r0_averaged] = Line2D([], [], color="black" if others else _BLUE, linestyle="dashed")
+    if view.band:
+        keys["95 % of the draws"] = Patch(color="black" if others else _BLUE, alpha=_RIBBON, linewidth=0)
     _set_up_values(ax.yaxis, view)
-    failed = np.isnan(view.values).any(axis=view.result[view.name].get_axis_num([a.name for a in others]))
+    across = view.result[view.name].get_axis_num([a.name for a in others])
+    failed = np.isnan(view.values).any(across)
+    if (lacking := view.partly_flagged.any(across)).any():
+        places, edge = along.values[lacking], ax.get_xaxis_transform()
+        keys["some draws flagged"] = ax.plot(
+            places, np.zeros(len(places)), "k|", transform=edge, clip_on=False
+        )[0]
     return keys | _mark_failed(ax, view, along.values[failed], ax.xaxis)
 
 
@@ -70,6 +80,8 @@ def _draw_curve(ax: Axes, view: View, colour: str) -> Artist:
     x, y = view.axes[0].values, view.values
     if _with_averaged(view):
         ax.plot(x, view.values_of("r0_averaged"), color=colour, linestyle="dashed")
+    if band := view.band:
+        ax.fill_between(x, *band, color=colour, alpha=_RIBBON, linewidth=0)
     missing = np.pad(np.isnan(y), 1, constant_values=True)
     dotted = (missing[:-2] & missing[2:]) | (len(x) <= 20)  # a point between two gaps has no line
     return ax.plot(x, y, color=colour, marker="o" if dotted.any() else "", markersize=4, markevery=dotted)[0]
@@ -80,6 +92,9 @@ def _draw_rows(ax: Axes, view: View) -> dict[str, Artist]:
     rows = np.arange(len(values))
     dots = ax.plot(values, rows, "o", color=_BLUE, zorder=3)[0]
     keys: dict[str, Artist] = {}
+    if band := view.band:
+        ax.hlines(rows, np.atleast_1d(band[0]), np.atleast_1d(band[1]), color=_BLUE)
+        keys["95 % of the draws"] = Line2D([], [], color=_BLUE)
     if _with_averaged(view):
         keys = {
             view.r0: dots,
@@ -109,7 +124,7 @@ def _draw_ranked(ax: Axes, view: View) -> dict[str, Artist]:
 
 
 def _draw_cloud(ax: Axes, view: View, x: Any, y: Any) -> dict[str, Artist]:
-    scale, failed = colour_scale(view.values, view.centre), np.isnan(view.values)
+    scale, failed = view.scale, np.isnan(view.values)
     set_up(ax.xaxis, x)
     set_up(ax.yaxis, y, 45)
     style: dict[str, Any] = dict(s=np.clip(12_000 / x.size, 2, 36), edgecolors="0.3", linewidths=0.3)

@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxseason._model.errors import ModelError, require_known
+from jaxseason._results.summary import summarise
 from jaxseason.plot import _contours, _curves
 from jaxseason.plot._figure import (
     MOST_PANELS,
@@ -15,13 +16,12 @@ from jaxseason.plot._figure import (
     add_colourbar,
     add_legend,
     axes_for,
-    colour_scale,
     columns_for,
     panels_for,
     symbol,
     titled,
 )
-from jaxseason.plot._view import View, is_scale, name_and_value
+from jaxseason.plot._view import View, is_scale, panel_titles
 
 
 def sweep(
@@ -36,7 +36,8 @@ def sweep(
 
     Args:
         result: What `js.sweep` returned, or a selection from it. Axes of length one do not count. A dict
-            of title → sweep over two axes gives a panel for each, with one colour scale.
+            of title → sweep over two axes gives a panel for each, with one colour scale. Draws are shown as
+            their summary: a median with its band, or contours of the chance that R0 exceeds 1.
         ax: The axes to draw on; for panels, one for each.
         variable: What to draw. The default is "r0", or "elasticity" if `wrt` is given. Others are
             "growth_rate", "r0_averaged", "outbreak_mean", "outbreak_max", "gradient" and "error".
@@ -57,7 +58,7 @@ def draw_view(view: View, ax: Any) -> Any:
         return _draw_panels(view, ax)
     given, ax = ax, axes_for(ax, _curves.size_for(view) or SIZE)
     if _has_contours(view):
-        scale = colour_scale(view.values, view.centre)
+        scale = view.scale
         keys = _contours.draw(ax, view, scale)
         add_colourbar(scale, ax, view.label)
     else:
@@ -74,11 +75,16 @@ def _view(result: xr.Dataset, variable: str | None, wrt: str | None, averaged: b
         raise ModelError("This sweep has no averaged R0. Run it again with averaged=True, or --averaged.")
     name = variable or _default_variable(result, wrt)
     _require_variable(result, name)
-    result = tidied(_for_one_parameter(result, name, wrt), name)
-    return View(result, name, averaged)
+    result = _for_one_parameter(result, name, wrt)
+    if "draw" in result[name].dims and "status" in result:
+        return _view(summarise(result, variable=name), None, None, False)
+    return View(tidied(result, name), name, averaged)
 
 
 def _default_variable(result: xr.Dataset, wrt: str | None) -> str:
+    if "summarised" in result.attrs and "median" in result:
+        scales = [dim for dim, size in result["median"].sizes.items() if size > 1 and is_scale(result[dim])]
+        return "probability" if len(scales) > 1 and "probability" in result else "median"
     if wrt or "r0" in result:
         return "elasticity" if wrt else "r0"
     return str(next((name for name in result if name not in ("status", "error")), "status"))
@@ -143,7 +149,7 @@ def _draw_panels(view: View, ax: Any) -> np.ndarray:
     columns = columns_for(count)
     rows = -(-count // columns)
     panels = panels_for(ax, count, columns, (2.9 * columns + 1.3, 2.5 * rows + 0.9))
-    keys = _fill_panels(shown, across.name, panels)
+    keys = _fill_panels(shown, across.name, panels, labelled=ax is not None)
     if ax is None:
         note = f"; {count} of {across.size} values of {symbol(across.name)}" if count < across.size else ""
         panels[0].figure.suptitle((view.title + note).lstrip("; "), fontsize="medium")
@@ -159,7 +165,7 @@ def _draw_compared(views: list[View], titles: list[str], ax: Any) -> np.ndarray:
         raise ModelError("These sweeps hold different quantities, which cannot share a colour scale.")
     columns = columns_for(len(views))
     panels = panels_for(ax, len(views), columns, (3.8 * columns + 1.0, 3.4 * -(-len(views) // columns) + 0.5))
-    scale = colour_scale(np.concatenate([view.values.ravel() for view in views]), views[0].centre)
+    scale = views[0].scale_for(np.concatenate([view.values.ravel() for view in views]))
     keys: dict[str, Artist] = {}
     for panel, view, title in zip(panels, views, titles, strict=True):
         keys |= _contours.draw(panel, view, scale)
@@ -169,14 +175,14 @@ def _draw_compared(views: list[View], titles: list[str], ax: Any) -> np.ndarray:
     return np.array(panels)
 
 
-def _fill_panels(view: View, across: Any, panels: list[Axes]) -> dict[str, Artist]:
-    scale = colour_scale(view.values, view.centre)
-    keys: dict[str, Artist] = {}
-    for index, panel in enumerate(panels):
+def _fill_panels(view: View, across: Any, panels: list[Axes], labelled: bool) -> dict[str, Artist]:
+    scale, keys = view.scale, dict[str, Artist]()
+    for index, (panel, title) in enumerate(zip(panels, panel_titles(view.result[across]), strict=True)):
         one = view.at(across, index)
-        keys |= _contours.draw(panel, one, scale) if _has_contours(one) else _curves.draw(panel, one)
-        place = view.result[across][index]
-        panel.set_title(symbol(place.item()) if across == "wrt" else name_and_value(place), fontsize="medium")
+        keys |= (
+            _contours.draw(panel, one, scale, labelled) if _has_contours(one) else _curves.draw(panel, one)
+        )
+        panel.set_title(title, fontsize="medium")
     if _has_contours(one):
         add_colourbar(scale, panels, view.label)
     return keys

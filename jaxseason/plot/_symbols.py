@@ -2,11 +2,9 @@
 
 import re
 
-_GREEK = (
-    "alpha|beta|gamma|delta|epsilon|eps|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi|psi"
-    "|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
-)
-_SYMBOL = re.compile(rf"({_GREEK}|[A-Za-z])(?:([0-9]{{1,2}})|_([A-Za-z0-9]{{1,4}}))?(\[.+\])?")
+from jaxseason._model.greek import GREEK
+
+_SYMBOL = re.compile(rf"({GREEK}|[A-Za-z])(?:([0-9]{{1,2}})|_([A-Za-z0-9]{{1,4}}))?(\[.+\])?")
 
 
 def literal(text: object) -> str:

@@ -10,13 +10,42 @@ from matplotlib import ticker
 from matplotlib.axis import Axis
 
 from jaxseason._model.status import Status
+from jaxseason.plot._colours import ColourScale, chance_scale, colour_scale
 from jaxseason.plot._figure import chance_label, label, label_in, literal, r0_name, spaced, symbol
 
 _ANSWERS = {  # the statuses that answer the question in words
     Status.OTHER_ROUTES_SUSTAIN: "the other routes alone sustain it",
     Status.NO_RESIDENT: "the resident cannot persist",
 }
-_CENTRES = dict(r0=1.0, r0_averaged=1.0, gradient=0.0, elasticity=0.0, growth_rate=0.0)
+_CENTRES = dict(r0=1.0, r0_averaged=1.0, gradient=0.0, elasticity=0.0, growth_rate=0.0, frozen_r0=1.0)
+_QUANTILES = "median", "low", "high"
+
+
+def quantity_in(result: xr.Dataset, name: str) -> str:
+    """The variable itself, or for a summary's quantile the one that was summarised."""
+    return result.attrs.get("summarised", name) if name in _QUANTILES else name
+
+
+def centre_of(result: xr.Dataset, name: str) -> float | None:
+    return 0.5 if is_chance(result, name) else _CENTRES.get(quantity_in(result, name))
+
+
+def is_chance(result: xr.Dataset, name: str) -> bool:
+    return "summarised" in result.attrs and name.startswith("probability")
+
+
+def summary_label(result: xr.Dataset, name: str) -> str:
+    text = literal(result[name].attrs.get("long_name", name))
+    units = result[name].attrs.get("units")
+    return textwrap.fill(text, 45).replace("R0", "$R_0$") + f" ({literal(units)})" * bool(units)
+
+
+def threshold_in(result: xr.Dataset) -> tuple[str, str] | None:
+    """The variable whose line at 1 is drawn, and what it is called."""
+    if "r0" in result:
+        return "r0", r0_name(result)
+    is_median = "median" in result and quantity_in(result, "median") == "r0"
+    return ("median", f"median {r0_name(result)}") if is_median else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +70,30 @@ class View:
 
     @property
     def centre(self) -> float | None:
-        return _CENTRES.get(self.name)
+        return centre_of(self.result, self.name)
+
+    @property
+    def scale(self) -> ColourScale:
+        return self.scale_for(self.values)
+
+    def scale_for(self, values: np.ndarray) -> ColourScale:
+        return chance_scale() if is_chance(self.result, self.name) else colour_scale(values, self.centre)
+
+    @property
+    def band(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The 95 % band about a summary's median."""
+        is_median = self.name == "median" and {"low", "high"} <= set(self.result)
+        return (self.values_of("low"), self.values_of("high")) if is_median else None
+
+    @property
+    def partly_flagged(self) -> np.ndarray:
+        """Where a summary lacks some of its draws."""
+        lacking = (
+            self.values_of("flagged") > 0
+            if "summarised" in self.result.attrs and "flagged" in self.result
+            else False
+        )
+        return lacking & np.isfinite(self.values)
 
     @property
     def r0(self) -> str:
@@ -60,6 +112,8 @@ class View:
 
     @property
     def label(self) -> str:
+        if "summarised" in self.result.attrs:
+            return summary_label(self.result, self.name)
         if self.name == "elasticity" and "wrt" in self.result.dims:
             return f"elasticity of {self.r0}"
         if self.name in ("gradient", "elasticity") and "wrt" in self.result.coords:
@@ -91,6 +145,16 @@ def is_scale(axis: xr.DataArray) -> bool:
 
 def name_and_value(point: xr.DataArray) -> str:
     return f"{symbol(point.name)} = {entry(point.values[()])}"
+
+
+def panel_titles(axis: xr.DataArray) -> list[str]:
+    """With letters, and with the fewest digits, from three, that tell the values apart."""
+    values, name = axis.values, "" if axis.name == "wrt" else f"{symbol(axis.name)} = "
+    texts = [symbol(x) if axis.name == "wrt" else entry(x) for x in values]
+    for digits in range(17, 2, -1) if values.dtype.kind == "f" else ():
+        rounded = [f"{float(f'{x:.{digits}g}'):.{max(digits, 6)}g}".replace("-", "−") for x in values]
+        texts = rounded if len(set(rounded)) == len(set(values)) else texts
+    return [f"({chr(ord('a') + k)}) {name}{text}" for k, text in enumerate(texts)]
 
 
 def entry(value: Any) -> str:

@@ -231,7 +231,7 @@ def test_the_commands_of_many_points_hand_on_where_to_compute(verb, line, monkey
 
 
 def test_a_mask_without_coastlines_is_refused_before_the_climate_is_read(monkeypatch):
-    monkeypatch.setattr(_coast, "_PACKAGE", "not_installed")
+    monkeypatch.setattr("jaxseason._climate.land.COAST_PACKAGE", "not_installed")
     assert "extra `maps`" in refusal("map malaria_thermal --climate none.nc --plot map.png --mask-sea")
 
 

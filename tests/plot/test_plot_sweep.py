@@ -109,7 +109,7 @@ def test_one_axis_gives_a_curve_with_its_failures_marked():
 def test_three_axes_give_panels_with_one_colour_scale():
     result = made_up_sweep(lambda k, beta, mu: k * beta / mu, k=np.array([2, 1]), beta=BETA, mu=MU)
     panels = js.plot.sweep(result)
-    assert [panel.get_title() for panel in panels] == ["$k$ = 1", "$k$ = 2"]
+    assert [panel.get_title() for panel in panels] == ["(a) $k$ = 1", "(b) $k$ = 2"]
     np.testing.assert_array_equal(*(panel.collections[0].levels for panel in panels))
     own = Figure().subplots(1, 2)
     assert list(js.plot.sweep(result, ax=own)) == list(own)

@@ -79,9 +79,26 @@ def test_float32_under_a_transformation_warns_and_all_three_have_gradients():
         assert slope == pytest.approx(*differences(function, model, {}), rel=1e-3)
 
 
-def test_second_derivatives_are_refused():
-    with jax.enable_x64(True), pytest.raises(js.ModelError, match="first derivatives"):
-        jax.make_jaxpr(jax.hessian(lambda s: js.r0(HOST_VECTOR, dict(scale=s))))(1.0)
+@pytest.mark.parametrize(
+    "verb",
+    [
+        lambda model, params: js.sweep(model, {}, params),
+        lambda model, params: js.sweep_outcomes(model.replace(params=params), dict(scale=[1]), horizon=1),
+        lambda model, params: js.simulate(model, [0, 1], params, grid=dict(scale=[1])),
+        lambda model, params: js.frozen_r0(model, [0], params),
+        lambda model, params: js.expected_cases(model, [0], params),
+        lambda model, params: js.branch(model, "scale", (0, params["scale"])),
+        js.check,
+        js.routes,
+        js.symbolic,
+        js.elasticities,
+        js.endemic_orbit,
+    ],
+)
+@pytest.mark.parametrize("transformation", [jax.jit, jax.grad])
+def test_a_verb_that_cannot_be_traced_says_so(verb, transformation):
+    with pytest.raises(js.ModelError, match="cannot run under jit, vmap, grad or jacfwd"):
+        transformation(lambda scale: verb(HOST_VECTOR, dict(scale=scale)))(1.0)
 
 
 def test_a_constant_rounded_to_float32_is_reported_where_it_defeats_rtol():

@@ -8,8 +8,20 @@ import typer
 
 import jaxseason as js
 from jaxseason._cli import parsing
+from jaxseason._cli.grids import require_sweepable, typed_grid
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Gradients, Json, MaskSea, Outbreak, Outputs, Plot, Rtol, gradient_names
+from jaxseason._cli.options import (
+    Draws,
+    Gradients,
+    Json,
+    MaskSea,
+    Outbreak,
+    Outputs,
+    Plot,
+    Rtol,
+    Vary,
+    gradient_names,
+)
 from jaxseason._cli.placement import Hardware, StoredOutputs
 from jaxseason._cli.subject import BareSubject, ClimateFormat, RainfallUnit, TemperatureUnit
 from jaxseason._cli.summary import summary
@@ -76,6 +88,15 @@ def r0_map(
     warming: Annotated[
         float | None, typer.Option("--warming", metavar="X", help="Add X °C everywhere.")
     ] = None,
+    vary: Vary = None,
+    draws: Draws = None,
+    land: Annotated[
+        bool, typer.Option("--land", help="Only the cells that hold land. Needs the extra `maps`.")
+    ] = False,
+    monthly: Annotated[
+        bool,
+        typer.Option("--monthly", help="Also each month's frozen R0, and the months in which it exceeds 1."),
+    ] = False,
     gradients: Gradients = None,
     outbreak: Outbreak = None,
     rtol: Rtol = 1e-6,
@@ -90,25 +111,33 @@ def r0_map(
     if mask_sea:
         _check_mask(outputs)
     params = subject.params | _warming(subject, warming)
+    grid = typed_grid(vary, draws, outputs, subject)
+    require_sweepable(grid, subject)
+    if warming is not None and "warming" in grid:
+        raise ModelError("warming is swept, and also fixed by --warming. Leave out one of the two.")
+    if outputs.plot and sum(axis.length > 1 for axis in parsing.axes(vary).values()) > 1:
+        raise ModelError(
+            "--plot shows one further axis as panels. Save with -o, then use `jaxseason plot --at`."
+        )
     climatology = js.read_climatology(files, box=edges, **dataclasses.asdict(grid_format))
     outputs.prepare()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), rtol=rtol)
-    options |= hardware.options | outputs.options
+    options |= hardware.options | outputs.options | dict(grid=grid, land=land, monthly=monthly)
     options |= dict(outbreak=outbreak) if outbreak is not None else {}
     with progress_bar("Mapping") as progress:
         result = js.r0_map(subject.model, climatology, params, progress=progress, **options)
     outputs.save(result)
-    print(summary(result, "cell"), flush=True)
-    variable = "outbreak_mean" if outbreak else "r0"
+    print(summary(result, "point" if grid else "cell"), flush=True)
+    variable = "outbreak_mean" if outbreak else "months_suitable" if monthly else "r0"
     outputs.draw(lambda: js.plot.r0_map(result, variable=variable, mask_sea=mask_sea))
 
 
 def _check_mask(outputs: Outputs) -> None:
     if not outputs.plot:
         raise ModelError("--mask-sea changes only the picture. Add --plot FILE, or leave it out.")
-    from jaxseason.plot import _coast  # matplotlib is slow to import
+    from jaxseason._climate.land import require_coasts
 
-    _coast.require_installed()
+    require_coasts()
 
 
 def _edges(text: str) -> tuple[float, float, float, float]:

@@ -1,13 +1,13 @@
-"""The command outbreak."""
+"""Commands about a first case: outbreak and expected-cases."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Device, Json, Outputs, Rtol, Variables
+from jaxseason._cli.options import Device, Json, Outputs, Rtol, Times, Variables
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.terminal import print_json, print_table
 from jaxseason._model.errors import ModelError, require_known
@@ -21,18 +21,13 @@ _MOST_ROWS_PRINTED = 50
 
 
 def register(app: typer.Typer) -> None:
-    add_commands(app, outbreak)
+    add_commands(app, outbreak, expected_cases)
 
 
 def outbreak(
     subject: Subject,
     *,
-    times: Annotated[
-        str | None,
-        typer.Option(
-            "--times", metavar="AXIS", help="Of the first case: START:STOP:COUNT or A,B,C. Default: a period."
-        ),
-    ] = None,
+    times: Times = None,
     variable: Variables = None,
     rtol: Rtol = 1e-6,
     outputs: Outputs,
@@ -53,6 +48,46 @@ def outbreak(
     else:
         _print_chances(result, subject.model._question.label)
     outputs.draw(lambda: js.plot.outbreak_probability(result, variable=parsing.names(variable) or None))
+
+
+def expected_cases(
+    subject: Subject,
+    *,
+    times: Times = None,
+    variable: Variables = None,
+    rtol: Rtol = 1e-6,
+    outputs: Outputs,
+    device: Device = None,
+    as_json: Json = False,
+) -> None:
+    """Compute the cases that one case leads to, through the year."""
+    moments = _listed(times) if times else _over_one_period(subject)
+    result = js.expected_cases(subject.model, moments, subject.params, rtol=rtol, device=device)
+    outputs.save(result)
+    if as_json:
+        each = {
+            name: {key: x.values for key, x in result.sel(first_case=name).items()}
+            for name in result["first_case"].values.tolist()
+        }
+        about = {key: result.attrs[key] for key in ("r0", "comment") if key in result.attrs}
+        print_json(about | dict(time=result["time"].values, first_case=each))
+    else:
+        _print_cases(result, subject.model._question.label)
+    outputs.draw(lambda: js.plot.expected_cases(result, variable=parsing.names(variable) or None))
+
+
+def _print_cases(result: "xr.Dataset", number: str) -> None:
+    unit = result.attrs["time_unit"]
+    if result["total"].size <= _MOST_ROWS_PRINTED:
+        print_table([unit, "first case in", *result], result.to_dataframe().reset_index().values)
+    else:
+        header = [text for name in result for text in (f"least {name}", "most", f"on {unit}")]
+        columns = [y for x in result.values() for y in (x.min("time"), x.max("time"), x.idxmax("time"))]
+        print_table(
+            ["first case in", *header],
+            zip(result["first_case"].values, *(x.values for x in columns), strict=True),
+        )
+    print(result.attrs.get("comment", f"{number} = {result.attrs['r0']:.7g}"))
 
 
 def _listed(times: str) -> "np.ndarray":

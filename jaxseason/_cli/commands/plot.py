@@ -39,15 +39,19 @@ def plot(
         typer.Option("--at", metavar="NAME=VALUE", help="Hold an axis at its nearest value. Repeatable."),
     ] = None,
     mask_sea: MaskSea = False,
+    baseline: Annotated[
+        Path | None, typer.Option("--baseline", metavar="RESULT", help="Draw a map's change from this one.")
+    ] = None,
 ) -> None:
     """Draw a saved result."""
     outputs = Outputs(plot=picture or file.absolute().parent / f"{file.absolute().stem}.png")
     result = js.load(file)
-    given = dict(variable=variable, wrt=wrt, averaged=averaged, mask_sea=mask_sea)
+    given = dict(variable=variable, wrt=wrt, averaged=averaged, mask_sea=mask_sea, baseline=baseline)
     options = {name: value for name, value in given.items() if value}
     draw = _plot_function(file, result.attrs["kind"], options)
     for name, text in parsing.assignments("--at", at).items():
         result = _held(result, name, text)
+    options |= dict(baseline=js.load(baseline)) if baseline else {}
     outputs.draw(lambda: draw(result, **options))
     print(f"Wrote {picture or file.with_suffix('.png')}")
 

@@ -9,7 +9,7 @@ import typer
 import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
-from jaxseason._cli.options import Json, Outputs
+from jaxseason._cli.options import Draws, Json, Outputs
 from jaxseason._cli.placement import Hardware
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import number_in
@@ -87,6 +87,7 @@ def study(
     method: Method,
     outputs: Outputs,
     hardware: Hardware,
+    draws: Draws = None,
     store: Annotated[
         Path | None,
         typer.Option("--store", metavar="FOLDER", help="Keep the samples' R0 in this Zarr store, to resume."),
@@ -94,8 +95,12 @@ def study(
     as_json: Json = False,
 ) -> None:
     """Rank the parameters over their whole ranges, by PRCC and Sobol indices."""
-    outputs.protect(*filter(None, [ranges.range_file]))
+    outputs.protect(*filter(None, [ranges.range_file, draws]))
     given, options = ranges.read(), dataclasses.asdict(method) | hardware.options
+    if draws:
+        from jaxseason._sweep.scenarios import read_draws
+
+        options["samples"] = read_draws(draws)
     with progress_bar("Sampling") as progress:
         result = js.study(subject.model, given, subject.params, progress=progress, store=store, **options)
     outputs.save(result)

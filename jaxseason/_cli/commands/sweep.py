@@ -7,9 +7,11 @@ import typer
 
 import jaxseason as js
 from jaxseason._cli import parsing
+from jaxseason._cli.grids import require_sweepable, typed_grid
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import (
     Averaged,
+    Draws,
     Gradients,
     Outbreak,
     Rtol,
@@ -21,7 +23,7 @@ from jaxseason._cli.placement import Hardware, StoredOutputs
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import summary
 from jaxseason._cli.terminal import print_table, progress_bar, report
-from jaxseason._model.errors import ModelError, require_known
+from jaxseason._model.errors import ModelError
 
 _MOST_ROWS_PRINTED = 50
 
@@ -35,6 +37,7 @@ def sweep(
     *,
     vary: Vary = None,
     scenarios: Scenarios = None,
+    draws: Draws = None,
     gradients: Gradients = None,
     averaged: Averaged = False,
     growth_rate: Annotated[
@@ -48,9 +51,9 @@ def sweep(
         int | None, typer.Option("--block", metavar="N", min=1, help="How many points to compute at once.")
     ] = None,
 ) -> None:
-    """Compute R0 over a grid of parameters, or a table of scenarios."""
-    points = _points(vary, scenarios, outputs)
-    _require_sweepable(points, subject)
+    """Compute R0 over a grid of parameters, a table of scenarios, or draws."""
+    points = _points(vary, scenarios, draws, outputs, subject)
+    require_sweepable(points, subject)
     outputs.prepare()
     options: dict[str, Any] = dict(gradients=gradient_names(gradients), averaged=averaged, rtol=rtol)
     options |= hardware.options | outputs.options | (dict(block=block) if block else {})
@@ -66,8 +69,14 @@ def sweep(
     outputs.draw(lambda: js.plot.sweep(result, variable=drawn, averaged=averaged))
 
 
-def _points(vary: list[str] | None, scenarios: Path | None, outputs: StoredOutputs) -> Any:
-    if bool(vary) == bool(scenarios):
+def _points(
+    vary: list[str] | None,
+    scenarios: Path | None,
+    draws: Path | None,
+    outputs: StoredOutputs,
+    subject: Subject,
+) -> Any:
+    if bool(vary or draws) == bool(scenarios):
         raise ModelError("Give either axes, as in --vary beta=0.1:0.9:200, or a table with --scenarios FILE.")
     if scenarios:
         from jaxseason._sweep.scenarios import read_scenarios
@@ -76,17 +85,7 @@ def _points(vary: list[str] | None, scenarios: Path | None, outputs: StoredOutpu
         return read_scenarios(scenarios)
     if outputs.plot and sum(axis.length > 1 for axis in parsing.axes(vary).values()) > 3:
         raise ModelError("--plot shows at most three axes. Save with -o, then use `jaxseason plot --at`.")
-    return parsing.grid(vary, bytes_per_point=0) if outputs.store else parsing.grid(vary)
-
-
-def _require_sweepable(points: Any, subject: Subject) -> None:
-    from jaxseason._tracing.entries import exposing
-
-    if isinstance(points, dict):
-        require_known("parameter", points, exposing(subject.model, points, subject.values).params)
-    for name in set(points) & set(subject.params):
-        option = "--set" if name in subject.values else "--climate"
-        raise ModelError(f"{name} is swept, and also fixed by {option}. Leave out one of the two.")
+    return typed_grid(vary, draws, outputs, subject)
 
 
 def _print_points(result: Any) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxseason._dynamics.kernels.delayed import DelayedIntegrator
+from jaxseason._dynamics.kernels.derivatives import Mode, reversible_rates
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.layout import flatten, infected_entries, unflatten
 from jaxseason._dynamics.kernels.march import Integrator, Walker
@@ -23,6 +24,7 @@ SAFE_STEP = 1 / 600
 STEPS_PER_PERIOD = 30_000
 _DAYS_A_YEAR = 366
 MOST_PERIODS = 100_000
+_KEPT_NUMBERS, _MOST_CHECKPOINTS = 2**17, 512  # in reverse mode: of a whole run, and between two outputs
 
 Quantity = Callable[[jax.Array, State, dict[str, Any], State], Any]
 
@@ -54,6 +56,7 @@ def integrate(
     signed: bool = False,
     strict: bool = False,
     delayed: bool = False,
+    mode: Mode | None = None,
 ) -> Solution:
     """Integrate one point from `times[0]`. Call it inside your own `jit`, `vmap` or `jacfwd`.
 
@@ -82,6 +85,8 @@ def integrate(
         strict: Whether to stop when a compartment goes negative. What follows is often slow to integrate.
         delayed: Whether the system has delays, which are refused otherwise. Before `times[0]` the state is
             then the initial one, and the run cannot be differentiated.
+        mode: How the run will be differentiated. With one, a derivative is NaN where it would need the
+            time of a jump that is not declared.
     """
     times, breaks = jnp.asarray(times, working_dtype()), jnp.asarray(breaks, working_dtype())
     start = flatten(system, system.state(inputs) if state is None else state).astype(times.dtype)
@@ -95,7 +100,10 @@ def integrate(
     ) -> tuple[State, Any]:
         y, now = unflatten(system, flat[: start.size]), inputs_at(t)
         earlier = [unflatten(system, past) for past in pasts] or [y] * (delayed * system.delays)
-        rates, new = system.rates(t, y, now, earlier)
+        if mode is Mode.REVERSE and not stiff:  # an implicit step also needs the field's forward derivative
+            rates, new = reversible_rates(system)(t, y, now)
+        else:
+            rates, new = system.rates(t, y, now, earlier)
         return rates, None if quantity is None else quantity(t, y, now.params, new)
 
     def field(t: jax.Array, flat: jax.Array, *pasts: jax.Array) -> jax.Array:
@@ -124,6 +132,8 @@ def integrate(
         patience=patience * max(longest_table(inputs) / _DAYS_A_YEAR, 1),
         stiff=stiff,
         strict=strict,
+        mode=mode,
+        checkpoints=min(max(_KEPT_NUMBERS // (len(times) * (start.size + 16)), 4), _MOST_CHECKPOINTS),
     )
     if delayed:
         course = DelayedIntegrator(**vars(course), lags=lambda t: system.lags(t, inputs_at(t)))

@@ -5,17 +5,21 @@ its outputs, so the loop is written here.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
 from jaxseason._dynamics.kernels import peaks
+from jaxseason._dynamics.kernels.derivatives import Mode, turned, unknown_impulse
 from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.steppers import Field, TrialStep, explicit_step, implicit_step
+from jaxseason._tracing.switches import jumps_in
 
 _MOST_LIFTS = 15  # down to about 1e-900. Following a fast decay for ever would use up the steps
 
@@ -36,6 +40,7 @@ class Walker(NamedTuple):
     negative_time: jax.Array
     negative_entry: jax.Array
     memory: object = None  # see `DelayedIntegrator` and `PulsedIntegrator`
+    outcomes: list[jax.Array] | None = None  # of the field's jumps, in a run that is differentiated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +58,8 @@ class Integrator:
     patience: Any  # steps a period
     stiff: bool
     strict: bool
+    mode: Mode | None
+    checkpoints: int  # between two outputs, in reverse mode
 
     def begin(self, y: jax.Array, usable: jax.Array) -> Walker:
         watched = jnp.zeros(0) if self.watch is None else stop_gradient(self.watch(self.start, y))
@@ -70,11 +77,15 @@ class Integrator:
             culprit=nobody,
             negative_time=never,
             negative_entry=nobody,
+            outcomes=[x.outcome for x in jumps_in(self.field, self.start, y)] if self.mode else None,
         )
 
     def advance(self, walker: Walker, end: jax.Array) -> tuple[Walker, jax.Array]:
         """Go on to the next output, and give the state there and the integrals since the last one."""
-        walker = jax.lax.while_loop(
+        loop: Callable[..., Walker] = jax.lax.while_loop
+        if self.mode is Mode.REVERSE:
+            loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=self.checkpoints)
+        walker = loop(
             lambda w: (w.t < end) & (w.stopped == Ending.OK), lambda w: self._attempt(w, end), walker
         )
         output = jnp.where(walker.stopped == Ending.OK, self._true(walker.y, walker.lifts), jnp.nan)
@@ -96,11 +107,13 @@ class Integrator:
         moved = self._watched(judged, step, later - t, inside)
         moved = self._checked_for_sign(moved, stop_gradient(step.end), stop_gradient(later), forced)
         passed = stop_gradient(jnp.where(arrives & (jump < end), jump, walker.passed))
-        moved = self._lifted(moved._replace(t=later, y=step.end, passed=passed))
+        moved = moved._replace(t=later, y=step.end, passed=passed)
+        moved = self._lifted(self._checked_for_jumps(walker, moved, inside) if self.mode else moved)
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, judged)
 
     def _step(self, walker: Walker, h: jax.Array, inside: Callable[[jax.Array], jax.Array]) -> TrialStep:
-        stepper = implicit_step if self.stiff else explicit_step
+        implicit = functools.partial(implicit_step, reversible=self.mode is Mode.REVERSE)
+        stepper: Callable[..., TrialStep] = implicit if self.stiff else explicit_step
         return stepper(lambda time, y: self.field(inside(time), y), walker.t, h, walker.y)
 
     def _blur(self, t: jax.Array) -> jax.Array:
@@ -166,6 +179,15 @@ class Integrator:
             negative_time=jnp.where(first, t + crossing.min() * (later - t), walker.negative_time),
             negative_entry=jnp.where(first, jnp.argmin(crossing).astype(jnp.int32), walker.negative_entry),
         )
+
+    def _checked_for_jumps(self, before: Walker, after: Walker, inside: Callable) -> Walker:
+        """Spoil the derivatives that a jump of the field would change, unless that jump is declared."""
+        assert before.outcomes is not None
+        opening, closing = (jumps_in(self.field, stop_gradient(inside(w.t)), w.y) for w in (before, after))
+        declared, outcomes = before.passed >= before.t - self._blur(before.t), [x.outcome for x in opening]
+        last = [jnp.where(declared, new, old) for new, old in zip(outcomes, before.outcomes, strict=True)]
+        impulse = unknown_impulse(closing, turned(last, closing))
+        return after._replace(y=after.y + impulse, outcomes=stop_gradient([x.outcome for x in closing]))
 
     def _lifted(self, walker: Walker) -> Walker:
         """Keep a trough from underflowing. So few infected behave linearly, so they may be scaled up."""

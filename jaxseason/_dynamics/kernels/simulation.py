@@ -52,7 +52,7 @@ def solve(system: System, task: Task, **options: Any) -> Solution:
 @functools.partial(jax.jit, static_argnames=("system", "outcomes", "stiff"))
 def simulate_point(system: System, task: Task, outcomes: bool, stiff: bool) -> Solution:
     """`outcomes` keeps totals and peaks, in place of each compartment's new infections."""
-    quantities = _outcomes(system, task.rate) if outcomes else dict(integrand=_new_infections)
+    quantities = _outcomes(system, task.rate) if outcomes else dict(integrand=new_infections)
     return solve(system, task, stiff=stiff, delayed=bool(system.delays), **quantities)
 
 
@@ -71,7 +71,7 @@ def simulate_block(
     return jax.vmap(point, in_axes=-1)(swept)
 
 
-def _new_infections(t: jax.Array, y: State, params: dict[str, Any], new: State) -> State:
+def new_infections(t: jax.Array, y: State, params: dict[str, Any], new: State) -> State:
     return new
 
 

@@ -34,9 +34,11 @@ def _combine(weights: np.ndarray, slopes: list[jax.Array]) -> jax.Array:
     return sum((float(w) * slope for w, slope in zip(weights, slopes, strict=True)), jnp.zeros(()))
 
 
-def implicit_step(field: Field, t: jax.Array, h: jax.Array, y: jax.Array) -> TrialStep:
+def implicit_step(
+    field: Field, t: jax.Array, h: jax.Array, y: jax.Array, reversible: bool = False
+) -> TrialStep:
     """The solver that R0 uses for stiff points."""
-    end, error, dense, *_ = Radau5().step(
+    end, error, dense, *_ = Radau5(reversible=reversible).step(
         diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y)), t, t + h, y, None
     )
     return TrialStep(

@@ -1,11 +1,17 @@
 """One period of the branching process that a few cases start, integrated backward in time.
 
-The chance p_j(t) that the line of one case in compartment j never dies out obeys, as a row,
-p' = p V − (1 − p) ∘ (p F) (Bacaër & Ait Dads 2014, J. Math. Biol. 68:533). That is stable only backward, and
-the uninfected only forward. So they go first, and leave checkpoints. Back across a pulse, p becomes p M: each
+A row p(t) says what one case in each compartment comes to:
+
+    the chance that its line never dies out      p' = p V − (1 − p) ∘ (p F)
+    the infections that it causes itself         p' = p V − 1ᵀF
+    those of all later generations too           p' = p V − (1ᵀ + p) F
+
+The first is from Bacaër & Ait Dads 2014 (J. Math. Biol. 68:533). Each is stable only backward, and the
+uninfected only forward. So they go first, and leave checkpoints. Back across a pulse, p becomes p M: each
 case is moved or removed by itself.
 """
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseason._floquet.batching import lanes
-from jaxseason._floquet.batching.batch import Batch, kernel
+from jaxseason._floquet.batching.batch import Batch, Static, kernel
 from jaxseason._floquet.batching.loops import Shared, choose
 from jaxseason._floquet.batching.shapes import (
     Array,
@@ -41,11 +47,19 @@ _TRIES_A_STEP = 8  # for each that a mesh has room for
 _UNBALANCED = 1e-6  # of a compartment's flows: more than constants that were rounded can create
 
 
-class Lineage(NamedTuple):
-    """The chances that a line of cases never dies out, from the period's end back to some time."""
+class Tallied(enum.Enum):
+    """What p is."""
 
-    chance: Vector
-    matrix: Matrix  # its derivative by the chance at the end
+    SURVIVAL = enum.auto()
+    SECONDARY = enum.auto()
+    TOTAL = enum.auto()
+
+
+class Lineage(NamedTuple):
+    """p, from the period's end back to some time."""
+
+    p: Vector
+    matrix: Matrix  # its derivative by p at the end
     integral: Vector
     peak: Vector
     samples: StageVectors
@@ -64,11 +78,17 @@ class _Transposed(NamedTuple):
         both = linearised.infection_and_transfer(batch, t, jnp.maximum(y, 0))
         return cls(*materialised([lanes.transposed(part.dense()) for part in both]))
 
-    def slope(self, p: Vector) -> Vector:
+    def slope(self, tallied: Tallied, p: Vector) -> Vector:
         """In reversed time."""
-        return (1 - p) * lanes.apply(self.infection, p) - lanes.apply(self.transfer, p)
+        if tallied is Tallied.SURVIVAL:
+            gain = (1 - p) * lanes.apply(self.infection, p)
+        else:
+            gain = lanes.apply(self.infection, 1 + (tallied is Tallied.TOTAL) * p)
+        return gain - lanes.apply(self.transfer, p)
 
-    def jacobian(self, p: Vector) -> Matrix:
+    def jacobian(self, tallied: Tallied, p: Vector) -> Matrix:
+        if tallied is not Tallied.SURVIVAL:
+            return (tallied is Tallied.TOTAL) * self.infection - self.transfer
         saturation = lanes.apply(self.infection, p) * lanes.identity(p)
         return (1 - p)[:, None] * self.infection - self.transfer - saturation
 
@@ -78,7 +98,9 @@ class _Transposed(NamedTuple):
 
 
 @kernel
-def explicit_period_map(batch: Batch, mesh: Mesh, y: Vector, p: Vector, times: Shared[Vector]) -> Lineage:
+def explicit_period_map(
+    batch: Batch, mesh: Mesh, y: Vector, tallied: Static[Tallied], p: Vector, times: Shared[Vector]
+) -> Lineage:
     """Within a step, the uninfected go backward too, from where they are known to end."""
     seasonal = linearised.is_seasonal(batch)
 
@@ -88,16 +110,20 @@ def explicit_period_map(batch: Batch, mesh: Mesh, y: Vector, p: Vector, times: S
             _Transposed.at(batch, -s, y),
             linearised.disease_free_rates(batch, -s, y) if seasonal else 0 * y,
         )
-        return -disease_free, flows.slope(p), lanes.product(flows.jacobian(p), matrix)
+        return (
+            -disease_free,
+            flows.slope(tallied.value, p),
+            lanes.product(flows.jacobian(tallied.value, p), matrix),
+        )
 
     def back(step: Step, first: Vector, last: Vector, line: Lineage) -> Lineage:
         backward = _reversed(step)
         (_, p, matrix), _, found = explicit_kernels.runge_kutta_step(
-            batch, rates, backward, (last, line.chance, line.matrix)
+            batch, rates, backward, (last, line.p, line.matrix)
         )
         # Hermite's cubic. The second stage is half a step along the opening slope.
-        change, opening = found["change"][1], 2 * (found["stages"][1][1] - line.chance)
-        closing = step.length * _Transposed.at(batch, step.time(0.0), first).slope(p)
+        change, opening = found["change"][1], 2 * (found["stages"][1][1] - line.p)
+        closing = step.length * _Transposed.at(batch, step.time(0.0), first).slope(tallied.value, p)
         cubic = lawson.hermite(change, opening, closing)
         return _advanced(line, backward, cubic, times.value, p)._replace(matrix=matrix)
 
@@ -106,9 +132,15 @@ def explicit_period_map(batch: Batch, mesh: Mesh, y: Vector, p: Vector, times: S
 
 @kernel
 def implicit_period_map(
-    batch: Batch, mesh: AdaptiveMesh, y: Vector, p: Vector, times: Shared[Vector], tolerance: Reals
+    batch: Batch,
+    mesh: AdaptiveMesh,
+    y: Vector,
+    tallied: Static[Tallied],
+    p: Vector,
+    times: Shared[Vector],
+    tolerance: Reals,
 ) -> Lineage:
-    """The chance has fast layers of its own, as before a jump. So each step is cut by local error control."""
+    """p has fast layers of its own, as before a jump. So each step is cut by local error control."""
     orbit = mesh.coordinates(batch, y)
 
     def back(step: Step, first: Vector, _: Vector, line: Lineage) -> Lineage:
@@ -121,13 +153,13 @@ def implicit_period_map(
             line, left, wish = state
             length = left / jnp.ceil(left / jnp.maximum(wish, step.margin) - 1e-3).clip(1)
             part = whole._replace(start=whole.start + (step.length - left), length=length)
-            further, error = _radau_step(flows, part, line, times.value)
+            further, error = _radau_step(flows, tallied.value, part, line, times.value)
             excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
-            lost = (line.tries >= _TRIES_A_STEP * mesh.room) | ~lanes.everywhere(jnp.isfinite(line.chance))
+            lost = (line.tries >= _TRIES_A_STEP * mesh.room) | ~lanes.everywhere(jnp.isfinite(line.p))
             taken = (left > 0) & ((excess <= 1) | (wish <= step.margin))
             line = choose(taken, further, line)._replace(tries=line.tries + (left > 0))
             return (
-                line._replace(chance=jnp.where(lost, jnp.nan, line.chance)),
+                line._replace(p=jnp.where(lost, jnp.nan, line.p)),
                 jnp.where(lost, 0.0, left - taken * length),
                 length * step_factor(excess),
             )
@@ -140,18 +172,18 @@ def implicit_period_map(
 
 
 def _radau_step(
-    flows: Callable[[Reals], _Transposed], step: Step, line: Lineage, times: Vector
+    flows: Callable[[Reals], _Transposed], tallied: Tallied, step: Step, line: Lineage, times: Vector
 ) -> tuple[Lineage, Reals]:
-    """The chances after this step, and the step's relative error."""
+    """The line after this step, and the step's relative error."""
     p, error, found = take_step(
-        radau.Radau5(in_lanes=True), lambda s, p: flows(s).slope(p), step, line.chance
+        radau.Radau5(in_lanes=True), lambda s, p: flows(s).slope(tallied, p), step, line.p
     )
     nodes = step.time(jnp.array(radau.FRACTIONS)[:, None])
-    jacobians = jax.vmap(lambda s, p: flows(s).jacobian(p))(nodes, line.chance + found["increments"])
+    jacobians = jax.vmap(lambda s, p: flows(s).jacobian(tallied, p))(nodes, line.p + found["increments"])
     matrix = radau.linear_stages(radau.stage_solver(jacobians, step.length), line.matrix)[-1]
-    sizes = jnp.maximum(abs(p), abs(line.chance))
+    sizes = jnp.maximum(abs(p), abs(line.p))
     floor = 1e-12 * lanes.largest(sizes) + 1e-12 * lanes.least_size()
-    # The method damps fast growth, which the estimate misses in a chance under the floor.
+    # The method damps fast growth, which the estimate misses in an entry under the floor.
     surge = 1e-3 * lanes.largest(step.length * lanes.diagonal(jacobians[1]) * (sizes < floor)) ** 4
     further = _advanced(line, step, radau.coefficients(found["increments"]), times, p)._replace(matrix=matrix)
     return further, jnp.maximum(lanes.largest(abs(error) / (sizes + floor)), surge)
@@ -162,23 +194,23 @@ def _reversed(step: Step) -> Step:
 
 
 def _advanced(line: Lineage, step: Step, cubic: tuple[Vector, ...], times: Vector, end: Vector) -> Lineage:
-    """With a reversed step added, on which the chance moves by a θ + b θ² + c θ³ as θ goes from 0 to 1."""
+    """With a reversed step added, on which p moves by a θ + b θ² + c θ³ as θ goes from 0 to 1."""
     a, b, c = cubic
 
-    def chance(share: Array) -> Array:
+    def on_cubic(share: Array) -> Array:
         share = jnp.clip(jnp.nan_to_num(share), 0, 1)
-        return line.chance + share * (a + share * (b + share * c))
+        return line.p + share * (a + share * (b + share * c))
 
-    crest = chance(a / (jnp.sqrt(b**2 - 3 * a * c) - b))
+    crest = on_cubic(a / (jnp.sqrt(b**2 - 3 * a * c) - b))
     shares = ((-times - step.start) / step.length)[:, None]
     size = lanes.largest(abs(end))
     return line._replace(
         # What grows back from an underflow is too large.
-        chance=jnp.where((size > 0) & (size < lanes.least_size()), jnp.nan, end),
-        integral=line.integral + step.length * (line.chance + a / 2 + b / 3 + c / 4),
+        p=jnp.where((size > 0) & (size < lanes.least_size()), jnp.nan, end),
+        integral=line.integral + step.length * (line.p + a / 2 + b / 3 + c / 4),
         peak=jnp.maximum(line.peak, jnp.maximum(crest, end)),
         # A time that lies further back is written again by a later step.
-        samples=jnp.where((shares >= 0) & (step.length > 0), chance(shares), line.samples),
+        samples=jnp.where((shares >= 0) & (step.length > 0), on_cubic(shares), line.samples),
     )
 
 
@@ -188,12 +220,12 @@ def _across_pulses(orbit: Coordinates, step: Step, z: Vector, line: Lineage, tim
 
     def pulse(k: int, z: Vector, _: Vector, line: Lineage) -> Lineage:
         survival = lanes.transposed(pulses.matrix(batch, k, orbit.uninfected(z)))
-        chance = lanes.apply(survival, line.chance)
+        p = lanes.apply(survival, line.p)
         return line._replace(
-            chance=chance,
+            p=p,
             matrix=lanes.product(survival, line.matrix),
-            peak=jnp.maximum(line.peak, chance),
-            samples=jnp.where((times <= step.opening + step.margin)[:, None], chance, line.samples),
+            peak=jnp.maximum(line.peak, p),
+            samples=jnp.where((times <= step.opening + step.margin)[:, None], p, line.samples),
             creates=line.creates | lanes.anywhere(lanes.total(survival, 1) > 1 + _UNBALANCED),
         )
 
@@ -210,7 +242,7 @@ def _backward(
     follow: Follow,
     back: Callable[[Step, Vector, Vector, Lineage], Lineage],
 ) -> Lineage:
-    """`back` takes a step, the orbit's unknowns at its two ends, and the chances so far."""
+    """`back` takes a step, the orbit's unknowns at its two ends, and the line so far."""
     batch, y, segments = orbit.batch, orbit.origin, -(-mesh.steps // _SEGMENT)
 
     def opened(step: Step, y: Vector) -> Vector:

@@ -11,7 +11,8 @@ from jaxseason._floquet.batching.loops import Shared, namespace
 from jaxseason._floquet.batching.shapes import Index, Integers, Mask, Matrix, Reals, StageVectors, Vector
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective
 from jaxseason._floquet.methods.averages import Averages
-from jaxseason._floquet.methods.branching import Lineage
+from jaxseason._floquet.methods.branching import Lineage, Tallied
+from jaxseason._floquet.methods.expansion import Centre, Expansion
 from jaxseason._floquet.methods.features import Features, feature_leaves, may_have_features, no_features
 from jaxseason._floquet.methods.period_map import PeriodMap
 from jaxseason._floquet.problem.breakpoints import Partition
@@ -173,8 +174,14 @@ class RungeKutta(MatrixDiscretisation[MeshKind, CourseKind]):
         """The transposed period map, from the cotangents `closing` of y and `aim.left` of x."""
 
     @abc.abstractmethod
-    def branching(self, along: Along[MeshKind], chance: Vector, times: Shared[Vector]) -> Lineage:
-        """The period map of the chance of an outbreak, backward from the period's end."""
+    def expansion(self, along: Along[MeshKind], centre: Centre) -> Expansion:
+        """The first and second derivatives of R0 or of the growth rate."""
+
+    @abc.abstractmethod
+    def branching(
+        self, along: Along[MeshKind], tallied: Tallied, end: Vector, times: Shared[Vector]
+    ) -> Lineage:
+        """The period map of what a line of cases comes to, backward from its value at the period's end."""
 
     @abc.abstractmethod
     def sampled(self, along: Along[MeshKind], times: Vector) -> StageVectors:

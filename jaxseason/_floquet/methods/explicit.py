@@ -6,8 +6,9 @@ from jaxseason._floquet.batching.shapes import Index, Integers, Mask, Matrix, Re
 from jaxseason._floquet.methods import explicit_kernels, lawson
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective
 from jaxseason._floquet.methods.averages import Averages
-from jaxseason._floquet.methods.branching import Lineage, explicit_period_map
+from jaxseason._floquet.methods.branching import Lineage, Tallied, explicit_period_map
 from jaxseason._floquet.methods.discretisation import Along, RungeKutta
+from jaxseason._floquet.methods.expansion import Centre, Expansion
 from jaxseason._floquet.methods.features import Features
 from jaxseason._floquet.methods.period_map import PeriodMap
 from jaxseason._floquet.problem import linearised
@@ -99,8 +100,13 @@ class Explicit(RungeKutta[UniformMesh, UniformMesh]):
     ) -> Cotangent:
         return explicit_kernels.adjoint(along.batch, along.mesh, Static(wrt), aim, along.y, closing)
 
-    def branching(self, along: Along[UniformMesh], chance: Vector, times: Shared[Vector]) -> Lineage:
-        return explicit_period_map(*along, chance, times)
+    def expansion(self, along: Along[UniformMesh], centre: Centre) -> Expansion:
+        return explicit_kernels.expanded(*along, centre)
+
+    def branching(
+        self, along: Along[UniformMesh], tallied: Tallied, end: Vector, times: Shared[Vector]
+    ) -> Lineage:
+        return explicit_period_map(*along, Static(tallied), end, times)
 
     def sampled(self, along: Along[UniformMesh], times: Vector) -> StageVectors:
         return explicit_kernels.sampled_orbit(*along, times)

@@ -18,7 +18,7 @@ from jaxseason._floquet.batching.batch import (
     kernel,
     several_blocks,
 )
-from jaxseason._floquet.batching.loops import Shared, namespace, take
+from jaxseason._floquet.batching.loops import Shared, namespace, take, unshared
 from jaxseason._floquet.batching.shapes import (
     Array,
     Gradients,
@@ -32,6 +32,7 @@ from jaxseason._floquet.batching.shapes import (
 from jaxseason._floquet.methods import chebyshev, lawson
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective, adjoint_period
 from jaxseason._floquet.methods.averages import Averages, marched_averages, state_strays
+from jaxseason._floquet.methods.expansion import Centre, Expansion, expansion
 from jaxseason._floquet.methods.features import DensePath, Features, cubic_path, marched_features
 from jaxseason._floquet.methods.period_map import PeriodMap, marched_period_map
 from jaxseason._floquet.methods.sampling import marched_samples
@@ -224,6 +225,14 @@ def follow(orbit: Coordinates, step: Step, y: Vector, busy: bool = False) -> Nod
     used = [k for k, weight in enumerate(lawson.WEIGHTS) if weight]
     times = step.time(jnp.array([lawson.FRACTIONS[k] for k in used])[:, None])
     return Nodes(times, jnp.stack([stages[k] for k in used]), tuple(lawson.WEIGHTS[k] for k in used), change)
+
+
+@kernel
+def expanded(batch: Batch, mesh: UniformMesh, y: Vector, centre: Centre) -> Expansion:
+    def advance(_: Coordinates, flow: Linearised, step: Step, z: Vector) -> tuple[Vector, Reals]:
+        return runge_kutta_step(batch, flow.rates, step, z)[0], jnp.zeros(batch.lanes)
+
+    return expansion(batch, mesh, unshared(mesh.breakpoints), y, centre, Coordinates.plain, advance)
 
 
 @gradient_kernel

@@ -20,8 +20,9 @@ from jaxseason._floquet.methods.adaptive import AdaptiveCourse, laid_out
 from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective
 from jaxseason._floquet.methods.averages import Averages
-from jaxseason._floquet.methods.branching import Lineage, implicit_period_map
+from jaxseason._floquet.methods.branching import Lineage, Tallied, implicit_period_map
 from jaxseason._floquet.methods.discretisation import Along, Direction, RungeKutta
+from jaxseason._floquet.methods.expansion import Centre, Expansion
 from jaxseason._floquet.methods.features import Features, may_jump
 from jaxseason._floquet.methods.period_map import PeriodMap
 from jaxseason._floquet.problem.breakpoints import Partition
@@ -29,7 +30,7 @@ from jaxseason._floquet.problem.problem import Problem
 from jaxseason._floquet.problem.remarks import Remark
 from jaxseason._floquet.spectral.perron import Perron
 
-_BRANCHING_SHARE = 0.1  # of the mesh's tolerance, for a step of the chance of an outbreak
+_BRANCHING_SHARE = 0.1  # of the mesh's tolerance, for a step of the branching process
 
 
 class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
@@ -118,9 +119,14 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
     ) -> Cotangent:
         return implicit_kernels.adjoint(along.batch, along.mesh, Static(wrt), aim, along.y, closing)
 
-    def branching(self, along: Along[AdaptiveMesh], chance: Vector, times: Shared[Vector]) -> Lineage:
+    def expansion(self, along: Along[AdaptiveMesh], centre: Centre) -> Expansion:
+        return implicit_kernels.expanded(*along, centre)
+
+    def branching(
+        self, along: Along[AdaptiveMesh], tallied: Tallied, end: Vector, times: Shared[Vector]
+    ) -> Lineage:
         tolerance = host.maximum(_BRANCHING_SHARE * along.mesh.tolerance, 20 * lanes.epsilon())
-        return implicit_period_map(*along, chance, times, tolerance)
+        return implicit_period_map(*along, Static(tallied), end, times, tolerance)
 
     def sampled(self, along: Along[AdaptiveMesh], times: Vector) -> StageVectors:
         return implicit_kernels.sampled_orbit(*along, times)

@@ -32,6 +32,7 @@ from jaxseason._floquet.methods.adaptive_mesh import AdaptiveMesh
 from jaxseason._floquet.methods.adjoint import Cotangent, Objective, adjoint_period
 from jaxseason._floquet.methods.averages import Averages, marched_averages
 from jaxseason._floquet.methods.crossings import jumps_on_orbit
+from jaxseason._floquet.methods.expansion import Centre, Expansion, expansion
 from jaxseason._floquet.methods.features import Features, marched_features
 from jaxseason._floquet.methods.orbit_step import StepVariables, dense_step, follow, node_times, orbit_step
 from jaxseason._floquet.methods.period_map import PeriodMap, marched_period_map
@@ -56,7 +57,8 @@ def without_growth(rates: Sparse, length: Reals, reachable: Matrix) -> tuple[Spa
     """
     rows, columns = rates.pattern.rows, rates.pattern.columns
     rates = rates._replace(entries=blocks.apart(rates.entries, reachable, (rows, columns)))
-    middle = length * rates.at_node(1).dense()
+    # Any rate may be split off, so its choice needs no derivative.
+    middle, length = lax.stop_gradient((length * rates.at_node(1).dense(), length))
     pace = blocks.safe_pace(middle)
     squarings = (
         jnp.ceil(jnp.log2(jnp.where(jnp.isfinite(pace), pace, 1.0).max())).astype(int) + _GROWTH_HORIZON
@@ -208,6 +210,16 @@ def jumps(batch: Batch, mesh: AdaptiveMesh, y: Vector) -> Mask:
 @bulky
 def sampled_orbit(batch: Batch, mesh: AdaptiveMesh, y: Vector, times: Vector) -> StageVectors:
     return marched_samples(mesh.coordinates(batch, y), mesh, times, follow)
+
+
+@kernel
+@bulky
+def expanded(batch: Batch, mesh: AdaptiveMesh, y: Vector, centre: Centre) -> Expansion:
+    def advance(orbit: Coordinates, flow: Linearised, step: Step, z: Vector) -> tuple[Vector, Reals]:
+        _, notes, *stages = _forward(orbit, mesh.reachable, flow, step, z)
+        return stages[-1], notes[-1] * step.length
+
+    return expansion(batch, mesh, mesh.breakpoints, y, centre, mesh.coordinates, advance)
 
 
 @gradient_kernel

@@ -81,11 +81,12 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
 
     Attributes:
         in_lanes: The state is an array of [rows, lanes], in which each lane is a system of its own, with its
-        own
-            times. Otherwise it is any array or tree of them.
+            own times. Otherwise it is any array or tree of them.
+        reversible: Differentiate the stages' equations, and not the iteration, as reverse mode needs.
     """
 
     in_lanes: bool = eqx.field(static=True, default=False)
+    reversible: bool = eqx.field(static=True, default=False)
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = Cubic
@@ -107,21 +108,28 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
     ) -> tuple:
         length = terms.contr(t0, t1)
         if self.in_lanes:
-            increments, error = _stages(lambda t, y: terms.vf(t, y, args), t0, t1, length, y0)
+            increments, error = _stages(
+                lambda t, y: terms.vf(t, y, args), t0, t1, length, y0, self.reversible
+            )
         else:
             flat, unravel = ravel_pytree(y0)
 
             def rates(t: Reals, y: Vector) -> Vector:
                 return ravel_pytree(terms.vf(t, unravel(y[:, 0]), args))[0][:, None]
 
-            increments, error = _stages(rates, t0, t1, length, flat[:, None])
+            increments, error = _stages(rates, t0, t1, length, flat[:, None], self.reversible)
             increments, error = jax.vmap(unravel)(increments[..., 0]), unravel(error[:, 0])
         y1 = jax.tree.map(lambda y, increments: y + increments[-1], y0, increments)
         return y1, error, dict(y0=y0, increments=increments), None, diffrax.RESULTS.successful
 
 
 def _stages(
-    rates: Callable[[Reals, Vector], Vector], t0: Reals, t1: Reals, length: Reals, y0: Vector
+    rates: Callable[[Reals, Vector], Vector],
+    t0: Reals,
+    t1: Reals,
+    length: Reals,
+    y0: Vector,
+    reversible: bool,
 ) -> tuple[StageVectors, Vector]:
     """Each stage less y0, and the step's estimated error."""
 
@@ -132,7 +140,15 @@ def _stages(
         return slope, lax.stop_gradient(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
 
     times = jnp.stack([t0 + fraction * (t1 - t0) for fraction in FRACTIONS])
-    increments = newton(lambda states: jax.vmap(with_jacobian)(times, states), length, y0)[0]
+    at_nodes = functools.partial(jax.vmap(with_jacobian), times)
+    if reversible:
+        found, jacobians = newton(lambda y: lax.stop_gradient(at_nodes(y)), *lax.stop_gradient((length, y0)))
+        # One more step of Newton's method has the derivative of the solution itself.
+        increments, slopes = jnp.nan_to_num(found), jax.vmap(rates)(times, y0 + jnp.nan_to_num(found))
+        defect = length * jnp.stack([_weighted(row, slopes) for row in COUPLING]) - increments
+        increments = found + stage_solver(jacobians, lax.stop_gradient(length))(defect[:, :, None])[:, :, 0]
+    else:
+        increments = newton(at_nodes, length, y0)[0]
     slope, jacobian = with_jacobian(t0, y0)
     damper = lanes.identity(jacobian) - _FILTER * lax.stop_gradient(length) * jacobian
     return increments, lanes.solve(damper, _defect(length, slope, increments)[:, None])[:, 0]

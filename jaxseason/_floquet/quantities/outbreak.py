@@ -12,7 +12,7 @@ from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch
 from jaxseason._floquet.batching.loops import Shared, iterate
 from jaxseason._floquet.batching.shapes import Array, Index, Integers, Mask, Reals, StageVectors, Vector, host
-from jaxseason._floquet.methods.branching import Lineage
+from jaxseason._floquet.methods.branching import Lineage, Tallied
 from jaxseason._floquet.methods.discretisation import Along, CourseKind, MeshKind, RungeKutta
 from jaxseason._floquet.problem.mesh import ERROR_RATIO
 from jaxseason._floquet.quantities.quantity import ErrorBudget, Forecast, Gradient, OnMesh, Quantity, Trend
@@ -122,11 +122,11 @@ class Outbreak(Quantity[MeshKind, Chances], Generic[MeshKind, CourseKind]):
             context: tuple[Along[MeshKind], Reals, Mask], last: _NewtonIterate, _: Mask, turn: Index
         ) -> tuple[_NewtonIterate, Mask]:
             (along, goal, spreads), p = context, last.start
-            line, unit = self.method.branching(along, p, times), lanes.identity(p)
+            line, unit = self.method.branching(along, Tallied.SURVIVAL, p, times), lanes.identity(p)
             resolvent = lanes.solve(unit - line.matrix, unit)
-            target = line.chance + lanes.apply(line.matrix, lanes.apply(resolvent, line.chance - p))
+            target = line.p + lanes.apply(line.matrix, lanes.apply(resolvent, line.p - p))
             # A strain that cannot spread must reach 0 itself.
-            vanished = target <= lanes.epsilon() ** 0.57 * abs(line.chance)
+            vanished = target <= lanes.epsilon() ** 0.57 * abs(line.p)
             target = host.where(vanished, 0.0, host.minimum(target, 1))
             contracts = lanes.everywhere(lanes.total(resolvent, 1) > 0)
             size = host.where(contracts, lanes.distance(target - p, p, target), host.inf)

@@ -25,7 +25,7 @@ from jaxseason._floquet.quantities.quantity import ErrorBudget, OnMesh, Quantity
 from jaxseason._model.status import Status
 from jaxseason._tracing.system import System
 
-_SMALLEST_SHARE = 1e-6  # an entry is held to its own size, down to this share of the largest of its kind
+SMALLEST_SHARE = 1e-6  # an entry is held to its own size, down to this share of the largest of its kind
 
 
 class Viewed(NamedTuple):
@@ -53,7 +53,7 @@ class Inspection(Quantity[MeshKind, Viewed]):
         if not wanted.any():
             return last
         value = self._measured(here)
-        unit = host.maximum(abs(value), _SMALLEST_SHARE * self._largest_of_its_kind(abs(value)))
+        unit = host.maximum(abs(value), SMALLEST_SHARE * self._largest_of_its_kind(abs(value)))
         return Viewed(
             value, unit, host.where(lanes.everywhere(host.isfinite(value)), Status.OK, Status.NOT_FINITE)
         )
@@ -81,20 +81,21 @@ class OrbitSamples(Inspection[MeshKind]):
 
 @dataclasses.dataclass(frozen=True)
 class Means(Inspection[MeshKind]):
-    """⟨F⟩, and ⟨V⟩ without pulses."""
+    """⟨F⟩, ⟨V⟩ without pulses, and what stands in for those."""
 
     averages: Callable[[Along[MeshKind]], Averages]
 
     def shape(self, system: System) -> tuple[int, ...]:
-        return 2, system.size(system.infected), system.size(system.infected)
+        return 3, system.size(system.infected), system.size(system.infected)
 
     def _measured(self, here: OnMesh[MeshKind]) -> StageMatrices:
         means = self.averages(here.along)
-        return host.stack([means.infection, means.transfer - (0 if means.pulses is None else means.pulses)])
+        pulses = host.zeros_like(means.transfer) if means.pulses is None else means.pulses
+        return host.stack([means.infection, means.transfer - pulses, pulses])
 
     def _largest_of_its_kind(self, sizes: Array) -> Array:
         """An entry of V that is only the rounding of F is held to nothing finer."""
-        return sizes.max((0, 1, 2))
+        return sizes[:2].max((0, 1, 2))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxseason._floquet.batching.batch import Batch
 from jaxseason._floquet.batching.shapes import Integers
 from jaxseason._floquet.methods.any_solver import AnySolver
+from jaxseason._floquet.methods.branching import Tallied
 from jaxseason._floquet.methods.delayed import Collocation
 from jaxseason._floquet.methods.discretisation import CourseKind, Discretisation, MeshKind, RungeKutta
 from jaxseason._floquet.methods.explicit import Explicit
@@ -28,6 +29,8 @@ from jaxseason._floquet.quantities.delayed_thresholds import (
     DelayedGrowth,
     DelayedReproduction,
 )
+from jaxseason._floquet.quantities.expected_cases import ExpectedCases
+from jaxseason._floquet.quantities.hessian import Hessian
 from jaxseason._floquet.quantities.matrix_free_thresholds import (
     ProductAveraged,
     ProductGrowth,
@@ -43,7 +46,7 @@ from jaxseason._model.errors import ModelError
 from jaxseason._model.status import Status
 from jaxseason._tracing.system import System
 
-_ORBIT_SHARE_FOR_OUTBREAKS = 1e-3  # of R0's tolerance. Near R0 = 1 the chance magnifies the orbit's error
+_ORBIT_SHARE_AT_THRESHOLD = 1e-3  # of R0's tolerance. Near R0 = 1 some outputs magnify the orbit's error
 _LARGEST_MATRIX = 400  # rows
 # With so many infected entries, products pay for so many points that have no neighbours.
 _MIDDLING_ENTRIES, _FEWEST_MIDDLING_POINTS = 24, 128
@@ -185,8 +188,8 @@ def _plan(
     for_neighbours: bool = False,
 ) -> Plan:
     rtol = r0_rtol = request.r0_rtol or request.rtol
-    if Output.OUTBREAK in request.outputs:
-        rtol = max(_ORBIT_SHARE_FOR_OUTBREAKS * r0_rtol, FINEST_R0)
+    if request.turns_on_threshold:
+        rtol = max(_ORBIT_SHARE_AT_THRESHOLD * r0_rtol, FINEST_R0)
     quantities = tuple(
         quantity(output, r0_rtol if output is Output.R0 else request.rtol, () if k else request.wrt)
         for k, output in enumerate(request.outputs)
@@ -208,6 +211,13 @@ def _by_runge_kutta(
     match output:
         case Output.OUTBREAK:
             return Outbreak(rtol, wrt, method, request.r0_rtol or rtol, request.times)
+        case Output.SECONDARY_CASES | Output.TOTAL_CASES:
+            tallied = Tallied.TOTAL if output is Output.TOTAL_CASES else Tallied.SECONDARY
+            return ExpectedCases(rtol, wrt, method, tallied, request.r0_rtol or rtol, request.times)
+        case Output.R0_HESSIAN:
+            return Hessian(rtol, wrt, method, Reproduction(rtol, (), method), request.twice)
+        case Output.GROWTH_HESSIAN:
+            return Hessian(rtol, wrt, method, Growth(rtol, (), method), request.twice)
         case Output.ORBIT:
             return OrbitSamples(rtol, wrt, method.sampled, request.times)
         case Output.MEANS:
@@ -231,12 +241,11 @@ def _with_delays(request: Request, output: Output, rtol: float, wrt: tuple[int, 
             return OrbitSamples(rtol, wrt, Collocation().sampled, request.times)
         case Output.MEANS:
             return Means(rtol, wrt, Collocation().averages)
-        case Output.OUTBREAK:
+        case Output.MONODROMY:
             raise ModelError(
-                "The chance of an outbreak is not available with the delays of `js.past`. "
-                "Use a chain of stages."
+                "A model with delays has no monodromy matrix, since its state is a stretch of the past. "
+                "js.growth_rate gives the logarithm of its largest multiplier, over the period."
             )
-    raise ModelError(
-        "A model with delays has no monodromy matrix, since its state is a stretch of the past. "
-        "js.growth_rate gives the logarithm of its largest multiplier, over the period."
-    )
+    what = "The chance of an outbreak" if output is Output.OUTBREAK else "The expected number of cases"
+    what = "A second derivative" if request.twice else what
+    raise ModelError(f"{what} is not available with the delays of `js.past`. Use a chain of stages.")

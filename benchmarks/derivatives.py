@@ -1,0 +1,115 @@
+"""What derivatives cost under the user's own transformations, in warm time on `zika`.
+
+A Hessian of R0 by ten parameters is set beside a gradient. The gradient of a simulation by twenty is set
+beside the simulation, and beside `diffrax.diffeqsolve` with each of its adjoints that has a reverse mode.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxseason as js
+
+MODEL = js.catalogue.load("zika:ecuador_spraying").replace(params=dict(kill_start=31.5))
+NAMES = ["kill_start", *(name for name in MODEL.params if name not in ("period", "kill_start"))][:20]
+TIMES = np.arange(0.0, 731, 7)
+_TURNS = 7
+
+
+def _params(values: Array) -> dict[str, Array]:
+    return dict(zip(NAMES, values, strict=False))
+
+
+def r0(values: Array) -> Array:
+    return js.r0(MODEL, _params(values))
+
+
+def cases(values: Array) -> Array:
+    return js.simulate(MODEL, TIMES, _params(values))["I_s"].sum()
+
+
+def cases_by_diffrax(adjoint: diffrax.AbstractAdjoint) -> Callable[[Array], Array]:
+    """With the same method, tolerance and longest step, and with its steps ended at the jumps."""
+
+    def cases(values: Array) -> Array:
+        p = SimpleNamespace(**{**MODEL.params, **_params(values)})
+        edges = jax.lax.stop_gradient(jnp.array(MODEL.jumps(p)))
+        steps = diffrax.PIDController(rtol=1e-8, atol=1e-12, dtmax=365 / 600)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: MODEL.field(t, SimpleNamespace(**y), p)[0]),
+            diffrax.Tsit5(),
+            TIMES[0],
+            TIMES[-1],
+            0.01,
+            jax.tree.map(jnp.asarray, MODEL.state(p)),
+            saveat=diffrax.SaveAt(ts=TIMES),
+            stepsize_controller=diffrax.ClipStepSizeController(steps, jump_ts=jnp.append(edges, edges + 365)),
+            adjoint=adjoint,
+        )
+        return solution.ys["I_s"].sum()
+
+    return cases
+
+
+def timed(function: Callable[[Array], Array], values: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The first call's seconds, the best of the later ones, and the result."""
+    seconds = []
+    for _ in range(1 + _TURNS):
+        start = time.perf_counter()
+        result = np.asarray(function(values))
+        seconds.append(time.perf_counter() - start)
+    return seconds[0], min(seconds[1:]), result
+
+
+def _hessians(values: np.ndarray, wrap: Callable, how: str) -> None:
+    (_, gradient, _), (first, hessian, _) = (timed(wrap(d(r0)), values) for d in (jax.grad, jax.hessian))
+    print(
+        f"R0 {how}: gradient {1e3 * gradient:.1f} ms, Hessian {1e3 * hessian:.1f} ms, or "
+        f"{hessian / gradient:.1f} gradients; its first call {first:.0f} s",
+        flush=True,
+    )
+
+
+def _simulations(values: np.ndarray, peers: bool) -> None:
+    ways = {"js.simulate": cases}
+    if peers:
+        adjoints = diffrax.RecursiveCheckpointAdjoint(), diffrax.DirectAdjoint()
+        ways |= {type(adjoint).__name__: cases_by_diffrax(adjoint) for adjoint in adjoints}
+    plain, steps = jax.jit(cases), 1e-5 * np.diag(values)
+    differences = np.array([(plain(values + x) - plain(values - x)) / (2 * x.sum()) for x in steps])
+    for name, function in ways.items():
+        run = timed(plain if function is cases else jax.jit(function), values)[1]
+        first, gradient, slopes = timed(jax.jit(jax.grad(function)), values)
+        misses = abs(slopes / differences - 1)
+        print(
+            f"{name}: run {1e3 * run:.1f} ms, gradient {1e3 * gradient:.1f} ms, or {gradient / run:.1f} "
+            f"runs; its first call {first:.0f} s. Off differences by {misses[0]:.0e} for a jump's time, and "
+            f"by {misses[1:].max():.0e} for the rest",
+            flush=True,
+        )
+
+
+def main() -> None:
+    rows = ["hessian", "jit", "simulation", "diffrax"]
+    parser = argparse.ArgumentParser("python -m benchmarks.derivatives", description=__doc__)
+    parser.add_argument("--rows", nargs="+", choices=rows, default=rows)
+    wanted = parser.parse_args().rows
+    jax.config.update("jax_enable_x64", True)
+    values = np.array([MODEL.params[name] for name in NAMES])
+    if "hessian" in wanted:
+        _hessians(values[:10], lambda function: function, "from plain Python")
+    if "jit" in wanted:
+        _hessians(values[:10], jax.jit, "under jit")
+    if "simulation" in wanted or "diffrax" in wanted:
+        _simulations(values, "diffrax" in wanted)
+
+
+if __name__ == "__main__":
+    main()

@@ -17,7 +17,7 @@ from PIL import Image
 from manual import equations
 from manual.examples import DOCS, PAGES, ROOT, pictures, run
 
-_SHRINK = 0.7
+_SHRINK, _WIDEST = 0.7, 1200
 _COLOURS = 64
 
 
@@ -42,7 +42,8 @@ def renew(page: Path) -> None:
 def _store(source: Path, target: Path) -> None:
     """Smaller and in few colours, since the repository keeps every version."""
     with Image.open(source) as image:
-        size = round(_SHRINK * image.width), round(_SHRINK * image.height)
+        shrink = min(_SHRINK, _WIDEST / image.width)
+        size = round(shrink * image.width), round(shrink * image.height)
         small = image.convert("RGB").resize(size, Image.Resampling.BOX)
     small.quantize(_COLOURS, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(target, optimize=True)
 

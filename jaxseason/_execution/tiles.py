@@ -7,7 +7,7 @@ import jax
 
 from jaxseason._execution.widths import LARGEST_TILE
 from jaxseason._floquet import Array, Batch, Output, Request, first_pass, host, pose, take
-from jaxseason._grid.interpolation import coordinates_of, numbers_of
+from jaxseason._grid.interpolation import SHORTEST_THINNED, coordinates_of, numbers_of
 from jaxseason._grid.sizes import SMALLEST_PREDICTED_TILE, SMALLEST_TILE, fewest_calibrated
 from jaxseason._grid.work import spread
 
@@ -44,7 +44,9 @@ def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], thre
     if most < 2 or costly:
         return most
     # Each tile has its own coarsest grid, beside which a few predicted points cost little.
-    predicted = batch.lanes >= calibrated and coordinates_of(batch.values, shape)
+    predicted = batch.lanes >= calibrated and any(
+        shape[k] >= SHORTEST_THINNED for k in coordinates_of(batch.values, shape)
+    )
     worthwhile = batch.lanes // (SMALLEST_PREDICTED_TILE if predicted else SMALLEST_TILE)
     if worthwhile > 1:
         worthwhile = int(worthwhile / _lightness(request, batch))

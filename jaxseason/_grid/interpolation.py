@@ -11,7 +11,7 @@ from jaxseason._floquet import Array, host
 _STRIDE, _STENCIL = 4, 8  # on a long axis
 _LONGEST_SHORT_AXIS = 100
 _SHORT_SHARE, _SHORT_STENCIL = 0.36, 16  # on a short one, whose nodes are Chebyshev's
-_SHORTEST_THINNED = 12
+SHORTEST_THINNED = 12
 _MOST_COARSEST_POINTS = 700
 _NEGLIGIBLE = 1e-10
 
@@ -62,7 +62,7 @@ def nested_grids(shape: Sequence[int], order: Sequence[int]) -> list[list[Array]
     """
     ladders = [[host.arange(length)] for length in shape]
     while math.prod(len(ladder[0]) for ladder in ladders) > _MOST_COARSEST_POINTS:
-        long = [k for k in order if len(ladders[k][0]) >= _SHORTEST_THINNED]
+        long = [k for k in order if len(ladders[k][0]) >= SHORTEST_THINNED]
         if not long:
             break
         longest = max(len(ladders[k][0]) for k in long)

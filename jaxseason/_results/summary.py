@@ -47,10 +47,8 @@ def summarise(
     kept = {dim: size for dim, size in values.sizes.items() if dim not in dims}
     rest = values.drop_vars([name for name, x in values.coords.items() if set(x.dims) & set(dims)]).coords
     require_no_clash(rest, _MEANINGS)
-    is_r0, draws = (
-        variable in ("r0", "r0_averaged", "frozen_r0"),
-        math.prod(values.sizes[dim] for dim in dims),
-    )
+    is_r0 = variable in ("r0", "r0_averaged", "frozen_r0")
+    draws = math.prod(values.sizes[dim] for dim in dims)
     names = [name for name in _MEANINGS if is_r0 or "probability" not in name]
     kinds = dict(flagged=np.int32, status=np.int8)
     found = {name: np.empty(tuple(kept.values()), kinds.get(name, float)) for name in [*names, "status"]}

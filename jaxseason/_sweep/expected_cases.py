@@ -102,10 +102,8 @@ def _totals_above_threshold(call: Call) -> np.ndarray:
     """
     [means] = _checked(call, call.asking(outputs=(Output.MEANS,), times=()).run())
     infection, transfer, pulses = np.array(means.value)
-    leads_to, infects = (
-        reachability(infection, abs(transfer) + abs(pulses))[..., 0] > 0,
-        infection[..., 0] > 0,
-    )
+    leads_to = reachability(infection, abs(transfer) + abs(pulses))[..., 0] > 0
+    infects = infection[..., 0] > 0
     blocks = [x for x in np.unique(leads_to & leads_to.T, axis=0) if infects[np.ix_(x, x)].any()]
     scalable, shape = rerouted(call), (len(call.request.times), len(infects))
 

@@ -123,10 +123,8 @@ def _about_cycles(model: Model, params: Params | None, period: float) -> str:
 
 
 def _about_periods(system: System, inputs: Inputs) -> str:
-    cycle, period = (
-        float(jax.jit(lambda: repetition(system, inputs, 1e-12).cycle)()),
-        float(system.period(inputs)),
-    )
+    cycle = float(jax.jit(lambda: repetition(system, inputs, 1e-12).cycle)())
+    period = float(system.period(inputs))
     if not cycle:
         return ""
     return (

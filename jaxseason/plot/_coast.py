@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 
 from jaxseason._climate.land import COAST_PACKAGE
 
@@ -31,7 +32,12 @@ def shores_in(ax: Axes) -> list[np.ndarray]:
 
 def draw(ax: Axes, shores: list[np.ndarray]) -> None:
     lines = Path.make_compound_path(*map(_without_seams, shores))
-    ax.add_artist(PathPatch(lines, fill=False, edgecolor="0.25", linewidth=0.4, zorder=4, in_layout=False))
+    halo = [withStroke(linewidth=1.0, foreground="white", alpha=0.6)]  # or they are lost on dark cells
+    ax.add_artist(
+        PathPatch(
+            lines, fill=False, edgecolor="0.25", linewidth=0.4, zorder=4, in_layout=False, path_effects=halo
+        )
+    )
 
 
 def mask_sea(ax: Axes, shores: list[np.ndarray]) -> None:

@@ -106,10 +106,8 @@ def explicit_period_map(
 
     def rates(s: Reals, z: tuple[Vector, Vector, Matrix]) -> tuple[Vector, Vector, Matrix]:
         y, p, matrix = z
-        flows, disease_free = (
-            _Transposed.at(batch, -s, y),
-            linearised.disease_free_rates(batch, -s, y) if seasonal else 0 * y,
-        )
+        flows = _Transposed.at(batch, -s, y)
+        disease_free = linearised.disease_free_rates(batch, -s, y) if seasonal else 0 * y
         return (
             -disease_free,
             flows.slope(tallied.value, p),
@@ -273,10 +271,8 @@ def _backward(
         )
         return checkpoints.at[segment + 1].set(ys[count]), line
 
-    unit, samples = (
-        jnp.broadcast_to(lanes.identity(p), (len(p), *p.shape)),
-        jnp.stack([p]).repeat(len(times), 0),
-    )
+    unit = jnp.broadcast_to(lanes.identity(p), (len(p), *p.shape))
+    samples = jnp.stack([p]).repeat(len(times), 0)
     start = Lineage(p, unit, 0 * p, p, samples, jnp.zeros(batch.lanes, bool), jnp.zeros(batch.lanes, int))
     checkpoints = jnp.zeros((mesh.room // _SEGMENT + 1, *y.shape)).at[0].set(y)
     return lax.fori_loop(0, 2 * segments - 1, one_segment, (checkpoints, start))[1]

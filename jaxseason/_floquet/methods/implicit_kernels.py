@@ -282,10 +282,8 @@ def _backward(
         bend = 0.0 if variables.logged is None else variables.logged * rates / stretch
         return kept * columns / stretch[:, None] - (bend + is_infected * notes) * unit
 
-    system, end = (
-        radau.stage_matrix(jax.vmap(jacobian)(times, stages), step.length),
-        end * variables.stretch(stages[-1]),
-    )
+    system = radau.stage_matrix(jax.vmap(jacobian)(times, stages), step.length)
+    end = end * variables.stretch(stages[-1])
     solved = radau.solve_stages(lanes.transposed(system), jnp.stack([0 * end, 0 * end, end])[:, :, None])[
         :, :, 0
     ]

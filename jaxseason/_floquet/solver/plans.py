@@ -87,10 +87,8 @@ class Plan(Generic[MeshKind, CourseKind]):
 
     def without_values(self, batch: Batch, status: Integers) -> Results:
         def blank(quantity: Quantity) -> Result:
-            value, gradient = (
-                batch.xp.full((*quantity.shape(batch.system), batch.lanes), np.nan),
-                no_gradients(batch, quantity.wrt),
-            )
+            value = batch.xp.full((*quantity.shape(batch.system), batch.lanes), np.nan)
+            gradient = no_gradients(batch, quantity.wrt)
             return Result(value, status + np.nan, status + 0, 0 * status, status < 0, gradient, 0 * status)
 
         return tuple(map(blank, self.quantities))

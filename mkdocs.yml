@@ -46,31 +46,36 @@ nav:
       - tutorial.md
       - from-odeint.md
       - gallery.md
-  - Models:
+  - Write a model:
       - sweep.md
       - forcings.md
       - groups.md
       - delays.md
       - pulses.md
-  - Questions:
+  - Bring your data:
+      - files.md
+      - climate.md
+      - maps.md
+      - fit.md
+      - inference.md
+  - Ask a question:
       - sensitivity.md
       - global-studies.md
+      - uncertainty.md
       - questions.md
       - simulate.md
       - bifurcations.md
-      - fit.md
       - control.md
-  - Data and results:
-      - climate.md
-      - maps.md
-      - files.md
+  - Scale up and publish:
+      - large-sweeps.md
       - plots.md
       - saving.md
-      - large-sweeps.md
+      - papers.md
   - Published models:
       - catalogue.md
       - experiments.md
   - Reference:
+      - glossary.md
       - Python at a glance: reference.md
       - js: api/js.md
       - js.plot: api/plot.md
@@ -79,4 +84,5 @@ nav:
       - command-line.md
       - method.md
       - performance.md
+      - releases.md
       - contributing.md

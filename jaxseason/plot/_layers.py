@@ -67,6 +67,9 @@ def layers_of(result: xr.Dataset, variable: str, wrt: str | None, baseline: xr.D
     threshold = None if is_change else threshold_in(result)
     threshold = (name, text) if name == "frozen_r0" and not is_change else threshold
 
+    # Two maps that the user has subtracted have a status of 0 even where both are masked.
+    tells_masks = baseline is not None or not is_change
+
     def layer(part: xr.Dataset, title: str) -> Layer:
         def cells(key: str) -> np.ndarray:
             return _cells(part[key], latitude, longitude)
@@ -80,7 +83,7 @@ def layers_of(result: xr.Dataset, variable: str, wrt: str | None, baseline: xr.D
             values,
             cells(threshold[0]) if threshold else np.nan * values,
             masked,
-            ((status != Status.OK) | (np.isnan(values) & ~(is_change and baseline is None))) & ~masked,
+            ((status != Status.OK) | (np.isnan(values) & tells_masks)) & ~masked,
             lacking & ~np.isnan(values),
             threshold[1] if threshold else "",
             "no land or climate" if "land_area" in part.coords else "no climate",

@@ -112,5 +112,5 @@ def test_nuts_recovers_the_parameters_of_the_manual_s_example(tmp_path, monkeypa
     printed = "".join(text for _, text in run(DOCS / "inference.md", with_pictures=True))
     rows = {name: row for name, *row in map(str.split, printed.splitlines())}
     for name in ("beta", "eps", "reporting"):
-        truth, low, _, high = map(float, rows[name])
-        assert low < truth < high < 1.25 * low
+        truth, low, median, high = map(float, rows[name])
+        assert abs(median - truth) < 0.75 * (high - low) < 0.1 * truth  # three standard deviations

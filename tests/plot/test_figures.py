@@ -68,3 +68,11 @@ def test_symbols_are_typeset_and_words_are_not():
     names = ["alpha_n", "I2", "T_mean", "beta[0]", "Lambda", "spray_start", "hatch", "a$b"]
     typeset = [r"$\alpha_{n}$", "$I_{2}$", r"$T_{\mathrm{mean}}$", r"$\beta$[0]", r"$\Lambda$"]
     assert list(map(symbol, names)) == [*typeset, "spray_start", "hatch", r"a\$b"]
+
+
+def test_a_flagged_cell_is_grey_and_a_masked_one_is_blank():
+    result = uniform(2.0, lat=[-50, -45], lon=[220, 225, 230])
+    result["r0"][0, :2], result["status"][0, :2] = np.nan, [js.Status.NO_ORBIT, js.Status.MISSING_INPUT]
+    ax = js.plot.r0_map(result)
+    flagged, masked, computed = (colour_at(ax, longitude, -50) for longitude in (-140, -135, -130))
+    assert np.ptp(flagged) < 0.01 and flagged.max() < 0.7 and masked.min() == 1 and np.ptp(computed) > 0.05

@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import revisions, worker
+from benchmarks import revisions, tables, worker
 from benchmarks.cases import CASES
 
 RELEASE = "c6faed7"
@@ -23,8 +23,8 @@ RELEASE = "c6faed7"
 ROWS = dict(grid=("immunity_12", 2049), scattered=("immunity_12", 513), gradients=("immunity_365", 513))
 _WARM_UP_SIDE = 129
 _HEAD = (
-    "work", "release, s", "one core, s", "times as fast", "host's share", "ceiling, points/s",
-    "two cores over one", "compiling: release, one core, two cores, s",
+    "work", "one core", "host's share", "the ceiling that it sets", "two cores over one",
+    "compiling: one core, two cores",
 )  # fmt: skip
 
 
@@ -70,14 +70,19 @@ def _row(row: str, side: int, turns: int, old_tree: Path, scratch: Path) -> list
     old, one, two = (min(own, key=lambda run: run["seconds"]) for own in zip(*runs[1:], strict=True))
     if not all(math.isclose(new["mean"], old["mean"], rel_tol=1e-6) for new in (one, two)):
         sys.exit("The values differ from the release's.")
+    compiling = [f"{sum(run['compiling'] for run in own):.0f} s" for own in zip(*runs, strict=True)]
+    print(
+        f"The revision takes {old['seconds']:.1f} s, or {old['seconds'] / one['seconds']:.2f} times as "
+        f"long as the next row, and compiles for {compiling[0]}.",
+        file=sys.stderr,
+    )
     return [
         f"{ROWS[row][0]}, {row}, {side**2:,} points",
-        *(f"{run['seconds']:.1f}" for run in (old, one)),
-        f"{old['seconds'] / one['seconds']:.2f}",
+        f"{one['seconds']:.1f} s",
         f"{one['host'] / one['seconds']:.1%}",
-        f"{side**2 / one['host']:,.0f}",
+        f"{tables.figure(side**2 / one['host'], 2)} points/s",
         f"{one['seconds'] / two['seconds']:.2f}",
-        ", ".join(f"{sum(run['compiling'] for run in own):.0f}" for own in zip(*runs, strict=True)),
+        ", ".join(compiling[1:]),
     ]
 
 
@@ -88,12 +93,11 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=worker.TURNS)
     parser.add_argument("--side", type=int, help="of every square, for a quicker run")
     options = parser.parse_args()
-    print(f"| {' | '.join(_HEAD)} |\n{'|---' * len(_HEAD)}|")
     with tempfile.TemporaryDirectory() as folder:
         old_tree = revisions.export(options.revision, Path(folder, "revision"))
-        for row in options.rows:
-            cells = _row(row, options.side or ROWS[row][1], options.turns, old_tree, Path(folder))
-            print(f"| {' | '.join(cells)} |", flush=True)
+        sides = {row: options.side or ROWS[row][1] for row in options.rows}
+        rows = (_row(row, side, options.turns, old_tree, Path(folder)) for row, side in sides.items())
+        tables.publish("back_ends", _HEAD, rows)
 
 
 if __name__ == "__main__":

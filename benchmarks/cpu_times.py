@@ -41,7 +41,7 @@ def measure(fields: dict, file: str, seconds: float, warm_in_full: bool) -> Timi
     work = Workload(**fields)
     if work.is_cold:
         return dict(first_calls=_first_calls, demo=_demo)[work.kind](work, Path(file))
-    if work.kind in ("map", "band") and _map_file() is None:
+    if work.kind in ("map", "band") and map_file() is None:
         return Timing(skipped=f"set JAXSEASON_DATA to a folder that holds {_MAP_FILES[0]}")
     _warm_up(work if warm_in_full else work.thinned(_WARM_UP_SIDE))
     return _warm(_call(work), seconds, Path(file))
@@ -94,7 +94,7 @@ def _call(work: Workload) -> Callable[[], "xr.Dataset | float"]:
     if work.kind == "point":
         return functools.partial(js.r0, model)
     if work.kind in ("map", "band"):
-        climate = js.read_climatology(_map_file())
+        climate = js.read_climatology(map_file())
         if work.kind == "band":
             climate = climate.sortby("lat").sel(lat=slice(-50, 50, 3)).isel(lon=slice(None, None, 6))
         cells = climate.isel({dim: some for dim in climate.dims if dim != "month"})
@@ -107,7 +107,7 @@ def _call(work: Workload) -> Callable[[], "xr.Dataset | float"]:
     return functools.partial(js.sweep, model, grid, gradients="all" if work.kind == "gradients" else ())
 
 
-def _map_file() -> Path | None:
+def map_file() -> Path | None:
     folder = os.environ.get("JAXSEASON_DATA")
     return next((Path(folder, name) for name in _MAP_FILES if folder and Path(folder, name).exists()), None)
 

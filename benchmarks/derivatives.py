@@ -6,7 +6,7 @@ beside the simulation, and beside `diffrax.diffeqsolve` with each of its adjoint
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 
 import diffrax
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 import jaxseason as js
+from benchmarks import tables
 
 MODEL = js.catalogue.load("zika:ecuador_spraying").replace(params=dict(kill_start=31.5))
 NAMES = ["kill_start", *(name for name in MODEL.params if name not in ("period", "kill_start"))][:20]
@@ -68,32 +69,40 @@ def timed(function: Callable[[Array], Array], values: np.ndarray) -> tuple[float
     return seconds[0], min(seconds[1:]), result
 
 
-def _hessians(values: np.ndarray, wrap: Callable, how: str) -> None:
+def _hessian(values: np.ndarray, wrap: Callable, how: str) -> list[str]:
     (_, gradient, _), (first, hessian, _) = (timed(wrap(d(r0)), values) for d in (jax.grad, jax.hessian))
-    print(
-        f"R0 {how}: gradient {1e3 * gradient:.1f} ms, Hessian {1e3 * hessian:.1f} ms, or "
-        f"{hessian / gradient:.1f} gradients; its first call {first:.0f} s",
-        flush=True,
-    )
+    cost = f"{hessian / gradient:.1f} gradients"
+    return [f"The Hessian of R0, {how}", tables.duration(hessian, 2), cost, f"{first:.0f} s", ""]
 
 
-def _simulations(values: np.ndarray, peers: bool) -> None:
-    ways = {"js.simulate": cases}
+def _simulations(values: np.ndarray, peers: bool) -> Iterator[list[str]]:
+    ways = {"`js.simulate`": cases}
     if peers:
         adjoints = diffrax.RecursiveCheckpointAdjoint(), diffrax.DirectAdjoint()
-        ways |= {type(adjoint).__name__: cases_by_diffrax(adjoint) for adjoint in adjoints}
+        ways |= {f"diffrax's `{type(adjoint).__name__}`": cases_by_diffrax(adjoint) for adjoint in adjoints}
     plain, steps = jax.jit(cases), 1e-5 * np.diag(values)
     differences = np.array([(plain(values + x) - plain(values - x)) / (2 * x.sum()) for x in steps])
     for name, function in ways.items():
         run = timed(plain if function is cases else jax.jit(function), values)[1]
         first, gradient, slopes = timed(jax.jit(jax.grad(function)), values)
         misses = abs(slopes / differences - 1)
-        print(
-            f"{name}: run {1e3 * run:.1f} ms, gradient {1e3 * gradient:.1f} ms, or {gradient / run:.1f} "
-            f"runs; its first call {first:.0f} s. Off differences by {misses[0]:.0e} for a jump's time, and "
-            f"by {misses[1:].max():.0e} for the rest",
-            flush=True,
-        )
+        yield [
+            f"The gradient of a run, by {name}",
+            tables.duration(gradient, 2),
+            f"{gradient / run:.1f} runs",
+            f"{first:.0f} s",
+            f"{misses[0]:.0e}, {misses[1:].max():.0e}",
+        ]
+
+
+def _rows(wanted: list[str]) -> Iterator[list[str]]:
+    values = np.array([MODEL.params[name] for name in NAMES])
+    if "hessian" in wanted:
+        yield _hessian(values[:10], lambda function: function, "from plain Python")
+    if "jit" in wanted:
+        yield _hessian(values[:10], jax.jit, "under `jit`")
+    if "simulation" in wanted or "diffrax" in wanted:
+        yield from _simulations(values, "diffrax" in wanted)
 
 
 def main() -> None:
@@ -102,13 +111,8 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=rows, default=rows)
     wanted = parser.parse_args().rows
     jax.config.update("jax_enable_x64", True)
-    values = np.array([MODEL.params[name] for name in NAMES])
-    if "hessian" in wanted:
-        _hessians(values[:10], lambda function: function, "from plain Python")
-    if "jit" in wanted:
-        _hessians(values[:10], jax.jit, "under jit")
-    if "simulation" in wanted or "diffrax" in wanted:
-        _simulations(values, "diffrax" in wanted)
+    head = "work", "takes", "as long as", "first call", "relative error: by a jump's time, by the rest"
+    tables.publish("derivatives", head, _rows(wanted))
 
 
 if __name__ == "__main__":

@@ -154,6 +154,23 @@ def _thermal(t: Any, z: Any, p: Any, xp: Any) -> Pair:
     return xp.matrix(4, F), xp.matrix(4, V)
 
 
+def _in_a_cell(equation: Callable[..., Pair]) -> Callable[..., Pair]:
+    """The thermal model under the harmonics `amplitude_k` and `peak_k` about `T_mean`."""
+
+    def in_a_cell(*arguments: Any) -> Pair:
+        *others, p, xp = arguments
+        values = vars(p)
+        orders = [k for k in range(1, 7) if f"peak_{k}" in values]
+
+        def temperature(t: Any) -> Any:
+            angles = {k: 2 * math.pi * k * (t - values[f"peak_{k}"]) / 365 for k in orders}
+            return p.T_mean + sum(values[f"amplitude_{k}"] * xp.cos(angle) for k, angle in angles.items())
+
+        return equation(*others, SimpleNamespace(**values, temperature=temperature), xp)
+
+    return in_a_cell
+
+
 def _asendabo(t: Any, p: Any, xp: Any) -> tuple[Any, Any, Any]:
     """The temperature, the monthly rain, and the mosquitoes' death rate."""
     x = 2 * math.pi * t / 365
@@ -192,6 +209,34 @@ def _ages(t: Any, _: Any, p: Any, xp: Any) -> Pair:
     return xp.outer(beta, _INFECTION), xp.outer(p.sigma, _INCUBATION) + xp.outer(p.gamma, _RECOVERY)
 
 
+def places(count: int) -> np.ndarray:
+    """Towns on a unit square, spread evenly by the multiples of two irrational numbers."""
+    return (0.5 + np.arange(count)[:, None] * np.array([0.7548776662466927, 0.5698402909980532])) % 1
+
+
+def nearness(places: np.ndarray) -> np.ndarray:
+    weights = np.exp(-8 * np.linalg.norm(places[:, None] - places, axis=-1))
+    return weights / weights.sum(1, keepdims=True)
+
+
+_TOWNS = 50
+_PEAKS, MIXING = 120 * places(_TOWNS)[:, 0], nearness(places(_TOWNS))
+
+
+def town_transmission(t: Any, p: Any) -> np.ndarray:
+    return p.beta * (1 + p.eps * np.cos(2 * math.pi * (t - _PEAKS) / 365))
+
+
+def _towns(t: float, _: None, p: Any, xp: Any) -> Pair:
+    """For `SCALARS` alone."""
+    F, V = np.zeros((2, 2 * _TOWNS, 2 * _TOWNS))
+    F[:_TOWNS, _TOWNS:] = town_transmission(t, p)[:, None] * MIXING
+    exposed, infectious = np.arange(2 * _TOWNS).reshape(2, -1)
+    V[exposed, exposed], V[infectious, exposed] = p.sigma + p.mu, -p.sigma
+    V[infectious, infectious] = p.gamma + p.mu
+    return F, V
+
+
 EQUATIONS = dict(
     malaria_immunity=Equations(_immunity_orbit, _immunity, 7, lambda p: p.period),
     zika=Equations(_zika_orbit, _zika, 6, lambda p: p.period),
@@ -199,5 +244,7 @@ EQUATIONS = dict(
     malaria_larval=Equations(None, _larval, 7, lambda p: 12.0),
     malaria_thermal=Equations(_thermal_orbit, _thermal, 4, lambda p: 365.0),
     malaria_rainfall=Equations(_rainfall_orbit, _rainfall, 2, lambda p: 365.0),
+    thermal_cell=Equations(_in_a_cell(_thermal_orbit), _in_a_cell(_thermal), 4, lambda p: 365.0),
+    towns=Equations(None, _towns, 2 * _TOWNS, lambda p: 365.0),
     ages=Equations(None, _ages, 32, lambda p: 365.0),
 )

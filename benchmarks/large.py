@@ -3,43 +3,45 @@
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-from benchmarks import worker
+from benchmarks import tables, worker
 
 
-def _timed(call: Callable[[], object]) -> tuple[float, object]:
-    times, result = [], call()
-    for _ in range(2):
+def _timed(call: Callable[[], object]) -> float:
+    times = []
+    for _ in range(3):
         start = time.process_time()
         call()
         times.append(time.process_time() - start)
-    return min(times), result
+    return min(times[1:])
 
 
-def towns() -> dict[str, float]:
+def towns() -> dict[str, str]:
     import jaxseason as js
     from benchmarks import large_models
 
-    values = {f"R0 of {count}": float(js.r0(large_models.towns(count))) for count in (50, 150)}
     model = large_models.towns(1000)
-    seconds, values["R0 of 1000"] = _timed(lambda: float(js.r0(model)))
-    gradient = _timed(lambda: js.sweep(model, {}, gradients="mixing"))[0]
+    seconds = _timed(lambda: js.r0(model))
+    gradient = _timed(lambda: js.sweep(model, {}, gradients="mixing"))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return values | {"seconds": seconds, "gradient by mixing, in values": gradient / seconds, "peak GB": peak}
+    return {
+        "One R0 of 1,000 towns that all mix": tables.duration(seconds, 2),
+        "The same with its gradient by the million entries of the mixing matrix": (
+            f"{gradient / seconds:.1f} times as long, and {peak:.2f} GB at the peak"
+        ),
+    }
 
 
-def ring() -> dict[str, float]:
+def ring() -> dict[str, str]:
     import jaxseason as js
     from benchmarks import large_models
 
-    small, large = (
-        _timed(lambda model=model: js.r0(model))[0] for model in map(large_models.ring, (100, 1000))
-    )
-    return {"seconds for 100": small, "for 1000": large, "ratio": large / small}
+    small, large = (_timed(lambda model=model: js.r0(model)) for model in map(large_models.ring, (100, 1000)))
+    return {"One R0 of a ring of 100 towns, and of 1,000": f"{small:.2g} s and {large:.2g} s"}
 
 
-def lags() -> dict[str, float]:
+def lags() -> dict[str, str]:
     import numpy as np
 
     import jaxseason as js
@@ -47,25 +49,21 @@ def lags() -> dict[str, float]:
 
     def seconds(*ends: float) -> float:
         grid = dict(lag=np.linspace(*ends, 8), eps=np.linspace(0.1, 0.9, 8))
-        return _timed(lambda: js.sweep(LONG_LAG, grid, gradients="lag"))[0]
+        return _timed(lambda: js.sweep(LONG_LAG, grid, gradients="lag"))
 
     return {
-        f"seconds for {low} to {high} days": seconds(low, high)
+        f"8 × 8 points with a gradient, for lags of {low} to {high} days": tables.duration(
+            seconds(low, high), 2
+        )
         for low, high in ((5, 60), (150, 210), (300, 360))
     }
 
 
-def main() -> int:
-    failed = False
+def _rows() -> Iterator[tuple[str, str]]:
     for task in ("towns", "ring", "lags"):
         found = worker.run(f"large.{task}", 1)
-        failed |= "failed" in found
-        print(
-            f"{task}: "
-            + "; ".join(f"{name} {x if failed else format(x, '.8g')}" for name, x in found.items())
-        )
-    return int(failed)
+        yield from sys.exit(found["failed"]) if "failed" in found else found.items()
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    tables.publish("large", ("work", "takes"), _rows())

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 import jaxseason as js
+from benchmarks import equations
 
 Flows = tuple[dict[str, Array], dict[str, Array]]
 
@@ -30,16 +31,6 @@ def _empty(susceptible: np.ndarray) -> dict[str, np.ndarray]:
     return dict(S=susceptible, E=0 * susceptible, I=0 * susceptible, R=0 * susceptible)
 
 
-def _places(count: int) -> np.ndarray:
-    """On a unit square, spread evenly by the multiples of two irrational numbers."""
-    return (0.5 + np.arange(count)[:, None] * np.array([0.7548776662466927, 0.5698402909980532])) % 1
-
-
-def _nearness(places: np.ndarray) -> np.ndarray:
-    weights = np.exp(-8 * np.linalg.norm(places[:, None] - places, axis=-1))
-    return weights / weights.sum(1, keepdims=True)
-
-
 def mixing_towns(t: Array, y: SimpleNamespace, p: SimpleNamespace) -> Flows:
     new = p.beta * _season(t, p) * y.S * (p.mixing @ (y.I / (y.S + y.E + y.I + y.R)))
     return _seirs(y, p, new), dict(E=new)
@@ -47,8 +38,8 @@ def mixing_towns(t: Array, y: SimpleNamespace, p: SimpleNamespace) -> Flows:
 
 def towns(count: int = 50) -> js.Model:
     """Each infects all others, the less the farther they lie, and has a season of its own."""
-    places, size = _places(count), np.full(count, 1e4)
-    params = _SEIRS | dict(peak=120 * places[:, 0], mixing=_nearness(places), size=size)
+    places, size = equations.places(count), np.full(count, 1e4)
+    params = _SEIRS | dict(peak=120 * places[:, 0], mixing=equations.nearness(places), size=size)
     return js.Model(mixing_towns, _empty(size), ["E", "I"], params, 365.0)
 
 
@@ -86,8 +77,12 @@ def ageing_towns(t: Array, y: SimpleNamespace, p: SimpleNamespace) -> Flows:
 
 def ages_in_towns(count: int = 10) -> js.Model:
     """Six ages in each town. Births follow the seasons, and people age, travel and are vaccinated."""
-    places, years = _places(count), np.array([1, 4, 10, 15, 30, np.inf])
-    onward, near, gaps = 1 / (365 * years), _nearness(places), abs(np.arange(6)[:, None] - np.arange(6))
+    places, years = equations.places(count), np.array([1, 4, 10, 15, 30, np.inf])
+    onward, near, gaps = (
+        1 / (365 * years),
+        equations.nearness(places),
+        abs(np.arange(6)[:, None] - np.arange(6)),
+    )
     params = _SEIRS | dict(
         beta=0.45,
         peak=120 * places[:, 0],

@@ -21,6 +21,7 @@ from benchmarks.peers import Solver, UnavailableError
 from benchmarks.references import checked_values
 
 TARGET_ERROR = 1e-6
+_COMPILING = ("plain_jax", "differentiated_collocation")
 _SIDES = (4, 8, 16, 32, 64, 128)
 
 
@@ -78,13 +79,19 @@ def scattered(case: str, seconds: float) -> dict[str, float]:
 
 
 def peer(case: str, name: str, seconds: float, curve: bool = False) -> dict[str, Any]:
+    return peer_on(CASES[case], checked_values(CASES[case]), name, seconds, curve)
+
+
+def peer_on(
+    chosen: Case, exact: np.ndarray, name: str, seconds: float, curve: bool = False
+) -> dict[str, Any]:
     """A peer at its cheapest setting that reaches the target error, and at its best batch size."""
-    chosen, module = CASES[case], importlib.import_module(f"benchmarks.peers.{name}")
+    module = importlib.import_module(f"benchmarks.peers.{name}")
     try:
-        setting, solve, error = _cheapest(module, chosen)
+        setting, solve, error = _cheapest(module, chosen, exact)
     except UnavailableError as reason:
         return dict(skipped=str(reason))
-    rates = _rates_by_side(solve, chosen, seconds, compiles=name == "plain_jax")
+    rates = _rates_by_side(solve, chosen, seconds, compiles=name in _COMPILING)
     side = max(rates, key=rates.__getitem__)
     result = dict(setting=setting, rate=rates[side], error=error)
     if curve:
@@ -120,8 +127,8 @@ def scale(case: str, sides: list[int]) -> dict[str, Any]:
     return dict(small=runs[0], large=runs[-1])
 
 
-def _cheapest(module: Any, case: Case) -> tuple[Any, Solver, float]:
-    points, exact, worst = case.points(CHECKED_SIDE), checked_values(case), None
+def _cheapest(module: Any, case: Case, exact: np.ndarray) -> tuple[Any, Solver, float]:
+    points, worst = case.points(CHECKED_SIDE), None
     for setting in module.SETTINGS:
         solve = module.solver(case, setting)
         if worst is not None:  # the point that failed last is the quickest way to fail again

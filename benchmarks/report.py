@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.cases import GRID_SIDE
+from benchmarks.tables import duration, figure, publish, row
 
 Result = dict[str, Any]
 
@@ -52,17 +53,17 @@ def heading(machine: Result) -> str:
 
 def table_head(section: str) -> str:
     title, *columns = _TABLES[section]
-    return f"\n## {title}\n\n{_row('case', *columns)}\n{_row(*['---'] * (len(columns) + 1))}"
+    return f"\n## {title}\n\n{row('case', *columns)}\n{row(*['---'] * (len(columns) + 1))}"
 
 
 def rows(section: str, case: str, result: Result) -> str:
     if section == "peers":
         own_rates = [result[name].get("rate") for name in ("jaxseason", "scattered")]
         return "\n".join(
-            _row(case, _METHODS[name][0], *_method(name, one, own_rates)) for name, one in result.items()
+            row(case, _METHODS[name][0], *_method(name, one, own_rates)) for name, one in result.items()
         )
     cells = dict(revision=_revision, cores=_cores, gradients=_gradients, command=_command, scale=_scale)
-    return _row(case, *(_why_not(result) or cells[section](result)))
+    return row(case, *(_why_not(result) or cells[section](result)))
 
 
 def markdown(results: Result) -> str:
@@ -70,6 +71,26 @@ def markdown(results: Result) -> str:
     for section, cases in results["sections"].items():
         lines += [table_head(section), *(rows(section, case, result) for case, result in cases.items())]
     return "\n".join(lines) + "\n"
+
+
+def for_the_manual(results: Result) -> None:
+    """The working tree's own figures. Of the small sweeps, those of the two main cases stand for all."""
+    sections = results["sections"]
+    if cases := sections.get("peers"):
+        head = (
+            "case",
+            f"{GRID_SIDE} × {GRID_SIDE} grid",
+            "scattered points",
+            "the better collocation",
+            "largest error",
+        )
+        publish("cases", head, (_beside_collocation(*x) for x in cases.items()))
+    if works := sections.get("revision"):
+        timed = {label: x["new"] for label, x in works.items() if "seconds" in x["new"]}
+        shown = {
+            label: x for label, x in timed.items() if x["points"] not in (100, 1024) or "immunity" in label
+        }
+        publish("work", ("work", "points", "takes", "points a second"), (_alone(*x) for x in shown.items()))
 
 
 def problem(result: Any, kind: str) -> str | None:
@@ -94,25 +115,16 @@ def plot(results: Result, folder: Path) -> None:
 
 
 def _draw(curves: dict[str, list], title: str, xlabel: str, ylabel: str, path: Path) -> None:
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    ax = figure.subplots()
+    picture = Figure(figsize=(7, 4), layout="constrained")
+    ax = picture.subplots()
     for name, points in curves.items():
         rank = list(_METHODS).index(name)
         style = dict(color=f"C{rank - 1}" if rank else "black", marker="oXs^vDP"[rank], markersize=5)
         ax.loglog(*zip(*points, strict=True), label=_METHODS[name][0], linewidth=1 if rank else 2, **style)
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.grid(color="0.9")
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(path, dpi=200)
-
-
-def _row(*cells: Any) -> str:
-    return "| " + " | ".join(map(str, cells)) + " |"
-
-
-def _figure(value: float) -> str:
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
+    picture.legend(loc="outside right center", frameon=False)
+    picture.savefig(path, dpi=200)
 
 
 def _why_not(result: Result) -> list[str]:
@@ -126,10 +138,23 @@ def _flagged(result: Result) -> str:
 def _method(name: str, result: Result, own_rates: list[float | None]) -> list[str]:
     return _why_not(result) or [
         _METHODS[name][1].format(result["setting"]),
-        _figure(result["rate"]),
-        *(_figure(rate / result["rate"]) if rate else "" for rate in own_rates),
+        figure(result["rate"]),
+        *(figure(rate / result["rate"]) if rate else "" for rate in own_rates),
         f"{result['error']:.1e}{_flagged(result)}",
     ]
+
+
+def _beside_collocation(case: str, methods: Result) -> list[str]:
+    own = methods["jaxseason"], methods["scattered"]
+    best = max(methods.get(name, {}).get("rate", 0) for name in ("collocation", "reduced_collocation"))
+    rates = *(x["rate"] for x in own), best
+    return [f"`{case}`", *(figure(x, 2) if x else "" for x in rates), f"{max(x['error'] for x in own):.0e}"]
+
+
+def _alone(label: str, timing: Result) -> list[str]:
+    points, seconds = timing["points"], timing["seconds"]
+    rate = figure(points / seconds, 2) if points > 1 else ""
+    return [label, f"{points:,}", duration(seconds, 2), rate]
 
 
 def _revision(result: Result) -> list[str]:
@@ -146,7 +171,7 @@ def _revision(result: Result) -> list[str]:
         f"{new['points']:,}",
         _cpu_time(new),
         _cpu_time(old) + thinned,
-        _figure(result["ratio"]),
+        figure(result["ratio"]),
         "" if target is None else f"{target:g}" + ", missed" * (result["ratio"] < target),
         f"{result['gap']:.1e}{elasticities}",
         f"{new['flagged']:,}, {old['flagged']:,}{disputed}",
@@ -156,23 +181,22 @@ def _revision(result: Result) -> list[str]:
 def _cpu_time(timing: Result) -> str:
     seconds = timing["seconds"]
     parts = ", ".join(f"{name} {part:.1f}" for name, part in timing.get("parts", {}).items())
-    total = f"{_figure(seconds)} s" if seconds >= 1 else f"{_figure(1000 * seconds)} ms"
-    return f"{total} ({parts or _figure(timing['points'] / seconds) + '/s'})"
+    return f"{duration(seconds)} ({parts or figure(timing['points'] / seconds) + '/s'})"
 
 
 def _cores(result: Result) -> list[str]:
     one, two = result["one"]["rate"], result["two"]["rate"]
-    return [_figure(one), _figure(two), _figure(two / one)]
+    return [figure(one), figure(two), figure(two / one)]
 
 
 def _gradients(result: Result) -> list[str]:
     values, both = result["values"], result["gradients"]
-    return [result["parameters"], _figure(values), _figure(both) + _flagged(result), _figure(values / both)]
+    return [result["parameters"], figure(values), figure(both) + _flagged(result), figure(values / both)]
 
 
 def _command(result: Result) -> list[str]:
     factors = (1, result["scipy_loop"]["rate"])
-    return [_figure(result[run]["seconds"] * factor) for run in ("cold", "warm") for factor in factors]
+    return [figure(result[run]["seconds"] * factor) for run in ("cold", "warm") for factor in factors]
 
 
 def _scale(result: Result) -> list[str]:

@@ -190,8 +190,12 @@ def main() -> int:
             (options.output / "speed.json").write_text(json.dumps(results, indent=1))
     (options.output / "speed.md").write_text(report.markdown(results), "utf-8")
     report.plot(results, options.output)
+    failed = report.problem(results, "failed") is not None
+    if not (failed or options.quick or options.cases or options.rows or options.output != RESULTS):
+        print("\n## For the manual\n")
+        report.for_the_manual(results)
     print(f"\nWritten to {options.output}")
-    return int(report.problem(results, "failed") is not None)
+    return int(failed)
 
 
 if __name__ == "__main__":

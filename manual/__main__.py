@@ -1,6 +1,7 @@
 """Run the manual's examples, and renew the outputs and pictures of its pages.
 
 Pictures that no example draws are taken from experiments/results/, where `make experiments` has left them.
+Tables of speed are taken from benchmarks/results/.
 An example that reads a real climate finds it in the folder that JAXSEASON_DATA names by its full path.
 """
 
@@ -14,7 +15,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from manual import equations
+from manual import benchmark_tables, equations
 from manual.examples import DOCS, PAGES, ROOT, pictures, run
 
 _SHRINK, _WIDEST = 0.7, 1200
@@ -36,7 +37,7 @@ def renew(page: Path) -> None:
         if example.shown is not None:
             lines = "".join(f"{line.rstrip()}\n" for line in printed.splitlines())
             text = text[: example.span[0]] + lines + text[example.span[1] :]
-    page.write_text(equations.renewed(text), "utf-8")
+    page.write_text(benchmark_tables.renewed(equations.renewed(text)), "utf-8")
 
 
 def _store(source: Path, target: Path) -> None:

@@ -10,6 +10,7 @@ from reference import REFERENCE
 from benchmarks import (
     crash_equations,
     crash_oracle,
+    jobs,
     oracle,
     random_models,
     report,
@@ -17,8 +18,15 @@ from benchmarks import (
     worker,
     workloads,
 )
-from benchmarks.cases import CASES
-from benchmarks.peers import c_kernel, collocation, reduced_collocation, scipy_loop
+from benchmarks.cases import CASES, TIMED_CASES
+from benchmarks.peers import (
+    c_kernel,
+    collocation,
+    differentiated_collocation,
+    fourier_arnoldi,
+    reduced_collocation,
+    scipy_loop,
+)
 from benchmarks.references import thermal_r0
 
 
@@ -85,6 +93,23 @@ def test_each_peer_gives_the_reference_r0(peer, setting):
     params["alpha_v"] *= np.array([1.0, 4.0])  # R0 goes with its square root
     expected = REFERENCE["malaria_immunity"]["persistence"]["r0"] * np.array([1, 2])
     np.testing.assert_allclose(peer.solver(case, setting)(params), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_peer_of_gradients_gives_a_known_elasticity():
+    case = CASES["immunity_12"]
+    points = case.points(2)
+    r0, gradient = differentiated_collocation.with_gradients(case, 9)(points)
+    np.testing.assert_allclose(r0, reduced_collocation.solver(case, 9)(points), rtol=1e-10)
+    np.testing.assert_allclose(gradient["alpha_v"] * points["alpha_v"] / r0, 0.5)
+
+
+def test_the_two_peers_of_the_towns_agree():
+    case = jobs.Towns("towns", TIMED_CASES["towns"].axes, bracket=(0.5, 4.0))
+    point = case.points(1)
+    assert fourier_arnoldi.solver(case, 65)(point) == pytest.approx(
+        scipy_loop.solver(case, 1e-7)(point), 1e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -19,8 +19,7 @@ _BATCH_ENTRIES = 2**18  # so that a batch's matrices stay in cache
 
 def solver(case: Case, nodes: int, *, reduced: bool = False) -> Solver:
     """`reduced` keeps only the compartments that receive new infections in the eigenvalue problem."""
-    k = np.arange(1, nodes)
-    derivative = circulant(np.append(0.0, np.pi * (-1.0) ** k / np.sin(np.pi * k / nodes)))
+    derivative = derivative_matrix(nodes)
     batch = max(1, _BATCH_ENTRIES // (nodes * case.equations.size) ** 2)
 
     def solve(points: dict[str, Any]) -> np.ndarray:
@@ -30,6 +29,12 @@ def solver(case: Case, nodes: int, *, reduced: bool = False) -> Solver:
         return np.concatenate([_r0(case.equations, points, part, derivative, reduced) for part in parts])
 
     return solve
+
+
+def derivative_matrix(nodes: int) -> np.ndarray:
+    """d/dt on an odd number of equally spaced nodes, for a period of 1."""
+    k = np.arange(1, nodes)
+    return circulant(np.append(0.0, np.pi * (-1.0) ** k / np.sin(np.pi * k / nodes)))
 
 
 def _r0(model: Equations, fixed: dict, swept: dict, derivative: np.ndarray, reduced: bool) -> np.ndarray:

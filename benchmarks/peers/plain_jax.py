@@ -20,7 +20,7 @@ def _matrix(size: int, entries: Entries) -> jax.Array:
     return jnp.array([[entries.get((row, column), 0.0) for column in range(size)] for row in range(size)])
 
 
-_JAX = backend(jnp, jnp.maximum, _matrix, jnp.multiply)
+JAX = backend(jnp, jnp.maximum, _matrix, jnp.multiply)
 
 
 def solver(case: Case, rtol: float) -> Solver:
@@ -42,8 +42,8 @@ def _r0(case: Case, p: Any, rtol: float) -> jax.Array:
 
     def rates(t: jax.Array, y: tuple, weight: jax.Array) -> tuple:
         X, z = y
-        F, V = model.linearised(t, z, p, _JAX)
-        source, loss = model.orbit(t, p, _JAX) if model.orbit else (0.0, 0.0)
+        F, V = model.linearised(t, z, p, JAX)
+        source, loss = model.orbit(t, p, JAX) if model.orbit else (0.0, 0.0)
         return (weight * F - V) @ X, source - loss * z
 
     def bisect(_: int, ends: jax.Array) -> jax.Array:
@@ -57,7 +57,7 @@ def _r0(case: Case, p: Any, rtol: float) -> jax.Array:
 
 def _orbit_start(model: Equations, p: Any, rtol: float) -> jax.Array:
     def rates(t: jax.Array, y: tuple, _: None) -> tuple:
-        source, loss = model.orbit(t, p, _JAX)
+        source, loss = model.orbit(t, p, JAX)
         return source - loss * y[0], loss
 
     if model.orbit is None:

@@ -82,7 +82,6 @@ def for_the_manual(results: Result) -> None:
             f"{GRID_SIDE} × {GRID_SIDE} grid",
             "scattered points",
             "the better collocation",
-            "largest error",
         )
         publish("cases", head, (_beside_collocation(*x) for x in cases.items()))
     if works := sections.get("revision"):
@@ -148,7 +147,7 @@ def _beside_collocation(case: str, methods: Result) -> list[str]:
     own = methods["jaxseason"], methods["scattered"]
     best = max(methods.get(name, {}).get("rate", 0) for name in ("collocation", "reduced_collocation"))
     rates = *(x["rate"] for x in own), best
-    return [f"`{case}`", *(figure(x, 2) if x else "" for x in rates), f"{max(x['error'] for x in own):.0e}"]
+    return [f"`{case}`", *(figure(x, 2) if x else "" for x in rates)]
 
 
 def _alone(label: str, timing: Result) -> list[str]:

@@ -18,7 +18,7 @@ from PIL import Image
 from manual import benchmark_tables, equations
 from manual.examples import DOCS, PAGES, ROOT, pictures, run
 
-_SHRINK, _WIDEST = 0.7, 1200
+_SHRINK, _WIDEST = 0.7, 1100
 _COLOURS = 64
 
 

@@ -1,8 +1,7 @@
 """A simulation as a JAX function, for use under the user's own `jit`, `vmap`, `grad` and `jacfwd`.
 
 It takes the steps of a plain run. `diffrax.diffeqsolve` would give a derivative of 0 by the time of a jump,
-and is slower with either of its adjoints (`benchmarks.derivatives`). Reverse mode does use the checkpointed
-loop on which diffrax's default adjoint rests.
+and is slower with either of its adjoints (`benchmarks.derivatives`).
 """
 
 import functools

@@ -21,6 +21,7 @@ from jaxseason._floquet import (
     Batch,
     Code,
     Gradients,
+    Mask,
     Output,
     Plan,
     Reals,
@@ -220,8 +221,11 @@ def _all_passes(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
 
 
 def _where_not_done(plan: Plan, batch: Batch, result: Result) -> Result:
+    """In a branch, since XLA would lift a single block out of its loop, and run it even if it is empty."""
+
+    def solved(batch: Batch, wanted: Mask) -> Result:
+        width = batch.executor.width
+        return packed(wanted, width, lambda block: solve(plan, plan.posed(block)).results[0], batch)
+
     wanted = result.status == Status.NOT_DONE
-    found = packed(
-        wanted, batch.executor.width, lambda block: solve(plan, plan.posed(block)).results[0], batch
-    )
-    return choose(wanted, found, result)
+    return jax.lax.cond(wanted.any(), lambda: choose(wanted, solved(batch, wanted), result), lambda: result)

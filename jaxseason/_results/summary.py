@@ -70,7 +70,8 @@ def summarise(
     about["status"] = result["status"].attrs
     record = dict(kind="summary", summarised=variable, over=", ".join(dims), draws=draws)
     attrs = {key: x for key, x in result.attrs.items() if key != "identity"} | record
-    return xr.Dataset({name: (tuple(kept), x, about[name]) for name, x in found.items()}, rest, attrs)
+    variables = {name: (tuple(kept), x, about[name]) for name, x in found.items()}
+    return xr.Dataset(variables, rest, attrs).compute()  # so that no coordinate is left in the store
 
 
 def _dimensions(values: xr.DataArray, over: str | Sequence[str] | None) -> list[str]:

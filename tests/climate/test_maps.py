@@ -163,7 +163,7 @@ def test_land_alone_is_computed_and_has_its_area():
     assert result.status[1].values.tolist() == [0, 0, js.Status.MISSING_INPUT]
 
     cells = dict(month=range(1, 13), lat=np.arange(87.5, -90, -5), lon=np.arange(0, 360, 5))
-    world = on_land(xr.Dataset(dict(temperature=xr.DataArray(20.0, cells)))).land_area
+    world = on_land(xr.Dataset(dict(temperature=xr.DataArray(20.0, cells, list(cells))))).land_area
     # Published areas in km²: all land, and Madagascar.
     assert world.sum() == pytest.approx(148.9e6, rel=0.03)
     assert world.sel(lat=slice(-10, -30), lon=slice(45, 50)).sum() == pytest.approx(0.587e6, rel=0.03)

@@ -27,6 +27,7 @@ def asendabo():
     return js.branch(rainfall("asendabo"), "emergence_scale", BOUNDS)
 
 
+@pytest.mark.slow
 def test_the_fold_in_a_constant_climate():
     result = js.branch(rainfall("constant_climate"), "emergence_scale", BOUNDS)
     fold = at(result, "fold")

@@ -8,6 +8,7 @@ from delayed_models import LATENCY
 from user_jit import jit
 
 import jaxseason as js
+from jaxseason._dynamics.kernels.reversible_loop import reversible_loop
 from manual.examples import DOCS, run
 
 
@@ -63,6 +64,16 @@ def test_both_modes_agree_with_differences_by_rates_times_and_the_start():
     forward, reverse = jit(lambda x: (jax.jacfwd(cases)(x), jax.grad(cases)(x)))(X)
     np.testing.assert_allclose(forward, wanted, rtol=1e-6)
     np.testing.assert_allclose(reverse, forward, rtol=1e-9)
+
+
+@pytest.mark.parametrize("room", [1, 4, 5, 64])
+def test_a_loop_is_taken_backward_whether_or_not_its_record_holds_it(room):
+    def power(x, turns):
+        return reversible_loop(lambda c: c[0] < turns, lambda c: (c[0] + 1, c[1] * x), (0, x), room)[1]
+
+    turns = np.array([0, 3, 10])
+    found = jax.vmap(jax.grad(power), (None, 0))(1.1, turns)
+    np.testing.assert_allclose(found, (turns + 1) * 1.1**turns)
 
 
 @pytest.mark.slow

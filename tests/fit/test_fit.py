@@ -129,6 +129,7 @@ def test_a_stiff_model_is_fitted():
     assert result.params["beta"] == pytest.approx(0.11, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_in_noisy_replicates():
     table = coverage.measure("negative_binomial", 20)
     assert table["covered"].mean() >= 85 and table["covered"].min() >= 75

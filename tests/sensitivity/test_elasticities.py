@@ -57,7 +57,10 @@ def test_over_a_grid_they_are_maps_curves_or_ranges():
     np.testing.assert_allclose(
         found.elasticity.sel(wrt="r"), -0.5 * found.r / (found.r + found.mu), rtol=1e-6
     )
-    assert [ax.get_title() for ax in js.plot.elasticities(found, wrt=["mu", "r"])] == [r"$\mu$", "$r$"]
+    assert [ax.get_title() for ax in js.plot.elasticities(found, wrt=["mu", "r"])] == [
+        r"(a) $\mu$",
+        "(b) $r$",
+    ]
     assert len(js.plot.elasticities(found)) == 6
     curve = js.plot.elasticities(found.isel(mu=0).sel(wrt="r")).lines[0]
     np.testing.assert_allclose(curve.get_ydata(), found.elasticity.sel(wrt="r")[:, 0])

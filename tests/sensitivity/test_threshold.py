@@ -71,6 +71,7 @@ def test_brackets_tell_steep_from_broken():
     assert found.low[3] <= 0.29 and found.high[3] >= 0.31
 
 
+@pytest.mark.slow
 def test_the_threshold_is_differentiable_and_nan_where_it_fails():
     @jax.value_and_grad
     def solve(beta, low, cliff):

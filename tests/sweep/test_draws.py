@@ -1,6 +1,7 @@
 """Draws as a dimension, their summary, and a study of them. R0 is beta / gamma."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -135,3 +136,10 @@ def test_an_axis_of_one_missing_value_is_not_interpolated():
     values = [np.full(5, np.nan), np.arange(1.0, 6)]
     assert list(coordinates_of(values[:1], (1, 5))) == []
     assert list(coordinates_of(values[1:], (1, 5))) == [1]
+
+
+def test_a_summary_outlives_its_store(tmp_path):
+    places = xr.DataArray(GAMMA, dict(area=("place", [3.0, 1.0, 2.0])), "place")
+    found = js.summarise(js.sweep(MODEL, dict(gamma=places, draw=POSTERIOR), store=tmp_path / "a.zarr"))
+    shutil.rmtree(tmp_path / "a.zarr")
+    assert found["area"].values.tolist() == [3, 1, 2]

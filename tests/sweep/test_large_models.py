@@ -127,6 +127,7 @@ def test_without_infection_r0_is_zero():
     assert js.r0(PATCHES, dict(beta=each(0))) == 0
 
 
+@pytest.mark.slow
 def test_stiff_diffusion_has_the_eigenvalue_of_its_matrix_and_its_gradient():
     """Without seasons, R0 is the radius of the next-generation matrix."""
     beta, travel = 0.1 + 0.09 * np.cos(2 * np.pi * np.arange(COUNT) / COUNT), 10.0
@@ -199,6 +200,7 @@ def test_a_grid_takes_its_neighbours_and_keeps_the_closed_form():
     np.testing.assert_allclose(result.r0, exact, 2e-6)
 
 
+@pytest.mark.slow
 def test_a_random_model_with_pulses_and_a_moving_orbit_agrees_with_scipy():
     table = random_large.compared("weak", range(1), 48)
     assert random_large.passes(table), table.to_string()

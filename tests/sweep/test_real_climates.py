@@ -65,6 +65,7 @@ PARAMS = dict(swing=5000.0, surplus=300.0, peak=0.0, beta=0.02, bites=4.0)
 CRASHING = js.Model(crashing, dict(L=200.0, A=100.0, I=0.0), "I", PARAMS, 1.0)
 
 
+@pytest.mark.slow
 def test_a_trough_that_no_float_can_hold_counts_wherever_the_period_starts():
     """The stages fall by over 600 decades. Among so many points, the engine's wide kernels run."""
     points = dict(peak=np.linspace(0, 1, 8, endpoint=False), surplus=[-30.0, 100.0, 300.0, 600.0])
@@ -120,6 +121,7 @@ def test_an_underflow_is_not_taken_for_extinction_where_the_code_hides_the_popul
     assert found.status != js.Status.OK or found.r0 == pytest.approx(3, rel=3e-6)
 
 
+@pytest.mark.slow
 def test_a_stage_that_falls_decades_behind_the_other_and_outlives_it():
     structure = random_thermal.Thermal(larvae=True)
     model, params = (
@@ -154,6 +156,7 @@ def test_a_simulation_goes_through_such_a_period():
     assert js.simulate(record_model.model(5), [0, 5 * 365]).Sv[-1] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_thousands_of_declared_knots_in_a_plain_call_and_under_jit():
     def field(t, y, p):
         new = p.factor * p.beta(t) * y.I

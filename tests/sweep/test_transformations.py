@@ -128,8 +128,8 @@ def test_an_array_that_the_user_s_own_trace_holds_in_float32_is_refused():
 @pytest.mark.parametrize(
     ("model", "name", "solver"),
     [
-        (SPRAYED, "kill", None),
-        (js.invading(STRAINS, "I2"), "beta2", None),
+        pytest.param(SPRAYED, "kill", None, marks=pytest.mark.slow),
+        pytest.param(js.invading(STRAINS, "I2"), "beta2", None, marks=pytest.mark.slow),
         (HOST_VECTOR, "scale", diffrax.Tsit5()),
     ],
     ids=["pulses", "invasion", "solver"],

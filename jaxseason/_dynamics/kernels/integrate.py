@@ -24,7 +24,7 @@ SAFE_STEP = 1 / 600
 STEPS_PER_PERIOD = 30_000
 _DAYS_A_YEAR = 366
 MOST_PERIODS = 100_000
-_KEPT_NUMBERS, _MOST_CHECKPOINTS = 2**17, 512  # in reverse mode: of a whole run, and between two outputs
+_KEPT_NUMBERS, _LEAST_ROOM = 2**18, 16  # in reverse mode: of a whole run, and steps between two outputs
 
 Quantity = Callable[[jax.Array, State, dict[str, Any], State], Any]
 
@@ -133,7 +133,7 @@ def integrate(
         stiff=stiff,
         strict=strict,
         mode=mode,
-        checkpoints=min(max(_KEPT_NUMBERS // (len(times) * (start.size + 16)), 4), _MOST_CHECKPOINTS),
+        room=max(_KEPT_NUMBERS // (len(times) * (start.size + 16)), _LEAST_ROOM),
     )
     if delayed:
         course = DelayedIntegrator(**vars(course), lags=lambda t: system.lags(t, inputs_at(t)))

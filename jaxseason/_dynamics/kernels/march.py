@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jax.lax import stop_gradient
 from jaxseason._dynamics.kernels import peaks
 from jaxseason._dynamics.kernels.derivatives import Mode, turned, unknown_impulse
 from jaxseason._dynamics.kernels.ending import Ending
+from jaxseason._dynamics.kernels.reversible_loop import reversible_loop
 from jaxseason._dynamics.kernels.steppers import Field, TrialStep, explicit_step, implicit_step
 from jaxseason._tracing.switches import jumps_in
 
@@ -59,7 +59,7 @@ class Integrator:
     stiff: bool
     strict: bool
     mode: Mode | None
-    checkpoints: int  # between two outputs, in reverse mode
+    room: int  # for the steps between two outputs, in reverse mode
 
     def begin(self, y: jax.Array, usable: jax.Array) -> Walker:
         watched = jnp.zeros(0) if self.watch is None else stop_gradient(self.watch(self.start, y))
@@ -84,7 +84,7 @@ class Integrator:
         """Go on to the next output, and give the state there and the integrals since the last one."""
         loop: Callable[..., Walker] = jax.lax.while_loop
         if self.mode is Mode.REVERSE:
-            loop = functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=self.checkpoints)
+            loop = functools.partial(reversible_loop, room=self.room)
         walker = loop(
             lambda w: (w.t < end) & (w.stopped == Ending.OK), lambda w: self._attempt(w, end), walker
         )

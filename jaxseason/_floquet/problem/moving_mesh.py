@@ -44,7 +44,7 @@ class MovingMesh(NamedTuple):
     def step(self, k: Index) -> Step:
         step = self.fixed.step(k)
         piece = rows_reached(self.breakpoints[1:], step.opening)
-        of_opening, of_closing = row_of(self.shifts, piece), row_of(self.shifts[1:], piece)
+        of_opening, of_closing = row_of(self.shifts, piece), row_of(self.shifts, piece + 1)
         stretch = (of_closing - of_opening) / (step.closing - step.opening)
         return step._replace(
             start=step.start + of_opening + stretch * (step.start - step.opening),
@@ -84,7 +84,13 @@ def _gaps(system: System, inputs: Inputs, t: Scalar) -> Array:
 def _shifts(system: System, inputs: Inputs, breakpoints: Array) -> tuple[Array, Array]:
     """The period's end moves with the period, and with a breakpoint at t = 0."""
     period, is_end = system.period(inputs), breakpoints == breakpoints[-1]
-    shifts, parting = jax.vmap(functools.partial(_shift, system, inputs))(jnp.where(is_end, 0.0, breakpoints))
+
+    def one_more(k: Index, found: Array) -> Array:
+        return found.at[k].set(jnp.stack(_shift(system, inputs, breakpoints[k])))
+
+    # Under `jit`, copies of the end fill all but a few of a thousand rows.
+    found = lax.fori_loop(0, jnp.sum(~is_end), one_more, jnp.zeros((len(breakpoints), 2)))
+    shifts, parting = jnp.where(is_end[:, None], found[0], found).T
     return shifts + is_end * (period - lax.stop_gradient(period)), parting
 
 

@@ -69,6 +69,7 @@ def test_a_flood_that_starts_an_outbreak_is_the_same_as_a_window_in_time():
     np.testing.assert_allclose(found, wanted, rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_a_point_between_neighbours_that_stay_dry_finds_its_own_flood():
     model = flooded(
         lambda y, p: (
@@ -86,6 +87,7 @@ def test_a_point_between_neighbours_that_stay_dry_finds_its_own_flood():
     np.testing.assert_allclose(found.r0, found.beta / 0.045 * flood_r0(days), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_guard_on_the_whole_flow_and_a_smooth_flood():
     def infections(y, p):
         excess = over_the_mark(y.W, p.days)
@@ -100,6 +102,7 @@ def test_a_guard_on_the_whole_flow_and_a_smooth_flood():
     assert slope == pytest.approx(smooth - 0.9, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_flood_under_jit():
     with jax.enable_x64(True):
         found = jit(jax.vmap(lambda peak: js.r0(FLOOD, dict(peak=peak, days=0.5))))(PHASES[:8])

@@ -24,7 +24,7 @@ ROWS = dict(grid=("immunity_12", 2049), scattered=("immunity_12", 513), gradient
 _WARM_UP_SIDE = 129
 _HEAD = (
     "work", "one core", "host's share", "the ceiling that it sets", "two cores over one",
-    "compiling: one core, two cores",
+    "compiling on one core",
 )  # fmt: skip
 
 
@@ -82,7 +82,7 @@ def _row(row: str, side: int, turns: int, old_tree: Path, scratch: Path) -> list
         f"{one['host'] / one['seconds']:.1%}",
         f"{tables.figure(side**2 / one['host'], 2)} points/s",
         f"{one['seconds'] / two['seconds']:.2f}",
-        ", ".join(compiling[1:]),
+        compiling[1],
     ]
 
 

@@ -221,7 +221,7 @@ def _all_passes(call: _Lanes, *leaves: Array) -> tuple[Reals, Gradients]:
 
 
 def _where_not_done(plan: Plan, batch: Batch, result: Result) -> Result:
-    """In a branch, since XLA would lift a single block out of its loop, and run it even if it is empty."""
+    """The `cond` stops loop-invariant code motion from running a pass that no point needs."""
 
     def solved(batch: Batch, wanted: Mask) -> Result:
         width = batch.executor.width

@@ -24,7 +24,9 @@ SAFE_STEP = 1 / 600
 STEPS_PER_PERIOD = 30_000
 _DAYS_A_YEAR = 366
 MOST_PERIODS = 100_000
-_KEPT_NUMBERS, _LEAST_ROOM = 2**18, 16  # in reverse mode: of a whole run, and steps between two outputs
+# Reverse mode stores states for its backward pass: about this many numbers in a whole run, and at least this
+# many steps between two outputs.
+_KEPT_NUMBERS, _LEAST_ROOM = 2**18, 16
 
 Quantity = Callable[[jax.Array, State, dict[str, Any], State], Any]
 

@@ -1,4 +1,4 @@
-"""A `while_loop` that can be taken backward: it records its states, and undoes each step."""
+"""A `while_loop` with a discrete adjoint: it stores its states, and pulls cotangents back step by step."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -24,7 +24,7 @@ class Record(NamedTuple):
 def reversible_loop(
     goes_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry, room: int
 ) -> Carry:
-    """The record has `room` for so many steps. A longer loop runs again from its start for each such part."""
+    """Only the last `room` states are stored. Earlier ones are recomputed from the start when needed."""
     start, unravel = ravel_pytree(carry)
     on_flat = eqx.filter_closure_convert(lambda x: ravel_pytree(step(unravel(x)))[0], start)
     going = eqx.filter_closure_convert(lambda x: goes_on(unravel(x)), start)

@@ -37,7 +37,9 @@ from jaxseason._tracing.roots import with_held_roots
 # One step of the orbit's unknowns and x together, and the logarithm of a factor that it has left out of x.
 Advance = Callable[[Coordinates, Linearised, Step, Vector], tuple[Vector, Reals]]
 
-_PARTING_WEIGHT = 1e4  # breakpoints part exactly or not at all, where a mesh's own error makes a total drift
+# Two jumps at one instant that move apart leave no second derivative. Their separation is computed exactly,
+# while the drift of a conserved total holds discretisation error, so it weighs more in the `defect`.
+_PARTING_WEIGHT = 1e4
 
 
 class Centre(NamedTuple):

@@ -3,6 +3,11 @@
 A step is taken if its estimated error is within the tolerance, and the next is 0.85 (tolerance / error)^(1/4)
 times as long (Hairer & Wanner, Solving Ordinary Differential Equations II, §IV.8). The mesh is then held
 fixed, so that the orbit, the root and the gradient all belong to one discrete problem.
+
+The error of an infected entry that is far below its peak goes unchecked, since such an entry seldom matters.
+But where transmission stops for a season, each decays at its own rate, and long steps damp a fast decay too
+little. It may then outlast the others, on many meshes alike. So those errors are carried to the period's end,
+and if they swamp the solution, later meshes check every entry.
 """
 
 import math
@@ -15,7 +20,6 @@ from jaxseason._floquet.batching import lanes
 from jaxseason._floquet.batching.batch import Batch, bulky, in_one_block, kernel
 from jaxseason._floquet.batching.loops import Shared, choose, unshared
 from jaxseason._floquet.batching.shapes import (
-    Array,
     Breakpoints,
     Index,
     Integers,
@@ -60,6 +64,7 @@ class AdaptiveCourse(NamedTuple):
     longest_step: Reals
     steps: Reals  # of the last mesh
     held: Mask  # one level has been taken twice
+    every_entry: Mask  # of x has its error checked, however small it is
 
 
 class _Draft(NamedTuple):
@@ -70,6 +75,7 @@ class _Draft(NamedTuple):
     length: Reals
     z: Vector  # the orbit's unknowns
     x: Vector
+    neglected: Vector  # what the unchecked errors of x have grown to
     z_peak: Vector
     x_peak: Vector
     crossings: Integers
@@ -114,7 +120,7 @@ def _lay_out(
         cap = jnp.minimum(longest, step.closing - step.opening) * finer
         wish, left = jnp.maximum(jnp.minimum(draft.length, cap), shortest), step.closing - draft.t
         step = step._replace(length=jnp.where(going, left / jnp.ceil(left / wish - 1e-3).clip(1), 0.0))
-        z, x, error, path = _trial(orbit, course, step, draft, tolerance)
+        z, (x, neglected), error, path = _trial(orbit, course, step, draft, tolerance)
         excess = jnp.nan_to_num(error / tolerance, nan=jnp.inf, posinf=jnp.inf)
         # No estimate of the error holds across a switch of the state, so only a tiny step may cross one.
         crossing = going & crosses(batch, step, period, path)
@@ -125,7 +131,7 @@ def _lay_out(
         taken = going & ((excess <= 1) | (cornered & jnp.isfinite(excess)))
         closed = taken & (step.length >= left)
         t, counts = jnp.where(closed, step.closing, draft.t + taken * step.length), draft.counts + taken
-        z, x = choose(taken, (z, x), (draft.z, draft.x))
+        z, x, neglected = choose(taken, (z, x, neglected), (draft.z, draft.x, draft.neglected))
         crossings = draft.crossings + (crossing & (taken | (excess == jnp.inf)))
         outcomes: list[tuple[Mask, int | Integers]] = [
             (~going, draft.status),
@@ -142,6 +148,7 @@ def _lay_out(
             length=jnp.where(closed, longest, step.length * step_factor(excess)),
             z=z,
             x=x,
+            neglected=neglected,
             z_peak=jnp.maximum(draft.z_peak, jnp.abs(z)),
             x_peak=jnp.maximum(draft.x_peak, jnp.abs(x)),
             crossings=crossings,
@@ -157,6 +164,7 @@ def _lay_out(
         length=longest,
         z=orbit.origin,
         x=course.x,
+        neglected=0 * course.x,
         z_peak=abs(orbit.origin),
         x_peak=course.x,
         crossings=0 * lane,
@@ -165,7 +173,10 @@ def _lay_out(
     )
     end = lax.while_loop(lambda draft: (draft.status == Status.NOT_DONE).any(), try_step, start)
     counts = jnp.where(end.status == Status.OK, end.counts, 0)
-    mesh = AdaptiveMesh(breakpoints, Shared(end.times), lane, counts, course.reachable, tolerance, log_floor)
+    neglected = jnp.nan_to_num(lanes.ratio(end.neglected, abs(end.x)))
+    mesh = AdaptiveMesh(
+        breakpoints, Shared(end.times), lane, counts, course.reachable, tolerance, log_floor, neglected
+    )
     return mesh, end.status
 
 
@@ -176,20 +187,20 @@ def _lowest_stage(orbit: Coordinates, z: Vector) -> Reals:
 
 def _trial(
     orbit: Coordinates, course: AdaptiveCourse, step: Step, draft: _Draft, tolerance: Reals
-) -> tuple[Vector, Vector, Reals, DensePath]:
-    """The next z, the next direction of x, the larger of their relative errors, and the path of y."""
+) -> tuple[Vector, tuple[Vector, Vector], Reals, DensePath]:
+    """The next z, the next x and its neglected errors, the larger relative error, and the path of y."""
     if orbit.batch.system.pulses:
         flow = Linearised(orbit.scaled, course.infection)
         z, x = jnp.split(at_opening(flow, step, jnp.concatenate([draft.z, draft.x])), [flow.split])
-        draft = draft._replace(z=z, x=_direction(x, course.reachable))
+        draft = draft._replace(z=z, x=_share_of(x, x, course.reachable))
     found = orbit_step(orbit, step, draft.z)
-    x, infected_error = lax.cond(
+    infected, infected_error = lax.cond(
         course.x.any(),
-        lambda: _infected_trial(orbit, course, step, draft, found.nodes),
-        lambda: (draft.x, 0 * step.length),
+        lambda: _infected_trial(orbit, course, step, draft, found.nodes, tolerance),
+        lambda: ((draft.x, draft.neglected), 0 * step.length),
     )
     error = jnp.maximum(_orbit_error(orbit, step, draft, found, tolerance), infected_error)
-    return draft.z + found.nodes.change, x, error, found.path(orbit)
+    return draft.z + found.nodes.change, infected, error, found.path(orbit)
 
 
 def _orbit_error(orbit: Coordinates, step: Step, draft: _Draft, found: OrbitStep, tolerance: Reals) -> Reals:
@@ -210,9 +221,9 @@ def _orbit_error(orbit: Coordinates, step: Step, draft: _Draft, found: OrbitStep
 
 
 def _infected_trial(
-    orbit: Coordinates, course: AdaptiveCourse, step: Step, draft: _Draft, nodes: Nodes
-) -> tuple[Vector, Reals]:
-    """The next direction of x, and its relative error."""
+    orbit: Coordinates, course: AdaptiveCourse, step: Step, draft: _Draft, nodes: Nodes, tolerance: Reals
+) -> tuple[tuple[Vector, Vector], Reals]:
+    """The next direction of x and its neglected errors, and the step's relative error."""
     # The step's opening comes last, after the three nodes.
     times, states = (
         jnp.concatenate([nodes.times, step.time(0.0)[None]]),
@@ -221,18 +232,17 @@ def _infected_trial(
     rates = implicit_kernels.net_rates(orbit, course.infection, times, states)
     rates = implicit_kernels.without_growth(rates, step.length, course.reachable)[0]
     solve = radau.stage_solver(rates.at_node(slice(3)), step.length)
-    stages = radau.linear_stages(solve, draft.x[:, None])[:, :, 0]
+    both = radau.linear_stages(solve, jnp.stack([draft.x, draft.neglected], 1))
+    stages, (x, neglected) = both[:, :, 0], both[-1].swapaxes(0, 1)
     slope = lanes.apply(rates.at_node(3).dense(), draft.x)
-    error = radau.local_error(solve, step.length, slope, stages - draft.x)
-    relative = _relative(error, draft.x, stages[-1], 1e-3 * draft.x_peak + 1e-12)
-    return _direction(stages[-1], course.reachable), relative
+    error = abs(radau.local_error(solve, step.length, slope, stages - draft.x))
+    sizes = jnp.maximum(abs(draft.x), abs(x))
+    floor = jnp.where(course.every_entry, lanes.least_size(), 1e-3 * draft.x_peak + 1e-12)
+    neglected = abs(neglected) + jnp.where(error > tolerance * sizes, error, 0.0)
+    relative = lanes.largest(jnp.nan_to_num(lanes.ratio(error, sizes + floor)))
+    return (_share_of(x, x, course.reachable), _share_of(neglected, x, course.reachable)), relative
 
 
-def _direction(x: Vector, reachable: Matrix) -> Vector:
+def _share_of(part: Vector, x: Vector, reachable: Matrix) -> Vector:
     # A linear map that is not finite is for others to report: it must not stall the mesh.
-    return jnp.nan_to_num(lanes.ratio(x, blocks.totals(jnp.abs(x), reachable)))
-
-
-def _relative(error: Vector, before: Vector, after: Vector, floor: Array) -> Reals:
-    sizes = lanes.ratio(jnp.abs(error), jnp.maximum(jnp.abs(before), jnp.abs(after)) + floor)
-    return lanes.largest(jnp.nan_to_num(sizes))
+    return jnp.nan_to_num(lanes.ratio(part, blocks.totals(jnp.abs(x), reachable)))

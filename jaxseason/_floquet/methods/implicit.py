@@ -31,6 +31,7 @@ from jaxseason._floquet.problem.remarks import Remark
 from jaxseason._floquet.spectral.perron import Perron
 
 _BRANCHING_SHARE = 0.1  # of the mesh's tolerance, for a step of the branching process
+_MOST_NEGLECTED = 0.5  # of the multiplier. Smaller errors shrink from mesh to mesh, and so show themselves
 
 
 class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
@@ -41,9 +42,8 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
         xp, system = problem.batch.xp, problem.batch.system
         x = xp.zeros((system.size(system.infected), problem.batch.lanes))
         longest, reachable = problem.partition.longest_adaptive_step, xp.ones((len(x), *x.shape))
-        return AdaptiveCourse(
-            x, x[0], reachable, longest, problem.period / longest + problem.partition.pieces, x[0] > 0
-        )
+        steps, no = problem.period / longest + problem.partition.pieces, x[0] > 0
+        return AdaptiveCourse(x, x[0], reachable, longest, steps, held=no, every_entry=no)
 
     def mesh(
         self, problem: Problem, course: AdaptiveCourse, y: Vector, level: Index, wanted: Mask
@@ -66,6 +66,9 @@ class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
         )
         if (infected := direction()) is None:
             return course
+        if infected.shares is not None:
+            swamped = (infected.shares * along.mesh.neglected).sum(0) > _MOST_NEGLECTED
+            course = course._replace(every_entry=course.every_entry | swamped)
         # Blocks that have been taken apart stay apart.
         reachable = course.reachable
         if infected.reachable is not None:

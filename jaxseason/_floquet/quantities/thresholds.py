@@ -120,11 +120,13 @@ class Threshold(Quantity[MeshKind, Spectral], Generic[MeshKind, CourseKind]):
             & (trend.change > _STUCK)
             & (found.means.status == Status.OK)
         )
-        x = xp.where(followed, found.multiplier.perron.right, 0.0)
+        perron = found.multiplier.perron
+        x = xp.where(followed, perron.right, 0.0)
         return Direction(
             xp.where(xp.isfinite(found.log_survival), 1.0, x),
             xp.where(followed, self._infection(found), 0.0),
             xp.where(stuck, blocks.reachability(found.means.infection, found.means.transfer), 1.0),
+            lanes.ratio(perron.left * x, (perron.left * x).sum(0)),
         )
 
     def _differentiated(self, here: OnMesh[MeshKind], found: Spectral, aim: Aim, wanted: Mask) -> Gradient:

@@ -15,7 +15,7 @@ from jaxseason._dynamics.kernels.ending import Ending
 from jaxseason._dynamics.kernels.integrate import Solution
 from jaxseason._dynamics.recipe import Recipe
 from jaxseason._dynamics.runs import METHOD, Simulation, explain, receivers
-from jaxseason._dynamics.timeline import read_timeline
+from jaxseason._dynamics.timeline import Timeline, read_timeline
 from jaxseason._dynamics.traced_runs import traced_trajectory
 from jaxseason._execution.placement import Client, placed
 from jaxseason._model.errors import ModelError, require_no_clash, warn
@@ -85,11 +85,15 @@ def simulate(
             "(--scheduler)."
         )
     times, clock = _read_times(times, model.time_unit, start)
-    if grid is None and _is_transformed(model, times, params, state, climate, clock):
-        return traced_trajectory(model, times, read_timeline(model, params, climate, clock), state, rtol)
     points = None if grid is None else datasets.read_grid(model, grid, _OWN_NAMES)
+    timeline = None
+    if points is not None or not is_traced(times, params, state):
+        with jax.enable_x64(True):
+            timeline = read_timeline(model, params, climate, clock)
+    if timeline is None or (points is None and _holds_tracers(model, timeline, times[0])):
+        # A transformed run is in the caller's precision.
+        return traced_trajectory(model, times, read_timeline(model, params, climate, clock), state, rtol)
     with jax.enable_x64(True):
-        timeline = read_timeline(model, params, climate, clock)
         timeline = timeline if points is None else datasets.with_first_point(timeline, points)
         recipe = Recipe(model, timeline, times, state, rtol)
         simulation = recipe.simulation
@@ -116,19 +120,10 @@ def _read_times(times: ArrayLike, unit: str, start: object) -> tuple[np.ndarray,
     return traced, read_times(np.arange(traced.size).reshape(traced.shape), unit, start)[1]
 
 
-def _is_transformed(
-    model: Model,
-    times: np.ndarray,
-    params: Params | None,
-    state: object,
-    climate: xr.Dataset | None,
-    clock: Clock,
-) -> bool:
-    """The model, or a function among the parameters, may hold the tracers, so only its inputs can tell."""
-    if is_traced(times, params, state):
-        return True
+def _holds_tracers(model: Model, timeline: Timeline, start: float) -> bool:
+    """The model, or a function among the parameters, may hold them, so only its inputs can tell."""
     with jax.enable_x64(True):
-        return is_traced(bind(model, read_timeline(model, params, climate, clock).params_at(times[0]))[1])
+        return is_traced(bind(model, timeline.params_at(start))[1])
 
 
 def require_free_names(system: System, counted: list[str], points: Points | None) -> None:

@@ -58,8 +58,9 @@ def _worth_trying(work: Work, points: Array) -> Array:
 def _solved(work: Work, cold_points: int, group: Array, factor: float) -> Solved:
     """With at least `factor` times the fewest steps."""
     plan, problem = work.plan_for(group, cold_points=cold_points), work.part(group)
-    # The plan for so many cold points may have another method, with other needs.
-    steps = host.maximum(factor * work.steps_needed[group], plan.method.steps_needed(problem))
+    steps = factor * work.steps_needed[group]
+    if type(plan.method) is not type(work.plan.method):  # chosen for so many cold points, with other needs
+        steps = host.maximum(steps, plan.method.steps_needed(problem))
     solved = solve(plan, problem, course=plan.method.first_course(problem, steps))
     work.record(plan.method.name, group, solved.results)
     return solved

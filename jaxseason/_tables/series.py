@@ -98,7 +98,7 @@ def warn_of_disorder(column: Column, times: pd.DatetimeIndex, values: np.ndarray
     rows = pd.DataFrame(dict(line=column.table.lines, day=times.normalize(), value=values))
     lines = rows.groupby("line", sort=False).agg(dict(day="first", value="count"))
     days = lines.day[lines.value > 0].drop_duplicates()
-    rises = np.diff(days.to_numpy()) > np.timedelta64(0)
+    rises = np.diff(days.to_numpy()) > np.timedelta64(0, "s")
     if rises.any() and not rises.all():
         at = int(np.argmax(rises != (rises.mean() >= 0.5)))
         warn(

@@ -9,7 +9,7 @@ from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import Device, Json, Outputs, Rtol, Times, Variables
 from jaxseason._cli.subject import Subject
-from jaxseason._cli.terminal import print_json, print_table
+from jaxseason._cli.terminal import MOST_ROWS_PRINTED, print_json, print_table
 from jaxseason._model.errors import ModelError, require_known
 
 if TYPE_CHECKING:
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _TIMES = 365
-_MOST_ROWS_PRINTED = 50
 
 
 def register(app: typer.Typer) -> None:
@@ -78,7 +77,7 @@ def expected_cases(
 
 def _print_cases(result: "xr.Dataset", number: str) -> None:
     unit = result.attrs["time_unit"]
-    if result["total"].size <= _MOST_ROWS_PRINTED:
+    if result["total"].size <= MOST_ROWS_PRINTED:
         print_table([unit, "first case in", *result], result.to_dataframe().reset_index().values)
     else:
         header = [text for name in result for text in (f"least {name}", "most", f"on {unit}")]
@@ -113,7 +112,7 @@ def _print_chances(result: "xr.Dataset", number: str) -> None:
     times, arrays = result["time"].values, list(result.values())
     labels = [entry for x in arrays for entry in entries_of(x)]
     chances = np.hstack([x.values.reshape(len(times), -1) for x in arrays])
-    if len(times) <= _MOST_ROWS_PRINTED:
+    if len(times) <= MOST_ROWS_PRINTED:
         print_table([result.attrs["time_unit"], *labels], np.column_stack([times, chances]))
         print()
     mean, peak = (np.hstack([x.attrs[key] for x in arrays]) for key in ("mean", "max"))

@@ -12,10 +12,8 @@ from jaxseason._cli.history import Every, History, State, Stretch, initial_state
 from jaxseason._cli.loading import load_object
 from jaxseason._cli.options import Outputs, Rtol, Scenarios, Variable, Variables, Vary
 from jaxseason._cli.placement import Machines
-from jaxseason._cli.terminal import print_table, progress_bar, report
+from jaxseason._cli.terminal import MOST_ROWS_PRINTED, print_table, progress_bar, report
 from jaxseason._model.errors import ModelError
-
-_MOST_ROWS_PRINTED = 50
 
 
 def register(app: typer.Typer) -> None:
@@ -115,7 +113,7 @@ def _print_points(result: Any, outputs: Outputs) -> None:
     from jaxseason._results.tidy import as_columns
 
     status = result["status"]
-    if not (outputs.output or outputs.plot) and status.size > _MOST_ROWS_PRINTED:
+    if not (outputs.output or outputs.plot) and status.size > MOST_ROWS_PRINTED:
         report("Nothing is saved. Add -o FILE to keep the values, or --plot FILE to draw them.")
     elif not (outputs.output or outputs.plot):
         columns = as_columns(

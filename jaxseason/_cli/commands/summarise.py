@@ -9,9 +9,7 @@ import jaxseason as js
 from jaxseason._cli import parsing
 from jaxseason._cli.groups import add_commands
 from jaxseason._cli.options import MaskSea, Outputs
-from jaxseason._cli.terminal import print_table, report
-
-_MOST_ROWS_PRINTED = 50
+from jaxseason._cli.terminal import MOST_ROWS_PRINTED, print_table, report
 
 
 def register(app: typer.Typer) -> None:
@@ -33,7 +31,7 @@ def summarise(
     outputs.protect(file)
     summary = js.summarise(js.load(file), parsing.names(over) or None, variable=variable)
     outputs.save(summary)
-    if summary["status"].size <= _MOST_ROWS_PRINTED:
+    if summary["status"].size <= MOST_ROWS_PRINTED:
         from jaxseason._results.tidy import as_columns
 
         columns = as_columns(summary.drop_vars("status"))

@@ -22,10 +22,8 @@ from jaxseason._cli.options import (
 from jaxseason._cli.placement import Hardware, StoredOutputs
 from jaxseason._cli.subject import Subject
 from jaxseason._cli.summary import summary
-from jaxseason._cli.terminal import print_table, progress_bar, report
+from jaxseason._cli.terminal import MOST_ROWS_PRINTED, print_table, progress_bar, report
 from jaxseason._model.errors import ModelError
-
-_MOST_ROWS_PRINTED = 50
 
 
 def register(app: typer.Typer) -> None:
@@ -89,7 +87,7 @@ def _points(
 
 
 def _print_points(result: Any) -> None:
-    if result["status"].size > _MOST_ROWS_PRINTED:
+    if result["status"].size > MOST_ROWS_PRINTED:
         report("Nothing is saved. Add -o FILE to keep the values, or --plot FILE to draw them.")
         return
     from jaxseason._results.tidy import as_columns

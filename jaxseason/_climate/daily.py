@@ -73,7 +73,7 @@ def _days(name: str, series: pd.Series) -> pd.Series:
     """Hours are averaged, and a longer row gives its value to each of its days."""
     if is_monthly(series.index):
         months = series.index.to_numpy().astype("M8[M]")
-        dates = np.arange(months[0], months[-1] + 1, dtype="M8[D]")
+        dates = np.arange(months[0], months[-1] + np.timedelta64(1, "M"), dtype="M8[D]")
         by_month = pd.Series(series.to_numpy(), months.astype(int))
         days = by_month.reindex(dates.astype("M8[M]").astype(int)).set_axis(pd.DatetimeIndex(dates)).dropna()
     else:

@@ -179,4 +179,5 @@ def _date_cells(dates: np.ndarray) -> list[str]:
     firsts = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
     midnights = firsts + (days - 1).astype("timedelta64[D]")
     times = midnights + ((seconds + 30) // 60).astype("timedelta64[m]")
-    return np.where(is_stretched | (midnights < firsts + 1), times.astype(str), "").tolist()
+    exists = midnights < firsts + np.timedelta64(1, "M")
+    return np.where(is_stretched | exists, times.astype(str), "").tolist()

@@ -116,7 +116,9 @@ def _local_values() -> Iterator[dict[int, tuple[str, Array]]]:
     seen, trace, before = dict[int, tuple[str, Array]](), core.get_opaque_trace_state(), sys.getprofile()
 
     def on_event(frame: FrameType, event: str, _: object) -> None:
-        if event == "return" and is_own(frame.f_code.co_filename) and core.get_opaque_trace_state() == trace:
+        # A dataclass's generated methods have no file, but their module tells whose they are.
+        file = frame.f_globals.get("__file__") or frame.f_code.co_filename
+        if event == "return" and is_own(file) and core.get_opaque_trace_state() == trace:
             for name, x in list(frame.f_locals.items()):
                 if (
                     isinstance(x, jax.core.Tracer)

@@ -123,7 +123,7 @@ def test_a_sweep_killed_again_and_again_ends_with_the_same_digits(store, unbroke
     assert in_subprocess(KILLED, store, "error/zarr.json", 1).returncode == -signal.SIGKILL
     assert not store.exists()
     counts = [0]
-    for word, n in [("r0/c", 4), ("status/c", 5)]:
+    for word, n in [("r0/c/", 4), ("status/c/", 5)]:
         assert in_subprocess(KILLED, store, word, n).returncode == -signal.SIGKILL
         assert list(store.rglob("*.partial"))
         counts.append(done_so_far(store))

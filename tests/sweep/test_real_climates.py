@@ -179,7 +179,9 @@ def test_a_simulation_goes_through_such_a_period():
     expected = 4.0
     for death in 0.08 * (1 + ((record_model.weather(5) - 26) / 9) ** 2):
         expected = 0.4 / death + (expected - 0.4 / death) * np.exp(-death)
-    assert js.simulate(record_model.model(5), [0, 5 * 365]).Sv[-1] == pytest.approx(expected, rel=1e-5)
+    # Its jumps are undeclared, and each costs far more than rtol.
+    found = js.simulate(record_model.model(5), [0, 5 * 365], rtol=1e-11)
+    assert found.Sv[-1] == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -104,6 +104,7 @@ def test_a_model_without_a_climate_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:R0 is 0 at some points")
+@pytest.mark.slow
 def test_a_meridian_of_ncep_agrees_with_scipy(data_folder, tmp_path):
     files = [data_folder / "ncep_air.mon.ltm.nc", data_folder / "cmap_precip.mon.ltm.nc"]
     climate = js.read_climatology(files, box=(29, 31, -10, 52))

@@ -29,7 +29,9 @@ def test_a_call_of_cusolver_would_be_seen():
     assert "solver" in foreign_calls(for_cuda(jnp.linalg.inv, np.eye(3)))[0]
 
 
-@pytest.mark.parametrize("name", ["malaria_immunity", "malaria_thermal"])
+@pytest.mark.parametrize(
+    "name", ["malaria_immunity", pytest.param("malaria_thermal", marks=pytest.mark.slow)]
+)
 def test_the_kernels_of_value_and_gradient_lower_for_cuda(name):
     signatures = kernels_of(lambda: js.sweep(js.catalogue.load(name), GRIDS[name], gradients="all"))
     assert {"_propagate", "period_map", "adjoint"} <= {

@@ -12,7 +12,9 @@ FAMILY = Family(Structure(1, "logistic", ("windows",)), "single", 3)
 CHOICES = random_spellings.choices([FAMILY.structure] * 4, seed=46)
 
 
-@pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.parametrize(
+    "choice", [*CHOICES[:2], *(pytest.param(x, marks=pytest.mark.slow) for x in CHOICES[2:])]
+)
 def test_a_model_has_one_r0_and_one_gradient_however_it_is_spelt(choice):
     table = random_models.compare(FAMILY, choice, range(FAMILY.models))
     assert random_models.passes(table), table.to_string()

@@ -40,7 +40,7 @@ def differences(function, model, params):
             yield (up - down) / (2 * step.sum())
 
 
-@pytest.mark.parametrize("sigma", [0.7, 3e4], ids=["mild", "stiff"])
+@pytest.mark.parametrize("sigma", [0.7, pytest.param(3e4, marks=pytest.mark.slow)], ids=["mild", "stiff"])
 def test_gradients_through_the_orbit_the_jumps_the_period_and_the_state(sigma):
     found = js.sweep(BREEDING, {}, dict(sigma=sigma), gradients="all")
     assert found.wrt.values.tolist()[-2:] == ["beta[0]", "beta[1]"]

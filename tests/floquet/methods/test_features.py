@@ -109,6 +109,7 @@ def test_a_flood_under_jit():
     np.testing.assert_allclose(found, flood_r0(0.5), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flood_that_acts_through_a_delay():
     def infections(y, p):
         then = js.past(y, p.lag)
@@ -174,6 +175,7 @@ def test_a_bump_of_height_0_has_its_gradient(width):
     np.testing.assert_allclose(found.gradient, 5 / 3 * i0e((OMEGA * width) ** -2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_random_floods_with_a_pulse_agree_with_plain_integration():
     table = random_orbits.single_points(random_orbits.THROUGH_A_COMPARTMENT[1], [0, 1, 2, 3, 28])
     assert random_models.passes(table), table.to_string()

@@ -101,7 +101,7 @@ def test_a_delay_is_the_limit_of_a_long_chain_of_stages():
     [
         (INCUBATION, {}, ["a", "tau", "swing"]),
         # A lag of the uninfected, a jump at t = 0, and the size of a closed population.
-        (MATURATION, dict(start=0.0), ["youth", "start", "humans"]),
+        pytest.param(MATURATION, dict(start=0.0), ["youth", "start", "humans"], marks=pytest.mark.slow),
     ],
 )
 def test_gradients_agree_with_finite_differences(model, params, names):

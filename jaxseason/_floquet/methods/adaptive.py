@@ -64,7 +64,7 @@ class AdaptiveCourse(NamedTuple):
     longest_step: Reals
     steps: Reals  # of the last mesh
     held: Mask  # one level has been taken twice
-    every_entry: Mask  # of x has its error checked, however small it is
+    every_entry: Mask  # error control of x is purely relative, with no absolute tolerance
 
 
 class _Draft(NamedTuple):
@@ -75,7 +75,7 @@ class _Draft(NamedTuple):
     length: Reals
     z: Vector  # the orbit's unknowns
     x: Vector
-    neglected: Vector  # what the unchecked errors of x have grown to
+    neglected: Vector  # the global error of x from local errors that only the absolute tolerance allowed
     z_peak: Vector
     x_peak: Vector
     crossings: Integers

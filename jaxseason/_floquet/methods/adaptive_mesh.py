@@ -30,7 +30,7 @@ class AdaptiveMesh(NamedTuple):
     reachable: Matrix  # of the irreducible `blocks` that it follows apart; all ones if it follows them as one
     tolerance: Reals  # of a step
     log_floor: Reals  # see `Frame`
-    neglected: Vector  # the errors that the steps left unchecked, as shares of each infected entry at the end
+    neglected: Vector  # each infected entry's relative error at the period's end, from the absolute tolerance
 
     @property
     def lane_steps(self) -> Integers:

@@ -42,7 +42,7 @@ class Direction(NamedTuple):
     x: Vector
     infection: Reals
     reachable: Matrix | None = None  # where not all ones, the irreducible `blocks` to follow apart
-    shares: Vector | None = None  # that the entries of x have in the multiplier
+    shares: Vector | None = None  # participation factors: left × right Perron vector, with sum 1
 
 
 class Discretisation(abc.ABC, Generic[MeshKind, CourseKind]):

@@ -31,7 +31,7 @@ from jaxseason._floquet.problem.remarks import Remark
 from jaxseason._floquet.spectral.perron import Perron
 
 _BRANCHING_SHARE = 0.1  # of the mesh's tolerance, for a step of the branching process
-_MOST_NEGLECTED = 0.5  # of the multiplier. Smaller errors shrink from mesh to mesh, and so show themselves
+_MOST_NEGLECTED = 0.5  # relative error of the Floquet multiplier; a smaller one shows under refinement
 
 
 class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):

@@ -40,7 +40,9 @@ def grid(side, *names):
     return {name: np.linspace(0.2, 0.9, side) for name in names}
 
 
-def test_what_each_call_compiles(compiled_by):
+def test_what_each_call_compiles(compiled_by, monkeypatch):
+    # Earlier tests may have left so many kernels that all would be let go in the middle of this one.
+    monkeypatch.setattr(executor, "mappings_run_short", lambda: False)
     assert compiled_by(lambda: js.r0(MODEL)) == ["_probe", "_propagate", "_search", "averages", "period_map"]
     assert not compiled_by(lambda: js.r0(MODEL.replace(), dict(beta=5.0, births=3.0), rtol=1e-9))
     assert not compiled_by(lambda: (js.growth_rate(MODEL), js.r0_averaged(MODEL), js.monodromy(MODEL)))

@@ -13,7 +13,8 @@ from jaxseason._grid.work import spread
 
 # Steps of the first mesh, times entries of the state. A lighter point spends much of its time in Python,
 # where threads take turns, so a tile needs more such points in proportion.
-_ORDINARY_WORK, _MOST_LIGHTNESS = 300, 5
+_ORDINARY_WORK = 150
+_LEAST_WORK = 50  # below this, a second thread gains nothing at any size
 _WEIGHED = 8  # points
 
 
@@ -36,21 +37,23 @@ def tiles_of(
 def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], threads: list[jax.Device]) -> int:
     if not batch.on_cpu:  # a tile that does not fill a block gains nothing from a thread of its own
         return min(len(threads), batch.lanes // batch.executor.width)
-    calibrated, smallest = fewest_calibrated(batch.system), SMALLEST_TILE
+    calibrated, most = fewest_calibrated(batch.system), min(len(threads), batch.lanes // SMALLEST_TILE)
+    predicted = most > 1 and batch.lanes >= calibrated and _has_neighbours(batch, shape)
     if batch.lanes >= calibrated:
-        smallest = max(calibrated, smallest)
-    most = min(len(threads), batch.lanes // smallest)
+        # A second thread is worth tiles that are too small to calibrate, unless they would be predicted.
+        most = min(most, max(batch.lanes // calibrated, 1 if predicted else 2))
     costly = request.wrt or request.solver or batch.system.delays or Output.OUTBREAK in request.outputs
     if most < 2 or costly:
         return most
     # Each tile has its own coarsest grid, beside which a few predicted points cost little.
-    predicted = batch.lanes >= calibrated and any(
-        shape[k] >= SHORTEST_THINNED for k in coordinates_of(batch.values, shape)
-    )
     worthwhile = batch.lanes // (SMALLEST_PREDICTED_TILE if predicted else SMALLEST_TILE)
     if worthwhile > 1:
         worthwhile = int(worthwhile / _lightness(request, batch))
     return min(most, max(len(set(threads)), worthwhile))
+
+
+def _has_neighbours(batch: Batch, shape: tuple[int, ...]) -> bool:
+    return any(shape[k] >= SHORTEST_THINNED for k in coordinates_of(batch.values, shape))
 
 
 def _lightness(request: Request, batch: Batch) -> float:
@@ -59,4 +62,4 @@ def _lightness(request: Request, batch: Batch) -> float:
     problem = pose(sample, request.rtol, cured=request.cured)
     steps = plan.method.steps_needed(problem) + problem.partition.pieces
     work = steps.mean() * system.size(tuple(system.shapes))
-    return float(host.clip(_ORDINARY_WORK / work, 1, _MOST_LIGHTNESS))
+    return math.inf if work < _LEAST_WORK else max(float(_ORDINARY_WORK / work), 1.0)

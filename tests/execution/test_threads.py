@@ -43,8 +43,10 @@ def four_cores(monkeypatch):
     [
         (20, False, 1.0, 1),
         (100, False, 1.0, 1),
-        (100, True, 1.0, 4),
-        (40, True, 1.0, 1),
+        (100, True, 1.0, 1),
+        (100, True, 1e3, 4),
+        (50, True, 1e3, 2),
+        (50, False, 1e3, 1),
         (33, True, 1e3, 2),
         (182, False, 1.0, 1),
         (182, False, 1e3, 2),

@@ -1,7 +1,8 @@
 """Trajectories of the full system."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -86,15 +87,11 @@ def simulate(
         )
     times, clock = _read_times(times, model.time_unit, start)
     points = None if grid is None else datasets.read_grid(model, grid, _OWN_NAMES)
-    timeline = None
-    if points is not None or not is_traced(times, params, state):
-        with jax.enable_x64(True):
-            timeline = read_timeline(model, params, climate, clock)
-    if timeline is None or (points is None and _holds_tracers(model, timeline, times[0])):
-        # A transformed run is in the caller's precision.
-        return traced_trajectory(model, times, read_timeline(model, params, climate, clock), state, rtol)
+    read = functools.partial(read_timeline, model, params, climate, clock)
+    timeline = None if is_traced(times, params, state) else _untraced(model, read, points, times[0])
+    if timeline is None:  # a transformed run is in the caller's precision
+        return traced_trajectory(model, times, read(), state, rtol)
     with jax.enable_x64(True):
-        timeline = timeline if points is None else datasets.with_first_point(timeline, points)
         recipe = Recipe(model, timeline, times, state, rtol)
         simulation = recipe.simulation
         counted = receivers(model, simulation.system, simulation.task.inputs)
@@ -120,10 +117,15 @@ def _read_times(times: ArrayLike, unit: str, start: object) -> tuple[np.ndarray,
     return traced, read_times(np.arange(traced.size).reshape(traced.shape), unit, start)[1]
 
 
-def _holds_tracers(model: Model, timeline: Timeline, start: float) -> bool:
-    """The model, or a function among the parameters, may hold them, so only its inputs can tell."""
+def _untraced(
+    model: Model, read: Callable[[], Timeline], points: Points | None, start: float
+) -> Timeline | None:
+    """In float64, or None if the model, or a function among the parameters, holds tracers."""
     with jax.enable_x64(True):
-        return is_traced(bind(model, timeline.params_at(start))[1])
+        timeline = read()
+        if points is not None:
+            return datasets.with_first_point(timeline, points)
+        return None if is_traced(bind(model, timeline.params_at(start))[1]) else timeline
 
 
 def require_free_names(system: System, counted: list[str], points: Points | None) -> None:

@@ -18,7 +18,7 @@ from jaxseason._model.errors import ModelError
 from jaxseason._model.model import Model
 from jaxseason._symbolic.translation import Definitions, translated
 from jaxseason._tracing import user_code
-from jaxseason._tracing.places import is_own, raised_at
+from jaxseason._tracing.places import is_own_frame, raised_at
 from jaxseason._tracing.system import Inputs, System
 
 _forcing = core.Primitive("forcing")
@@ -116,9 +116,7 @@ def _local_values() -> Iterator[dict[int, tuple[str, Array]]]:
     seen, trace, before = dict[int, tuple[str, Array]](), core.get_opaque_trace_state(), sys.getprofile()
 
     def on_event(frame: FrameType, event: str, _: object) -> None:
-        # A dataclass's generated methods have no file, but their module tells whose they are.
-        file = frame.f_globals.get("__file__") or frame.f_code.co_filename
-        if event == "return" and is_own(file) and core.get_opaque_trace_state() == trace:
+        if event == "return" and is_own_frame(frame) and core.get_opaque_trace_state() == trace:
             for name, x in list(frame.f_locals.items()):
                 if (
                     isinstance(x, jax.core.Tracer)

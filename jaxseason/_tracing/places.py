@@ -37,13 +37,21 @@ def is_own(filename: str) -> bool:
     return not (installed or filename.startswith(_LIBRARIES)) or filename.startswith(_PACKAGE + "catalogue")
 
 
+def is_own_frame(frame: FrameType) -> bool:
+    """Generated code, such as a dataclass's methods, has no file. Its module tells whose it is."""
+    file = frame.f_code.co_filename
+    if file == "<string>":
+        file = frame.f_globals.get("__file__") or file
+    return is_own(file)
+
+
 def frames_of(error: BaseException) -> list[tuple[FrameType, int]]:
     """With their lines, from the outermost."""
     return list(traceback.walk_tb(error.__traceback__))
 
 
 def raised_at(error: BaseException) -> str:
-    own = [(frame.f_code, line) for frame, line in frames_of(error) if is_own(frame.f_code.co_filename)]
+    own = [(frame.f_code, line) for frame, line in frames_of(error) if is_own_frame(frame)]
     return _at(own[-1][0].co_filename, own[-1][1]) if own else ""
 
 

@@ -6,7 +6,7 @@ import traceback
 
 import jax
 
-from jaxseason._tracing.places import frames_of, is_own
+from jaxseason._tracing.places import frames_of, is_own_frame
 
 ORDER = "Give it these three arguments, the time first, and read from them by name, as in y.S and p.beta."
 BY_NAME = (
@@ -77,9 +77,7 @@ def explain(error: Exception) -> str:
 def _in_a_library(error: Exception) -> str | None:
     """By the function that the author's line called."""
     frames = [frame for frame, _ in frames_of(error)]
-    last_own = max(
-        (k for k, frame in enumerate(frames) if is_own(frame.f_code.co_filename)), default=len(frames)
-    )
+    last_own = max((k for k, frame in enumerate(frames) if is_own_frame(frame)), default=len(frames))
     called = [f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}" for frame in frames[last_own + 1 :]]
     if not called or not re.search("[Tt]race", "".join(traceback.format_exception(error, limit=0))):
         return None
@@ -92,7 +90,7 @@ def _operation(error: Exception) -> str:
     """The bytecode at which the author's line failed. Unlike the source, it can always be had."""
     found, step = "", error.__traceback__
     while step is not None:
-        if is_own(step.tb_frame.f_code.co_filename):
+        if is_own_frame(step.tb_frame):
             done = [x for x in dis.get_instructions(step.tb_frame.f_code) if x.offset <= step.tb_lasti]
             found = "BINARY_SUBSCR" if done[-1].argrepr == "[]" else done[-1].opname
         step = step.tb_next

@@ -34,8 +34,9 @@ from jaxseason._tracing.system import Inputs, System
 
 _REPEAT_PULSES = " With `replace`, list each pulse again for every year of the cycle."
 _NO_RTOL = (
-    "No looser one can be met either. The point may lie just where a population dies out, or the field may "
-    "need more steps than a mesh has. Move the point, or smooth the field's fastest changes."
+    "No looser one can be met either. The point may lie just where a population dies out, the infected may "
+    "drift hundreds of decades apart in a season without transmission, or the field may need more steps than "
+    "a mesh has. Move the point, or smooth the field's fastest changes."
 )
 _OF_THE_METHOD = Status.TOLERANCE_NOT_MET, Status.NOT_FINITE, Status.NO_ORBIT, Status.NEGATIVE_ORBIT
 _TOO_LARGE = (

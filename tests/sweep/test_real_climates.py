@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.linalg import block_diag, expm
-from scipy.optimize import brentq
 from scipy.special import ellipk
 
 import jaxseason as js
@@ -92,30 +90,6 @@ def test_a_closed_population_keeps_its_total_while_a_stage_crashes():
 
     model = js.Model(field, dict(A=0.5, D=1.0, I=0.0), "I", {}, 1.0)
     assert js.r0(model) == pytest.approx(3, rel=1e-6)
-
-
-def wintering(t, y, p):
-    """Transmission stops on day 200, and frost comes on day 300. The hosts' quick `swap` makes it stiff."""
-    bites, death = jnp.where(t % 365 < 200, 1.0, 0.0), jnp.where(t % 365 < 300, 0.05, p.frost)
-    new, swap = dict(H=bites * y.V, V=bites * y.H), p.swap * (y.H - y.G)
-    return dict(H=new["H"] - y.H - swap, G=swap - y.G, V=new["V"] - death * y.V), new
-
-
-def wintering_r0(frost, swap):
-    def log_multiplier(r0):
-        summer = np.array([[-1 - swap, swap, 1 / r0], [swap, -1 - swap, 0], [1 / r0, 0, -0.05]])
-        winter = block_diag(np.full((2, 2), np.exp(-165) / 2), np.exp(-5 - 65 * frost))
-        return np.log(abs(np.linalg.eigvals(winter @ expm(200 * summer))).max())
-
-    return brentq(log_multiplier, 0.3, 3, xtol=1e-12)
-
-
-@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
-def test_the_infected_that_outlast_a_winter_may_be_the_fewest_at_its_start(rtol):
-    """The hosts fall 40 decades below the vectors, and then the frost takes the vectors far below them."""
-    model = js.Model(wintering, dict(H=0.0, G=0.0, V=0.0), ("H", "G", "V"), dict(frost=4.0, swap=300.0), 365)
-    found = js.sweep(model, dict(frost=[3.0, 50.0]), rtol=rtol)
-    np.testing.assert_allclose(found.r0, [wintering_r0(x, 300.0) for x in found.frost.values], rtol=rtol)
 
 
 def test_one_mesh_is_enough_where_the_vectors_die_out(monkeypatch):

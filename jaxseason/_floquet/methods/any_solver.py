@@ -3,6 +3,7 @@
 Its "meshes" are ever tighter tolerances, so a result is accepted by the same rule as any other.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -42,6 +43,7 @@ from jaxseason._floquet.spectral.perron import Perron, perron_with_zeros
 _FEWEST_STEPS = 16
 _SAMPLES = 32  # of the orbit in each smooth piece
 _FLOOR = 1e-9  # of an entry's scale, below which its error is absolute
+_MOST_TRICKLE = 0.01  # of the total at the end of the period; see `_Fundamental`
 _LOOSEST_TOLERANCE = 1e-4
 _DERIVATIVE_SLACK = 1e6  # the period map's derivative only steers a search, so its scale is this much laxer
 
@@ -116,6 +118,21 @@ def _lane_by_lane(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return kernel(mapped)
 
 
+class _WithFloors(diffrax.PIDController):
+    """With an absolute tolerance for each entry. An implicit solver's iteration keeps the plain `atol`."""
+
+    floors: Array = dataclasses.field(kw_only=True)
+
+    def adapt_step_size(self, *args: object, **options: object) -> tuple:
+        own = diffrax.PIDController(self.rtol, self.floors, self.norm, dtmin=self.dtmin, dtmax=self.dtmax)
+        return own.adapt_step_size(*args, **options)  # type: ignore[arg-type]
+
+
+def _largest_error(errors: Array) -> Array:
+    """A step that overflows must be shortened, which an error of NaN would not do."""
+    return jnp.where(jnp.isnan(errors), jnp.inf, abs(errors)).max()
+
+
 def _through_period(
     equation: Equation[Unknown],
     control: StepControl,
@@ -124,19 +141,28 @@ def _through_period(
     seen: Seen,
     watch: Callable[[Seen, Vector, Unknown, Reals], Seen] | None = None,
     on_pulse: PulseWatcher[Unknown, Seen] | None = None,
+    floors: Unknown | None = None,
 ) -> tuple[Unknown, Seen]:
     """What `march` does, for diffrax. z is integrated in units of `scale`, and is NaN if the solver fails.
 
-    `watch` takes the times and the values of even samples of each piece, and their spacing.
+    `watch` takes the times and the values of even samples of each piece, and their spacing. Below its
+    entry of `floors`, which by default is a small share of `scale`, the error of z is absolute.
     """
     breakpoints, solver = unshared(control.partition.breakpoints)[:, 0], control.solver.value
     tolerance, longest, near = control.tolerance[0], control.longest_step[0], margin(breakpoints[-1])
+    units, unravel = ravel_pytree(scale)
+    shares = jnp.full_like(units, _FLOOR) if floors is None else ravel_pytree(floors)[0] / units
     controller: diffrax.AbstractStepSizeController = diffrax.ConstantStepSize()
     if _is_adaptive(solver):
-        controller = diffrax.PIDController(
-            tolerance, _FLOOR * tolerance, dtmax=longest, norm=lambda e: abs(e).max()
+        controller = _WithFloors(
+            tolerance,
+            _FLOOR * tolerance,
+            norm=_largest_error,
+            # A step this short is accepted whatever its error, so that it can cross a switch of the state.
+            dtmin=lanes.epsilon() * breakpoints[-1],
+            dtmax=longest,
+            floors=tolerance * jnp.append(shares, 1.0),
         )
-    units, unravel = ravel_pytree(scale)
 
     def packed(z: Unknown) -> Array:
         return jnp.append(ravel_pytree(z)[0] / units, 0.0)  # diffrax cannot take an empty state
@@ -163,6 +189,7 @@ def _through_period(
             saveat=diffrax.SaveAt(ts=times, t1=True),
             stepsize_controller=controller,
             adjoint=diffrax.ForwardMode(),
+            event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(y).all()),
             max_steps=8 * MOST_STEPS,
             throw=False,
         )
@@ -218,32 +245,57 @@ def _averages(batch: Batch, control: StepControl, y: Vector) -> Averages:
     )
 
 
+class _Fundamental(NamedTuple):
+    y: Vector
+    matrix: Matrix  # of the infected, over exp(`log_scale`)
+    sums: Vector  # of its rows, plus a tiny constant inflow, the trickle, that keeps each from underflow
+    log_scale: Reals
+
+
 class _Scaled(NamedTuple):
-    """y, the infected's fundamental matrix with its sum held fixed, and the logarithm of its growth."""
+    """The linearised system, scaled so that the total of its `sums` stays fixed.
+
+    The matrix has zeros, so its error must be absolute. But a row that is tiny now may be the one that
+    outlasts a season without transmission. The sums are positive, so their error can be relative, and the
+    steps then follow every row.
+    """
 
     flow: Linearised
+    trickle: Reals
 
     @property
     def batch(self) -> Batch:
         return self.flow.batch
 
-    def rates(self, t: Reals, z: tuple[Vector, Matrix, Reals]) -> tuple[Vector, Matrix, Reals]:
-        y, matrix, _ = z
-        change = lanes.product(self.flow.matrix(t, y), matrix)
-        growth = lanes.ratio(change.sum((0, 1)), matrix.sum((0, 1)))
-        return _orbit_rates(self.batch, t, y), change - growth * matrix, growth
+    def rates(self, t: Reals, z: _Fundamental) -> _Fundamental:
+        net = self.flow.matrix(t, z.y)
+        of_matrix, of_sums = lanes.product(net, z.matrix), lanes.apply(net, z.sums) + self.trickle
+        growth = lanes.ratio(of_sums.sum(0), z.sums.sum(0))
+        return _Fundamental(
+            _orbit_rates(self.batch, t, z.y), of_matrix - growth * z.matrix, of_sums - growth * z.sums, growth
+        )
 
-    def pulsed(self, k: int, z: tuple[Vector, Matrix, Reals]) -> tuple[Vector, Matrix, Reals]:
-        y, matrix, log_scale = z
-        matrix = lanes.product(pulses.matrix(self.batch, k, y), matrix)
-        share = jnp.where(matrix.any(), abs(matrix).sum() / len(matrix), 1.0)
-        return pulses.uninfected(self.batch, k, y), matrix / share, log_scale + jnp.log(share)
+    def pulsed(self, k: int, z: _Fundamental) -> _Fundamental:
+        survival = pulses.matrix(self.batch, k, z.y)
+        matrix, sums = lanes.product(survival, z.matrix), lanes.apply(survival, z.sums)
+        sums = jnp.where(sums.any(), sums, 1.0)  # where none survive, any total will do
+        share = abs(sums).mean()
+        return _Fundamental(
+            pulses.uninfected(self.batch, k, z.y), matrix / share, sums / share, z.log_scale + jnp.log(share)
+        )
 
 
 @_lane_by_lane
 def _scaled_monodromy(
     batch: Batch, control: StepControl, y: Vector, infection: Reals
 ) -> tuple[Matrix, Reals]:
-    unit = jnp.eye(batch.system.size(batch.system.infected))[:, :, None]
-    start, scale = (y, unit, jnp.zeros(1)), (_sizes(y), jnp.ones_like(unit), jnp.full(1, 1 / _FLOOR))
-    return _through_period(_Scaled(Linearised(batch, infection)), control, start, scale, None)[0][1:]
+    unit, least = jnp.eye(batch.system.size(batch.system.infected))[:, :, None], lanes.least_size() ** 0.9
+    ones, period = jnp.ones_like(unit[0]), unshared(control.partition.breakpoints)[-1]
+    start = _Fundamental(y, unit, ones, jnp.zeros(1))
+    scale = _Fundamental(_sizes(y), jnp.ones_like(unit), ones, jnp.full(1, 1 / _FLOOR))
+    floors = jax.tree.map(lambda x: _FLOOR * x, scale)._replace(sums=least * ones)
+    equation = _Scaled(Linearised(batch, infection), least / period)
+    end = _through_period(equation, control, start, scale, None, floors=floors)[0]
+    # Where even the trickle has grown to matter, so may a row of the matrix that underflowed.
+    lost = end.matrix.any() & (abs(end.matrix.sum() / end.sums.sum() - 1) > _MOST_TRICKLE)
+    return jnp.where(lost, jnp.nan, end.matrix), end.log_scale

@@ -60,6 +60,8 @@ class Discretisation(abc.ABC, Generic[MeshKind, CourseKind]):
     adaptive = False
     # The error falls by `ERROR_RATIO` from mesh to mesh, so it can be extrapolated.
     regular = True
+    # Its long steps damp a fast decay too little. If that entry regrows, ρ is far too large on each mesh.
+    overrates_decayed = False
     # Its period map gives the `Conditioning` that tells whether a search has kept to its basin.
     gauges_conditioning = True
     # A failure on a mesh of fewer steps may be the mesh's own, and does not count.

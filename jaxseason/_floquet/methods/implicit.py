@@ -36,7 +36,7 @@ _MOST_NEGLECTED = 0.5  # relative error of the Floquet multiplier; a smaller one
 
 class Implicit(RungeKutta[AdaptiveMesh, AdaptiveCourse]):
     name = "second pass"
-    adaptive = True
+    adaptive = overrates_decayed = True
 
     def first_course(self, problem: Problem, steps: Reals) -> AdaptiveCourse:
         xp, system = problem.batch.xp, problem.batch.system

@@ -62,6 +62,7 @@ class Stabilised(MatrixFree):
 
     name = "stiff, without a matrix"
     regular = False  # the fast modes lower the order
+    overrates_decayed = True
     gauges_conditioning = False
     gradient_margin = 1.0
 

@@ -42,9 +42,10 @@ class ByProducts(NamedTuple):
     value: Reals
     status: Integers
     unit: Reals
-    slack: Reals  # these three as in an `ErrorBudget`
+    slack: Reals  # these four as in an `ErrorBudget`
     residual: Reals
     rival: Reals
+    sensitivity: Reals
     root: Root  # NaN before there is a start
     x: Vector  # positive, and near the Perron vector
     spreads: Mask  # infection can pass round a cycle of compartments
@@ -75,11 +76,11 @@ class ProductThreshold(Quantity[UniformMesh, ByProducts]):
             host.ones((batch.system.size(batch.system.infected), batch.lanes)),
         )
         status = host.full(batch.lanes, Status.NOT_DONE, int)
-        return ByProducts(nan, status, nan, nan, nan, nan, Root(*[nan] * 5), x, status > 0, nan)
+        return ByProducts(nan, status, nan, nan, nan, nan, nan, Root(*[nan] * 5), x, status > 0, nan)
 
     def uncertainty(self, here: OnMesh[UniformMesh], now: ByProducts, before: ByProducts) -> ErrorBudget:
         return self._uncertainty(here.orbit.error)._replace(
-            slack=now.slack, residual=now.residual, rival=now.rival
+            slack=now.slack, residual=now.residual, rival=now.rival, sensitivity=now.sensitivity
         )
 
     def summary(self, found: ByProducts, gradient: Gradient) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -171,6 +172,7 @@ class ProductGrowth(ProductThreshold):
             slack=0 * one,
             residual=found.spread / size,
             rival=self._rival(operator, found, trend, ready & bounded) / size,
+            sensitivity=1 / size,
             root=start.root._replace(u=host.where(bounded, 0.0, host.nan)),
             x=found.start,
         )
@@ -239,8 +241,8 @@ class ProductReproduction(ProductThreshold):
         at_root = operator._replace(infection=host.exp(-root.u)), evaluation.found.x
         miss = where_needed(untested, self._miss, at_root, 0 * operator.pace)
         residual = evaluation.spread / -root.chord + host.fmin(miss / -root.chord, search.distance)
-        errors = search.distance, residual, rival * operator.pace / -root.chord
-        slack, residual, rival = (host.where(rooted, x, 0.0) for x in errors)
+        errors = search.distance, residual, rival * operator.pace / -root.chord, -1 / root.chord
+        slack, residual, rival, sensitivity = (host.where(rooted, x, 0.0) for x in errors)
         value = host.where(rooted, host.exp(root.u), 0.0)
         now = ByProducts(
             value,
@@ -249,6 +251,7 @@ class ProductReproduction(ProductThreshold):
             slack,
             residual,
             rival,
+            sensitivity,
             root._replace(u=host.where(rooted, root.u, host.nan)),
             evaluation.found.start,
             start.spreads,

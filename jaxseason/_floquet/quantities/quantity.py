@@ -68,6 +68,7 @@ class ErrorBudget(NamedTuple):
     conclusive: Mask  # false if the estimate must not be accepted yet, whatever its error
     excused: Mask  # a failure may be the mesh's own, and does not count
     exact: Mask | bool = False  # no finer mesh could change the value
+    sensitivity: Reals | float = 0.0  # the error for each unit of error in ln ρ; 0 if ρ does not enter
 
 
 class Gradient(NamedTuple):

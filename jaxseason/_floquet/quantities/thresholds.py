@@ -42,7 +42,7 @@ from jaxseason._floquet.quantities.multiplier import (
 from jaxseason._floquet.quantities.quantity import ErrorBudget, Gradient, OnMesh, Quantity, Trend
 from jaxseason._floquet.spectral import blocks
 from jaxseason._floquet.spectral.next_generation import averaged_r0
-from jaxseason._floquet.spectral.perron import Perron
+from jaxseason._floquet.spectral.perron import Perron, shares
 from jaxseason._floquet.spectral.root import (
     FARTHEST_ROOT,
     FoundRoot,
@@ -107,6 +107,7 @@ class Threshold(Quantity[MeshKind, Spectral], Generic[MeshKind, CourseKind]):
             residual=now.multiplier.spread * now.sensitivity,
             rival=xp.where(overtaking, gained * now.sensitivity, 0.0),
             exact=self.logarithmic and self.method.adaptive and (now.value == 0) & _surely_extinct(here),
+            sensitivity=now.sensitivity,
         )
 
     @abc.abstractmethod
@@ -126,7 +127,7 @@ class Threshold(Quantity[MeshKind, Spectral], Generic[MeshKind, CourseKind]):
             xp.where(xp.isfinite(found.log_survival), 1.0, x),
             xp.where(followed, self._infection(found), 0.0),
             xp.where(stuck, blocks.reachability(found.means.infection, found.means.transfer), 1.0),
-            lanes.ratio(perron.left * x, (perron.left * x).sum(0)),
+            xp.where(followed, shares(perron.left * x), 0.0),
         )
 
     def _differentiated(self, here: OnMesh[MeshKind], found: Spectral, aim: Aim, wanted: Mask) -> Gradient:

@@ -24,12 +24,14 @@ _MOST_STALLS = 4
 _STALLED = 0.7  # a change that is at least this share of the last shows noise, not convergence
 SAFETY = 1.5  # on the error that extrapolation estimates
 _LAST_WITHOUT_A_STALL = {True: 2, False: 7}  # the level, by whether the mesh can be compared with the last
+_WIDEST_SHIFT_OF_LOG_RADIUS, _NEGLIGIBLE_SHIFT = 0.25, 1e-5
 
 
 class Rule(NamedTuple):
     regular: bool = True  # as for a `Discretisation`
     extrapolates: bool = True  # as for a `Quantity`
     margin: float = 1.0  # one more mesh is taken, unless the error is below the tolerance by this factor
+    overrates_decayed: bool = False  # as for a `Discretisation`
 
 
 class Evidence(NamedTuple):
@@ -81,7 +83,7 @@ def judged(last: Convergence, new: Evidence, rule: Rule) -> Convergence:
     failures = xp.where(worked, 0, last.failures + ~doubts.excused)
     allowed = xp.where(last.error <= doubts.tolerance, doubts.tolerance, doubts.tolerance / rule.margin)
     outcomes: list[tuple[Mask, int | Integers]] = [
-        ((error <= allowed) & doubts.conclusive, Status.OK),
+        ((error <= allowed) & doubts.conclusive & _radii_agree(new, rule), Status.OK),
         (stalls + (stalls > 0) * failures >= _MOST_STALLS, Status.TOLERANCE_NOT_MET),
         ((failures >= MOST_FAILURES) | (new.status == Status.HELD_AT_A_JUMP), new.status),
         (
@@ -93,6 +95,15 @@ def judged(last: Convergence, new: Evidence, rule: Rule) -> Convergence:
     return Convergence(
         status, error, correction, new.shift, change, change > last.change, failures, stalls, last.meshes + 1
     )
+
+
+def _radii_agree(new: Evidence, rule: Rule) -> Mask | bool:
+    """Where ρ is steep in λ, meshes whose ρ differ severalfold can agree on a wrong R0 to a loose rtol."""
+    if not rule.overrates_decayed:
+        return True
+    sensitivity = new.uncertainty.sensitivity
+    widest = namespace(new.shift).maximum(_WIDEST_SHIFT_OF_LOG_RADIUS * sensitivity, _NEGLIGIBLE_SHIFT)
+    return ~((sensitivity > 0) & (abs(new.shift) > widest))
 
 
 def _truncation_error(last: Convergence, new: Evidence, change: Reals, rule: Rule) -> tuple[Reals, Reals]:

@@ -225,9 +225,8 @@ def _advanced(
         jumped=setting.features.may_jump,
     )
     margin = 1 / NODE_MESH_SHARE if plan.for_neighbours else 1.0
-    rule = Rule(
-        plan.method.regular, quantity.extrapolates, plan.method.gradient_margin if quantity.wrt else margin
-    )
+    margin = plan.method.gradient_margin if quantity.wrt else margin
+    rule = Rule(plan.method.regular, quantity.extrapolates, margin, plan.method.overrates_decayed)
     convergence = judged(last.convergence, evidence, rule)
     now = last._replace(
         estimate=found, convergence=convergence, steps=here.along.mesh.lane_steps + 0 * last.steps

@@ -39,6 +39,7 @@ def test_the_fold_in_a_constant_climate():
     assert (result.stable == (result.I_h > fold.I_h) | (result.R_h > fold.R_h)).all()
 
 
+@pytest.mark.slow
 def test_long_simulations_confirm_the_seasonal_branch(asendabo):
     assert asendabo.attrs["bifurcation"] == "backward" and asendabo.attrs["fold_r0"] < 0.7
     stable = asendabo.isel(point=asendabo.stable & (asendabo.multiplier < 0.96))

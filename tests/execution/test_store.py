@@ -119,6 +119,7 @@ def test_labels_and_points_without_r0_are_stored(store, unbroken):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_sweep_killed_again_and_again_ends_with_the_same_digits(store, unbroken):
     assert in_subprocess(KILLED, store, "error/zarr.json", 1).returncode == -signal.SIGKILL
     assert not store.exists()

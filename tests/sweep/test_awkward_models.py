@@ -158,6 +158,7 @@ def test_births_that_just_replace_deaths_or_just_fail_to():
         js.r0(model, dict(k=2.825))
 
 
+@pytest.mark.slow
 def test_doses_that_run_out_of_people_and_a_state_that_is_held_at_a_jump():
     def field(t, y, p):
         jabs = ((t % 365 >= 270) & (t % 365 < 330)) * jnp.minimum(p.doses, y.S)

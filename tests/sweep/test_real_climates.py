@@ -135,6 +135,7 @@ def test_a_stage_that_falls_decades_behind_the_other_and_outlives_it():
         assert found.elasticity.sel(wrt=name) == pytest.approx(np.log(up / down) / 2e-4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_points_that_cost_less_in_the_second_pass_skip_the_first(monkeypatch):
     monkeypatch.setattr("jaxseason._grid.cold_start._solved", lambda *_: pytest.fail("the first pass ran"))
     table = pd.DataFrame(dict(warming=np.linspace(-6, 4, 32), swing=np.linspace(10, 8, 32)))

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
+
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -32,10 +34,13 @@ def examples(page: Path, with_pictures: bool = False) -> list[Example]:
 def run(page: Path, with_pictures: bool = False) -> Iterator[tuple[Example, str]]:
     """Each example, and what it prints. They share their names, and import `fever` from the path."""
     namespace = {"__name__": "__main__"}
-    for example in examples(page, with_pictures):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(example.code, page.name, "exec"), namespace)
-        yield example, printed.getvalue()
+    try:
+        for example in examples(page, with_pictures):
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(compile(example.code, page.name, "exec"), namespace)
+            yield example, printed.getvalue()
+    finally:  # a page may turn float64 on, and the next expects JAX's default
+        jax.config.update("jax_enable_x64", False)
 
 
 def pictures(page: Path) -> list[str]:

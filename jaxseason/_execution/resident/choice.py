@@ -33,7 +33,7 @@ class Stint(enum.Enum):
 
 # Without gradients, and with them.
 FEWEST_POINTS = {
-    Stint.NEIGHBOURS: (11_000_000, 3_000_000),
+    Stint.NEIGHBOURS: (11_000_000, 4_000_000),
     Stint.COLD_START: (1_000_000, 1_000_000),
     Stint.SECOND_PASS: (100_000, 100_000),
 }

@@ -40,7 +40,8 @@ def _useful_threads(request: Request, batch: Batch, shape: tuple[int, ...], thre
     calibrated, most = fewest_calibrated(batch.system), min(len(threads), batch.lanes // SMALLEST_TILE)
     predicted = most > 1 and batch.lanes >= calibrated and _has_neighbours(batch, shape)
     if batch.lanes >= calibrated:
-        # A second thread is worth tiles that are too small to calibrate, unless they would be predicted.
+        # A tile under this size does not calibrate its meshes. For scattered points two threads repay that
+        # loss. A grid would also lose its predictor, which they do not repay.
         most = min(most, max(batch.lanes // calibrated, 1 if predicted else 2))
     costly = request.wrt or request.solver or batch.system.delays or Output.OUTBREAK in request.outputs
     if most < 2 or costly:

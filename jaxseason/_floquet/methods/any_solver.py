@@ -248,12 +248,14 @@ def _averages(batch: Batch, control: StepControl, y: Vector) -> Averages:
 class _Fundamental(NamedTuple):
     y: Vector
     matrix: Matrix  # of the infected, over exp(`log_scale`)
-    sums: Vector  # of its rows, plus a tiny constant inflow, the trickle, that keeps each from underflow
+    sums: Vector  # s: its row sums, plus a tiny source term, the trickle, that prevents underflow
     log_scale: Reals
 
 
 class _Scaled(NamedTuple):
     """The linearised system, scaled so that the total of its `sums` stays fixed.
+
+    With A = infection × F − V: W' = (A − g) W and s' = (A − g) s + trickle, for the growth rate g of Σ s.
 
     The matrix has zeros, so its error must be absolute. But a row that is tiny now may be the one that
     outlasts a season without transmission. The sums are positive, so their error can be relative, and the

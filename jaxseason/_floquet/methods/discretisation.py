@@ -60,7 +60,8 @@ class Discretisation(abc.ABC, Generic[MeshKind, CourseKind]):
     adaptive = False
     # The error falls by `ERROR_RATIO` from mesh to mesh, so it can be extrapolated.
     regular = True
-    # Its long steps damp a fast decay too little. If that entry regrows, ρ is far too large on each mesh.
+    # Its stability function R(z) far exceeds exp(z) for z ≪ 0, so a long step damps a fast decay too little.
+    # If that compartment later dominates, the Floquet multiplier ρ is far too large on each mesh.
     overrates_decayed = False
     # Its period map gives the `Conditioning` that tells whether a search has kept to its basin.
     gauges_conditioning = True
